@@ -1,0 +1,173 @@
+//! What a link does to one packet: count, stamp, and mark or drop.
+
+use crate::maps::{Counters, LinkState, PriceWord, STEP_FRACTION_BITS, Thresholds, Traffic, mode};
+use crate::packet::{Ecn, Packet};
+use crate::record::{Intent, RecordView, WirePrice, WireRtt};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Pass,
+    /// Pass. Marking raised the packet's one's-complement sum by this much.
+    PassWithSumRaised(u16),
+    Drop,
+}
+
+/// One link, as one CPU sees it.
+pub struct Link<'a> {
+    pub state: &'a LinkState,
+    pub counters: &'a mut Counters,
+}
+
+impl Link<'_> {
+    /// Handles a packet that stands for `size` on the wire.
+    #[inline(always)]
+    pub fn forward(&mut self, packet: &Packet<'_>, size: Traffic) -> Verdict {
+        let mode = self.state.mode.get();
+        let Some(record) = packet.record else {
+            self.counters.plain.add(size);
+            if mode & mode::SIGNAL_PLAIN == 0 {
+                return Verdict::Pass;
+            }
+            self.sample_flow(packet, size);
+            let verdict = self.signal(packet, size, &self.state.plain);
+            if verdict == Verdict::Drop {
+                self.counters.plain_dropped.add(size);
+            }
+            return verdict;
+        };
+        self.counters.recorded.add(size);
+        self.count_round_trip(record.rtt(), size);
+        let intent = if self.repeats_request(packet) { Intent::Follow } else { record.intent() };
+        match self.stamp(record, intent, mode) {
+            Some(rise) => count(&mut self.counters.revenue, u64::from(rise.0) * size.bytes),
+            None => count(&mut self.counters.unstamped, size.packets),
+        }
+        if mode & mode::SIGNAL_RECORDED == 0 {
+            return Verdict::Pass;
+        }
+        let verdict = self.signal(packet, size, &self.state.recorded);
+        if verdict == Verdict::Drop {
+            self.counters.recorded_dropped.add(size);
+        }
+        verdict
+    }
+
+    /// Counts a frame that passes unchanged because it could not be parsed.
+    #[inline(always)]
+    pub fn pass_unparsed(&mut self, size: Traffic) {
+        self.counters.plain.add(size);
+        count(&mut self.counters.unparsed, size.packets);
+    }
+
+    /// Writes the link's price into `record`, if `mode` has one, and returns the rise.
+    #[inline(always)]
+    pub fn stamp(
+        &mut self,
+        record: RecordView<'_>,
+        intent: Intent,
+        mode: u32,
+    ) -> Option<WirePrice> {
+        if mode & (mode::ADD_PRICE | mode::RAISE_PRICE) == 0 {
+            return None;
+        }
+        let word = self.state.price_word();
+        let own = if word.pending_weight() == 0 && intent == Intent::Follow {
+            u64::from(word.price().0)
+        } else {
+            self.stepped_price(record, intent, word)
+        };
+        let own = own.max(u64::from(self.state.floor.get()));
+        let arriving = u64::from(record.price().0);
+        let price = if mode & mode::ADD_PRICE != 0 { arriving + own } else { arriving.max(own) };
+        let price = price.min(u64::from(u32::MAX));
+        record.set_price(WirePrice(price as u32));
+        Some(WirePrice((price - arriving) as u32))
+    }
+
+    /// Segmentation offload copies a TCP request into every segment of a batch. A copy starts
+    /// where the request before it ended.
+    #[inline(always)]
+    fn repeats_request(&mut self, packet: &Packet<'_>) -> bool {
+        let Some(position) = packet.request_position else {
+            return false;
+        };
+        let payload = packet.end_offset.wrapping_sub(packet.payload_offset.into());
+        let end = u64::from(payload != 0) << 32 | u64::from(position.wrapping_add(payload));
+        core::mem::replace(&mut self.counters.request_end, end) == 1 << 32 | u64::from(position)
+    }
+
+    /// Step-change admission: the price after the requests before this packet, and after its own.
+    #[inline(always)]
+    fn stepped_price(
+        &mut self,
+        record: RecordView<'_>,
+        intent: Intent,
+        mut word: PriceWord,
+    ) -> u64 {
+        let step = self.state.step.get();
+        let own_weight = if intent == Intent::Follow { 0 } else { u64::from(record.weight()) };
+        if intent == Intent::Request && step != 0 {
+            count(&mut self.counters.admitted, 1);
+            if word.pending_weight() < PriceWord::MOST_PENDING {
+                word = PriceWord(self.state.price.fetch_add(own_weight));
+            }
+        }
+        let earlier = u64::from(word.pending_weight()).wrapping_mul(step) >> STEP_FRACTION_BITS;
+        u64::from(word.price().0)
+            + earlier.min(u64::from(self.state.allowance.get()))
+            + (own_weight.wrapping_mul(step) >> STEP_FRACTION_BITS)
+    }
+
+    #[inline(always)]
+    fn count_round_trip(&mut self, rtt: WireRtt, size: Traffic) {
+        if rtt == WireRtt::UNKNOWN {
+            count(&mut self.counters.unknown_rtt_bytes, size.bytes);
+            return;
+        }
+        count(&mut self.counters.rtt_byte_sum, u64::from(rtt.0) * size.bytes);
+        let longest = self.state.epoch.get() | u64::from(rtt.0);
+        if longest > self.counters.longest_rtt {
+            self.counters.longest_rtt = longest;
+        }
+    }
+
+    /// One flow's share of the bytes tells the daemon how many flows there are.
+    #[inline(always)]
+    fn sample_flow(&mut self, packet: &Packet<'_>, size: Traffic) {
+        let flow = packet.flow_tag();
+        self.counters.last_flow = self.state.epoch.get() << 16 | u64::from(flow);
+        if flow == self.state.sampled_flow.get() {
+            count(&mut self.counters.sampled_bytes, size.bytes);
+        }
+    }
+
+    #[inline(always)]
+    fn signal(&mut self, packet: &Packet<'_>, size: Traffic, thresholds: &Thresholds) -> Verdict {
+        let (draw, ecn) = (self.random(), packet.ecn());
+        if draw >= thresholds.signal[ecn as usize].get() {
+            return Verdict::Pass;
+        }
+        if ecn == Ecn::NotEct || draw < thresholds.police.get() {
+            return if packet.is_network_control() { Verdict::Pass } else { Verdict::Drop };
+        }
+        count(&mut self.counters.marked, size.packets);
+        match packet.set_ce() {
+            0 => Verdict::Pass,
+            change => Verdict::PassWithSumRaised(change),
+        }
+    }
+
+    /// A number below [`crate::maps::CERTAIN`]: a Weyl sequence through one multiplicative mix. The
+    /// kernel's generator is a helper call, which costs as much as all the rest.
+    #[inline(always)]
+    fn random(&mut self) -> u32 {
+        let state = self.counters.random_state.wrapping_add(self.state.random_step.get());
+        self.counters.random_state = state;
+        ((state ^ (state >> 32)).wrapping_mul(state | 1) >> 33) as u32
+    }
+}
+
+#[inline(always)]
+fn count(counter: &mut u64, more: u64) {
+    *counter = counter.wrapping_add(more);
+}

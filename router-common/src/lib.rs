@@ -1,0 +1,19 @@
+//! Everything that the eBPF programs do to a packet, written so that it also runs on the host.
+//!
+//! This crate is internal to router-ctl: its interface may change in any release. The wire format
+//! that it implements does not.
+
+#![no_std]
+#![cfg_attr(
+    target_arch = "bpf",
+    feature(asm_experimental_arch, core_intrinsics),
+    allow(internal_features)
+)]
+
+pub mod agent;
+pub mod datapath;
+pub mod frame;
+pub mod maps;
+pub mod packet;
+pub mod record;
+pub mod shared;

@@ -1,0 +1,193 @@
+//! The layouts that the packet programs share with the daemon.
+
+use crate::packet::{Reach, Unparsed};
+use crate::record::WirePrice;
+use crate::shared::Shared;
+
+/// Entries in each map. A link's entry is its interface index modulo this.
+pub const SLOTS: u32 = 1024;
+/// How many UDP ports a link can watch.
+pub const UDP_PORTS: usize = 8;
+/// The threshold at which a chance is a certainty.
+pub const CERTAIN: u32 = 1 << 31;
+/// Fraction bits in [`LinkState::step`].
+pub const STEP_FRACTION_BITS: u32 = 8;
+/// How long a signal outlives the daemon's last heartbeat, in nanoseconds.
+pub const SIGNAL_LIFETIME_NS: u64 = 600_000_000;
+
+/// Bits of [`LinkState::mode`]. With none set, a link only counts.
+pub mod mode {
+    pub const ADD_PRICE: u32 = 1 << 0;
+    pub const RAISE_PRICE: u32 = 1 << 1;
+    pub const SIGNAL_RECORDED: u32 = 1 << 2;
+    pub const SIGNAL_PLAIN: u32 = 1 << 3;
+}
+
+/// What the daemon tells the programs about one link. Both sides map the same memory.
+#[derive(Debug, Default)]
+#[repr(C)]
+pub struct LinkState {
+    /// A [`PriceWord`]. It is the only field that the programs write.
+    pub price: Shared<u64>,
+    /// What a unit of weight adds to the price, in fixed point.
+    pub step: Shared<u64>,
+    /// The most that pending requests add to the price.
+    pub allowance: Shared<u32>,
+    /// The least price to stamp.
+    pub floor: Shared<u32>,
+    pub mode: Shared<u32>,
+    /// The [`crate::packet::Packet::flow_tag`] whose bytes are counted apart.
+    pub sampled_flow: Shared<u32>,
+    /// Grows with every update, in all but its low 16 bits. See [`Counters::longest_rtt`].
+    pub epoch: Shared<u64>,
+    /// Odd and random, so that the routers on a path mark independently.
+    pub random_step: Shared<u64>,
+    pub recorded: Thresholds,
+    pub plain: Thresholds,
+    pub format: PacketFormat,
+}
+
+/// Chances, as thresholds for one random number below [`CERTAIN`].
+#[derive(Debug, Default)]
+#[repr(C)]
+pub struct Thresholds {
+    /// Below this a packet is dropped.
+    pub police: Shared<u32>,
+    /// Below these, indexed by its ECN bits, it is marked if it can be and dropped if not.
+    pub signal: [Shared<u32>; 4],
+}
+
+/// How to read a link's packets.
+#[derive(Debug, Default)]
+#[repr(C)]
+pub struct PacketFormat {
+    /// Nonzero on a device with no Ethernet header.
+    pub(crate) starts_at_ip: Shared<u32>,
+    /// How many of `udp_ports` are in use.
+    udp_port_count: Shared<u32>,
+    /// In network byte order.
+    udp_ports: [Shared<u32>; UDP_PORTS],
+}
+
+/// A link's price, and the weight requested since it was set, in one word so that the daemon can
+/// replace one by the other without losing a request or counting it twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PriceWord(pub u64);
+
+/// One CPU's counts for one link. Packets and bytes are those on the wire, so a GSO batch counts
+/// as its segments. All wrap.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Counters {
+    /// Packets with a rate record.
+    pub recorded: Traffic,
+    /// All other packets.
+    pub plain: Traffic,
+    /// The sum of every recorded byte's round trip.
+    pub rtt_byte_sum: u64,
+    /// The latest [`LinkState::epoch`] seen, plus the longest round trip reported during it.
+    pub longest_rtt: u64,
+    /// The sum, over every recorded byte, of what the link added to its price.
+    pub revenue: u64,
+    pub random_state: u64,
+    /// The flow of the latest plain packet, below the epoch that it came in.
+    pub last_flow: u64,
+    /// The part of `plain.bytes` that belonged to [`LinkState::sampled_flow`].
+    pub sampled_bytes: u64,
+    /// The part of `recorded.bytes` that reported no round trip.
+    pub unknown_rtt_bytes: u64,
+    /// The part of `recorded.packets` that passed while the link had no price.
+    pub unstamped: u64,
+    /// The part of `plain.packets` that could not be parsed.
+    pub unparsed: u64,
+    pub marked: u64,
+    /// Where the data of the latest TCP request ended, below a bit that says that it had any.
+    pub request_end: u64,
+    /// Requests.
+    pub admitted: u64,
+    /// The part of `recorded` that was dropped.
+    pub recorded_dropped: Traffic,
+    /// The part of `plain` that was dropped.
+    pub plain_dropped: Traffic,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Traffic {
+    pub packets: u64,
+    pub bytes: u64,
+}
+
+impl PacketFormat {
+    /// Equal to no port.
+    const UNUSED: u32 = u32::MAX;
+
+    pub fn set_starts_at_ip(&self, starts_at_ip: bool) {
+        self.starts_at_ip.set(starts_at_ip.into());
+    }
+
+    /// Takes the first [`UDP_PORTS`] of `ports`.
+    pub fn set_udp_ports(&self, ports: &[u16]) {
+        for (index, slot) in self.udp_ports.iter().enumerate() {
+            slot.set(ports.get(index).map_or(Self::UNUSED, |port| port.to_be().into()));
+        }
+        self.udp_port_count.set(ports.len().min(UDP_PORTS) as u32);
+    }
+
+    /// Whether either port, in network byte order, is watched.
+    #[inline(always)]
+    pub(crate) fn has_udp_port(
+        &self,
+        destination: u16,
+        source: u16,
+        reach: Reach,
+    ) -> Result<bool, Unparsed> {
+        let is_watched = |port: &Shared<u32>| {
+            let port = port.get();
+            port == u32::from(destination) || port == u32::from(source)
+        };
+        if is_watched(&self.udp_ports[0]) {
+            return Ok(true);
+        }
+        if self.udp_port_count.get() <= 1 {
+            return Ok(false);
+        }
+        reach.uncommon()?;
+        Ok(self.udp_ports[1..].iter().any(is_watched))
+    }
+}
+
+impl PriceWord {
+    /// Requests stop counting here, long before they could carry into the price.
+    pub const MOST_PENDING: u32 = 1 << 20;
+
+    #[inline(always)]
+    pub fn new(price: WirePrice, pending_weight: u32) -> Self {
+        Self(u64::from(price.0) << 32 | u64::from(pending_weight))
+    }
+
+    #[inline(always)]
+    pub fn price(self) -> WirePrice {
+        WirePrice((self.0 >> 32) as u32)
+    }
+
+    #[inline(always)]
+    pub fn pending_weight(self) -> u32 {
+        self.0 as u32
+    }
+}
+
+impl LinkState {
+    #[inline(always)]
+    pub fn price_word(&self) -> PriceWord {
+        PriceWord(self.price.get())
+    }
+}
+
+impl Traffic {
+    #[inline(always)]
+    pub fn add(&mut self, more: Self) {
+        self.packets = self.packets.wrapping_add(more.packets);
+        self.bytes = self.bytes.wrapping_add(more.bytes);
+    }
+}

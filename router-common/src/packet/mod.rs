@@ -1,0 +1,124 @@
+//! Finds the IP header and the rate record in a frame.
+
+mod control;
+mod network;
+mod transport;
+
+use crate::frame::{Frame, View, fold};
+use crate::maps::PacketFormat;
+use crate::record::RecordView;
+
+pub const TCP: u8 = 6;
+pub const UDP: u8 = 17;
+
+/// An IP packet.
+#[derive(Clone, Copy)]
+pub struct Packet<'a> {
+    /// The start of the header, which holds the ECN bits in either version.
+    ip: View<'a, 20>,
+    is_ipv6: bool,
+    /// The protocol after any extension headers.
+    pub protocol: u8,
+    /// Both ports in the packet's byte order, or zero if it shows none.
+    ports: u32,
+    /// Where the headers end, as far as they are understood.
+    pub payload_offset: u16,
+    /// Where the IP header says that the packet ends.
+    pub end_offset: u32,
+    pub record: Option<RecordView<'a>>,
+    /// For a TCP request, a value that the sequence number and the flow make.
+    pub request_position: Option<u32>,
+}
+
+/// Why a frame is left alone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Unparsed {
+    /// The accessible bytes end inside a header.
+    Truncated,
+    /// It is not IP, or it has more tags or extension headers than are followed.
+    Foreign,
+    /// Its headers contradict each other.
+    Malformed,
+    /// It needs [`Reach::Everything`].
+    Uncommon,
+}
+
+/// How much the parser handles. The programs inline it once for each, so that most packets take a
+/// path on which every offset is a constant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reach {
+    /// Untagged Ethernet, a bare IP header, and TCP options as Linux lays them out without SACK.
+    Common,
+    Everything,
+}
+
+/// The two ECN bits (RFC 3168).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Ecn {
+    NotEct = 0,
+    Ect1 = 1,
+    Ect0 = 2,
+    Ce = 3,
+}
+
+impl<'a> Packet<'a> {
+    #[inline(always)]
+    pub fn parse(frame: Frame<'a>, format: &PacketFormat, reach: Reach) -> Result<Self, Unparsed> {
+        network::parse(frame, format, reach)
+    }
+
+    #[inline(always)]
+    pub fn ecn(&self) -> Ecn {
+        match self.traffic_class() & 3 {
+            0 => Ecn::NotEct,
+            1 => Ecn::Ect1,
+            2 => Ecn::Ect0,
+            _ => Ecn::Ce,
+        }
+    }
+
+    /// Sets CE, and returns by how much that raises the one's-complement sum of the whole packet.
+    #[inline(always)]
+    pub fn set_ce(&self) -> u16 {
+        let old = self.ip.raw::<u16, 0>();
+        let new = old | if self.is_ipv6 { 0x0030_u16 } else { 0x0003 }.to_be();
+        self.ip.set_raw::<u16, 0>(new);
+        if self.is_ipv6 {
+            return new - old;
+        }
+        // RFC 1624, equation 3.
+        let sum = u64::from(!self.ip.raw::<u16, 10>()) + u64::from(new - old);
+        self.ip.set_raw::<u16, 10>(!fold(sum));
+        0
+    }
+
+    /// The same for all packets of a flow, and seldom for two flows.
+    #[inline(always)]
+    pub fn flow_tag(&self) -> u32 {
+        // Both IPv4 addresses, or the middle of an IPv6 source.
+        self.ports ^ self.ip.raw::<u32, 12>().wrapping_mul(0x9e37_79b1) ^ self.ip.raw::<u32, 16>()
+    }
+
+    #[inline(always)]
+    fn traffic_class(&self) -> u8 {
+        if self.is_ipv6 { (self.ip.u16::<0>() >> 4) as u8 } else { self.ip.u8::<1>() }
+    }
+}
+
+impl Reach {
+    /// Guards a branch that only [`Reach::Everything`] takes.
+    #[inline(always)]
+    pub(crate) fn uncommon(self) -> Result<(), Unparsed> {
+        match self {
+            Self::Common => Err(Unparsed::Uncommon),
+            Self::Everything => Ok(()),
+        }
+    }
+}
+
+#[inline(always)]
+fn need<const N: usize>(frame: Frame<'_>, offset: u16) -> Result<View<'_, N>, Unparsed> {
+    frame.view(offset).ok_or(Unparsed::Truncated)
+}

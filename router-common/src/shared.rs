@@ -1,0 +1,60 @@
+//! Integers in memory that the daemon and the programs use at the same time.
+//!
+//! These are relaxed atomics in all but name. `core` offers eBPF no 32-bit atomic and no
+//! read-modify-write, although every supported kernel has both.
+
+use core::cell::UnsafeCell;
+
+#[derive(Debug, Default)]
+#[repr(transparent)]
+pub struct Shared<T>(UnsafeCell<T>);
+
+macro_rules! shared {
+    ($integer:ty, $atomic:ident) => {
+        // SAFETY: every access is one aligned load, store or atomic addition.
+        unsafe impl Sync for Shared<$integer> {}
+
+        impl Shared<$integer> {
+            #[inline(always)]
+            pub fn get(&self) -> $integer {
+                #[cfg(target_arch = "bpf")]
+                // SAFETY: the cell is valid and aligned.
+                return unsafe { self.0.get().read_volatile() };
+                #[cfg(not(target_arch = "bpf"))]
+                self.atomic().load(core::sync::atomic::Ordering::Relaxed)
+            }
+
+            #[inline(always)]
+            pub fn set(&self, value: $integer) {
+                #[cfg(target_arch = "bpf")]
+                // SAFETY: the cell is valid and aligned.
+                return unsafe { self.0.get().write_volatile(value) };
+                #[cfg(not(target_arch = "bpf"))]
+                self.atomic().store(value, core::sync::atomic::Ordering::Relaxed)
+            }
+
+            /// Adds, wrapping, and returns the value before.
+            #[inline(always)]
+            pub fn fetch_add(&self, more: $integer) -> $integer {
+                #[cfg(target_arch = "bpf")]
+                // SAFETY: the cell is valid and aligned.
+                return unsafe {
+                    use core::intrinsics::{AtomicOrdering, atomic_xadd};
+                    atomic_xadd::<_, _, { AtomicOrdering::SeqCst }>(self.0.get(), more)
+                };
+                #[cfg(not(target_arch = "bpf"))]
+                self.atomic().fetch_add(more, core::sync::atomic::Ordering::Relaxed)
+            }
+
+            #[cfg(not(target_arch = "bpf"))]
+            fn atomic(&self) -> &core::sync::atomic::$atomic {
+                const { assert!(align_of::<$integer>() == size_of::<$integer>()) };
+                // SAFETY: the cell is valid and aligned, and only used through this atomic.
+                unsafe { core::sync::atomic::$atomic::from_ptr(self.0.get()) }
+            }
+        }
+    };
+}
+
+shared!(u32, AtomicU32);
+shared!(u64, AtomicU64);

@@ -1,0 +1,108 @@
+//! The commands, and the help that introduces them. Each command's flags are beside its code.
+
+use std::path::PathBuf;
+
+use clap::{Parser, Subcommand};
+use router_laws::text::{ParseError, Spelled};
+
+use crate::commands::{check, client, doctor, host, plan, recv, send, sim, top};
+use crate::daemon;
+
+/// Explicit congestion control for Linux: routers tell each sender its fair rate, so links run
+/// full with empty queues
+#[derive(Parser)]
+#[command(
+    name = "router-ctl",
+    version,
+    after_help = "\
+Examples:
+  router-ctl run --iface eth0 --capacity 1gbit     control a link
+  router-ctl host --peers 10.0.0.0/8 -- iperf3 -s  make a program's TCP obey
+  router-ctl top                                   watch the links
+  router-ctl sim parking-lot                       try a network, without root"
+)]
+pub(crate) struct Cli {
+    /// Log more, including why the datapath passes a packet unparsed
+    #[arg(short, long, global = true)]
+    pub verbose: bool,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Control one link, or all that a file lists, until stopped
+    #[command(after_help = "\
+Examples:
+  router-ctl run --iface eth0 --capacity 1gbit
+  router-ctl run --iface wan0 --capacity auto --law er --param utilization=90%
+  router-ctl run --config /etc/router-ctl/router.toml --metrics 127.0.0.1:9643")]
+    Run(daemon::Options),
+    /// Validate a configuration file and print the settings that it comes to
+    #[command(after_help = "Example:\n  router-ctl check /etc/router-ctl/router.toml")]
+    Check(check::Options),
+    /// Print the state of the daemon's links
+    #[command(after_help = "Example:\n  router-ctl status --json")]
+    Status(client::StatusOptions),
+    /// Watch the daemon's links
+    #[command(
+        after_help = "Keys: up and down choose a link, q quits.\n\nExample:\n  router-ctl top --refresh 100ms"
+    )]
+    Top(top::Options),
+    /// Make the daemon read its configuration file again, as SIGHUP does
+    #[command(after_help = "Example:\n  router-ctl reload")]
+    Reload(client::Socket),
+    /// Change a running link's capacity
+    #[command(after_help = "Example:\n  router-ctl set wan0 capacity=40mbit")]
+    Set(client::SetOptions),
+    /// Check that this machine can run router-ctl, and say how to mend what it lacks
+    #[command(after_help = "Example:\n  sudo router-ctl doctor --iface eth0")]
+    Doctor(doctor::Options),
+    /// Make unmodified TCP follow the explicit rate
+    #[command(after_help = "\
+Both ends of a connection need an agent.
+
+Examples:
+  router-ctl host --peers 10.0.0.0/8 --weight 3 -- curl -O http://10.1.2.3/big.iso
+  router-ctl host --peers 10.0.0.0/8,fd00::/8 --cgroup /system.slice/nginx.service")]
+    Host(host::Options),
+    /// Receive UDP flows from any number of senders
+    #[command(after_help = "Example:\n  router-ctl recv --listen 10.0.0.2:52430")]
+    Recv(recv::Options),
+    /// Send a UDP flow that follows the explicit rate
+    #[command(after_help = "\
+Examples:
+  router-ctl send 10.0.0.2 --weight 2 --time 30s
+  router-ctl send 10.0.0.2 --source alpha-fair --param fairness=2 --json")]
+    Send(send::Options),
+    /// Simulate a scenario
+    #[command(after_help = "\
+Examples:
+  router-ctl sim --list
+  router-ctl sim parking-lot --print > mine.toml
+  router-ctl sim mine.toml --model packet --report mine.html")]
+    Sim(sim::Options),
+    /// Find the utilization that survives a surge in flows, or the reverse
+    #[command(
+        after_help = "Examples:\n  router-ctl plan --surge 66%\n  router-ctl plan --utilization 80%"
+    )]
+    Plan(plan::Options),
+    /// Print a shell's completion script
+    #[command(after_help = "Example:\n  source <(router-ctl completions bash)")]
+    Completions { shell: clap_complete::Shell },
+    /// Write the manual pages into a folder
+    #[command(hide = true)]
+    Manpages { folder: PathBuf },
+}
+
+/// Reads a flag's value as a file's would be read.
+pub(crate) fn spelled<T: Spelled>(text: &str) -> Result<T, ParseError> {
+    T::read(text)
+}
+
+pub(crate) fn key_and_value(text: &str) -> Result<(String, String), ParseError> {
+    match text.split_once('=') {
+        Some((key, value)) => Ok((key.trim().to_owned(), value.to_owned())),
+        None => Err(ParseError::new(text, "has no equals sign: write KEY=VALUE")),
+    }
+}

@@ -1,0 +1,73 @@
+//! `router-ctl check`.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+use router_input::Document;
+use router_laws::text::Spelled;
+use serde_json::{Value, json};
+
+use super::{print, print_json};
+use crate::config::{self, Capacity, LinkConfig};
+
+#[derive(Args)]
+pub(crate) struct Options {
+    /// The configuration file. Its interfaces need not exist here
+    file: PathBuf,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub(crate) fn run(options: &Options) -> Result<()> {
+    let links = config::parse(&Document::read(&options.file)?)?;
+    links.iter().for_each(LinkConfig::log_warnings);
+    match options.json {
+        true => print_json(&json!({ "links": links.iter().map(as_json).collect::<Vec<_>>() })),
+        false => print(links.iter().map(as_toml).collect::<Vec<_>>().join("\n")),
+    }
+}
+
+fn as_json(link: &LinkConfig) -> Value {
+    json!({
+        "name": link.name,
+        "iface": link.iface,
+        "hook": link.hook.spell(),
+        "law": link.law.name(),
+        "capacity_bps": match link.capacity {
+            Capacity::Fixed(rate) => Some(rate.bps() as u64),
+            Capacity::Auto => None,
+        },
+        "params": link.law.effective().params,
+        "queue": link.queue.spell(),
+        "interval_ms": link.interval.as_secs_f64() * 1e3,
+        "buffer_ms": link.buffer.as_secs_f64() * 1e3,
+        "overhead": link.overhead,
+        "udp_ports": link.udp_ports,
+        "warnings": link.law.effective().warnings,
+    })
+}
+
+/// The link with every default written out. It is itself a valid file.
+fn as_toml(link: &LinkConfig) -> String {
+    // JSON's strings are TOML's too.
+    let line = |key: &str, value: &str| format!("{key} = {}", Value::from(value));
+    let params: Vec<String> =
+        link.law.effective().params.iter().map(|(key, value)| line(key, value)).collect();
+    [
+        "[[link]]".to_owned(),
+        line("name", &link.name),
+        line("iface", &link.iface),
+        line("hook", &link.hook.spell()),
+        line("capacity", &link.capacity.spell()),
+        line("law", link.law.name()),
+        format!("params = {{ {} }}", params.join(", ")),
+        line("queue", &link.queue.spell()),
+        line("interval", &link.interval.spell()),
+        line("buffer", &link.buffer.spell()),
+        format!("overhead = {}", link.overhead),
+        format!("udp_ports = {:?}\n", link.udp_ports),
+    ]
+    .join("\n")
+}

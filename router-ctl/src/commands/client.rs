@@ -1,0 +1,104 @@
+//! `router-ctl status`, `reload` and `set`, which talk to a running daemon.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Args;
+use router_laws::Rate;
+use router_laws::text::{ParseError, Spelled};
+use router_sim::report::Table;
+
+use super::{print, print_json};
+use crate::cli::key_and_value;
+use crate::config::Capacity;
+use crate::control::{self, DEFAULT_SOCKET, Request};
+use crate::status::LinkStatus;
+
+#[derive(Args)]
+pub(crate) struct Socket {
+    /// The daemon's control socket
+    #[arg(long = "socket", value_name = "PATH", default_value = DEFAULT_SOCKET)]
+    pub path: PathBuf,
+}
+
+#[derive(Args)]
+pub(crate) struct StatusOptions {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    socket: Socket,
+}
+
+#[derive(Args)]
+pub(crate) struct SetOptions {
+    /// The link's name, as status shows it
+    link: String,
+    /// The new capacity, or auto. It holds until the daemon stops or the file's value changes
+    #[arg(value_name = "capacity=RATE", value_parser = capacity)]
+    capacity: Capacity,
+    #[command(flatten)]
+    socket: Socket,
+}
+
+pub(crate) fn status(options: &StatusOptions) -> Result<()> {
+    let status = control::status(&options.socket.path)?;
+    if options.json {
+        return print_json(&status);
+    }
+    let mut table = Table::new(&[
+        "Link",
+        "Interface",
+        "Hook",
+        "Law",
+        "Capacity",
+        "Load",
+        "Fair rate",
+        "Queue",
+        "Packets",
+        "Stamped",
+        "Marked",
+        "Dropped",
+        "Admitted",
+    ]);
+    table.rows.extend(status.links.iter().map(row));
+    print(table)
+}
+
+pub(crate) fn reload(socket: &Socket) -> Result<()> {
+    print(control::change(&socket.path, &Request::Reload)? + "\n")
+}
+
+pub(crate) fn set(options: &SetOptions) -> Result<()> {
+    let request =
+        Request::SetCapacity { link: options.link.clone(), capacity: options.capacity.spell() };
+    print(control::change(&options.socket.path, &request)? + "\n")
+}
+
+fn row(link: &LinkStatus) -> Vec<String> {
+    let mut row = vec![
+        link.name.clone(),
+        format!("{}{}", link.iface, if link.attached { "" } else { " (missing)" }),
+        format!("{} {}", link.hook, link.direction),
+        link.law.clone(),
+        Rate::from_bps(link.capacity_bps as f64).to_string(),
+        format!("{:.1}%", link.load_share() * 100.0),
+        link.fair_rate_text(),
+        format!("{:.2} ms", link.queue_delay_ms),
+    ];
+    row.extend(
+        [link.packets, link.stamped, link.marked, link.dropped, link.admitted]
+            .map(|count| count.to_string()),
+    );
+    row
+}
+
+fn capacity(text: &str) -> Result<Capacity, ParseError> {
+    match key_and_value(text)? {
+        (key, value) if key.eq_ignore_ascii_case("capacity") => Capacity::read(&value),
+        _ => Err(ParseError::new(
+            text,
+            "is not capacity=RATE: change other settings in the file, and reload",
+        )),
+    }
+}

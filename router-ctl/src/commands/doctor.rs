@@ -1,0 +1,212 @@
+//! `router-ctl doctor`. It loads programs to try them, and attaches none.
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Args;
+use nix::sys::utsname::uname;
+use router_kernel::datapath::{Bank, ProgramKind};
+use router_kernel::netlink::{Interface, Netlink};
+use router_kernel::{cgroup, privilege};
+use serde::Serialize;
+use serde_json::json;
+
+use super::{print, print_json};
+
+const OLDEST_KERNEL: (u32, u32) = (6, 1);
+const FIRST_WITH_TCX: (u32, u32) = (6, 6);
+
+#[derive(Args)]
+pub(crate) struct Options {
+    /// Also check this interface
+    #[arg(long, value_name = "DEV")]
+    iface: Option<String>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Finding {
+    check: &'static str,
+    verdict: Verdict,
+    found: String,
+    remedy: Option<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Verdict {
+    Ok,
+    /// Something will not work, but the daemon will.
+    Warning,
+    Problem,
+}
+
+/// Exits with a failure if anything would stop the daemon.
+pub(crate) fn run(options: &Options) -> Result<ExitCode> {
+    let mut findings = vec![kernel()?, privileges(), programs(), cgroups()];
+    if let Some(name) = &options.iface {
+        let mut netlink = Netlink::open()?;
+        match Interface::named(&netlink.interfaces()?, name) {
+            Ok(found) => findings.extend([
+                interface(found),
+                xdp(found),
+                speed(found, &netlink),
+                qdisc(found, &mut netlink)?,
+            ]),
+            Err(error) => findings.push(Finding::of_error("interface", Verdict::Problem, &error)),
+        }
+    }
+    if options.json {
+        print_json(&json!({ "checks": findings }))?;
+    } else {
+        print(findings.iter().map(Finding::line).collect::<String>())?;
+    }
+    Ok(ExitCode::from(u8::from(findings.iter().any(|finding| finding.verdict == Verdict::Problem))))
+}
+
+fn kernel() -> Result<Finding> {
+    let release = uname()?.release().to_string_lossy().into_owned();
+    let mut numbers =
+        release.split(|c: char| !c.is_ascii_digit()).map(|number| number.parse().unwrap_or(0));
+    Ok(match (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0)) {
+        version if version >= FIRST_WITH_TCX => Finding::ok("kernel", format!("Linux {release}")),
+        version if version >= OLDEST_KERNEL => {
+            Finding::ok("kernel", format!("Linux {release}, where tc links use a clsact filter"))
+        }
+        _ => Finding::new(
+            "kernel",
+            Verdict::Problem,
+            format!("Linux {release} is too old"),
+            "upgrade to 6.1 or later",
+        ),
+    })
+}
+
+fn privileges() -> Finding {
+    match privilege::require() {
+        Ok(()) => Finding::ok("privileges", "may load and attach programs".to_owned()),
+        Err(error) => Finding::of_error("privileges", Verdict::Problem, &error),
+    }
+}
+
+fn programs() -> Finding {
+    if privilege::require().is_err() {
+        return Finding::new(
+            "programs",
+            Verdict::Warning,
+            "not tried".to_owned(),
+            "run the doctor with sudo",
+        );
+    }
+    match Bank::load(ProgramKind::Tc).and_then(|_| Bank::load(ProgramKind::Xdp)) {
+        Ok(_) => Finding::ok("programs", "the kernel accepts the tc and XDP programs".to_owned()),
+        Err(error) => {
+            let remedy = "use a kernel with CONFIG_BPF_SYSCALL and CONFIG_BPF_JIT, and allow bpf() in any container's policy";
+            Finding::new("programs", Verdict::Problem, error.to_string(), remedy)
+        }
+    }
+}
+
+fn cgroups() -> Finding {
+    match cgroup::mount_point() {
+        Ok(path) => Finding::ok("cgroup", format!("version 2 is mounted at {}", path.display())),
+        Err(error) => Finding::of_error("cgroup", Verdict::Warning, &error),
+    }
+}
+
+fn interface(interface: &Interface) -> Finding {
+    let name = &interface.name;
+    match interface.starts_at_ip() {
+        Err(error) => Finding::new(
+            "interface",
+            Verdict::Problem,
+            error.to_string(),
+            "control an Ethernet or IP interface",
+        ),
+        Ok(_) if interface.is_up => {
+            Finding::ok("interface", format!("{name} is up, with an MTU of {}", interface.mtu))
+        }
+        Ok(_) => Finding::new(
+            "interface",
+            Verdict::Warning,
+            format!("{name} is down"),
+            &format!("run `ip link set {name} up`, and check its cable"),
+        ),
+    }
+}
+
+fn xdp(interface: &Interface) -> Finding {
+    const REMEDY: &str = "use --hook tc, or let --hook xdp fall back to tc at ingress";
+    let warning = |found: &str| Finding::new("xdp", Verdict::Warning, found.to_owned(), REMEDY);
+    match interface.has_native_xdp() {
+        _ if interface.has_xdp_program => warning("an XDP program is already attached"),
+        Some(true) => Finding::ok("xdp", "the driver has native XDP".to_owned()),
+        Some(false) => warning("the driver has no native XDP"),
+        None => warning("kernels before 6.3 cannot tell whether the driver has native XDP"),
+    }
+}
+
+fn speed(interface: &Interface, netlink: &Netlink) -> Finding {
+    match interface.speed(netlink) {
+        Some(speed) if interface.kind.is_empty() => Finding::ok("link speed", speed.to_string()),
+        Some(speed) => {
+            Finding::ok("link speed", format!("{speed}, which is nominal for a {}", interface.kind))
+        }
+        None => Finding::new(
+            "link speed",
+            Verdict::Warning,
+            "unknown".to_owned(),
+            "give --capacity a rate, or shape the interface",
+        ),
+    }
+}
+
+fn qdisc(interface: &Interface, netlink: &mut Netlink) -> Result<Finding> {
+    Ok(match (netlink.root_kind(interface.index)?, netlink.shaped_rate(interface.index)?) {
+        (kind, Some(rate)) => {
+            Finding::ok("qdisc", format!("{kind}, shaped to {rate}, which --capacity auto follows"))
+        }
+        (kind, None) if matches!(kind.as_str(), "noqueue" | "") => Finding::new(
+            "qdisc",
+            Verdict::Warning,
+            "none, so its backlog is always zero".to_owned(),
+            "keep the default --queue virtual",
+        ),
+        (kind, None) => Finding::ok("qdisc", kind),
+    })
+}
+
+impl Finding {
+    fn ok(check: &'static str, found: String) -> Self {
+        Self { check, verdict: Verdict::Ok, found, remedy: None }
+    }
+
+    fn new(check: &'static str, verdict: Verdict, found: String, remedy: &str) -> Self {
+        Self { check, verdict, found, remedy: Some(remedy.to_owned()) }
+    }
+
+    /// These errors give their remedy after a colon.
+    fn of_error(check: &'static str, verdict: Verdict, error: &router_kernel::Error) -> Self {
+        let message = error.to_string();
+        let (found, remedy) = message
+            .split_once(": ")
+            .map_or((message.as_str(), None), |(found, remedy)| (found, Some(remedy)));
+        Self { check, verdict, found: found.to_owned(), remedy: remedy.map(str::to_owned) }
+    }
+
+    fn line(&self) -> String {
+        let verdict = match self.verdict {
+            Verdict::Ok => "ok",
+            Verdict::Warning => "warning",
+            Verdict::Problem => "PROBLEM",
+        };
+        let remedy = self
+            .remedy
+            .as_ref()
+            .map(|remedy| format!("{:21}remedy: {remedy}\n", ""))
+            .unwrap_or_default();
+        format!("{verdict:<9}{:<12}{}\n{remedy}", self.check, self.found)
+    }
+}

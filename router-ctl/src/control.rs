@@ -1,0 +1,70 @@
+//! The control socket's protocol: one line of JSON each way, and the connection closes.
+
+use std::io::{self, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use serde::{Deserialize, Serialize};
+
+use crate::status::Status;
+
+pub(crate) const DEFAULT_SOCKET: &str = "/run/router-ctl/control.sock";
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "snake_case")]
+pub(crate) enum Request {
+    Status,
+    Reload,
+    SetCapacity { link: String, capacity: String },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Reply {
+    Status(Status),
+    /// What was changed.
+    Done(String),
+    Error(String),
+}
+
+pub(crate) fn status(socket: &Path) -> Result<Status> {
+    match ask(socket, &Request::Status, Duration::from_secs(5))? {
+        Reply::Status(status) => Ok(status),
+        other => bail!("the daemon answered {other:?} in place of its status"),
+    }
+}
+
+/// Attaching many links takes the kernel a while, so this waits long.
+pub(crate) fn change(socket: &Path, request: &Request) -> Result<String> {
+    match ask(socket, request, Duration::from_secs(300))? {
+        Reply::Done(message) => Ok(message),
+        other => bail!("the daemon answered {other:?} to a change"),
+    }
+}
+
+fn ask(socket: &Path, request: &Request, patience: Duration) -> Result<Reply> {
+    let place = socket.display();
+    let mut stream = UnixStream::connect(socket).map_err(|error| match error.kind() {
+        io::ErrorKind::PermissionDenied => {
+            anyhow!("may not open {place}: use sudo, or join the socket's group")
+        }
+        _ => anyhow!(
+            "no daemon listens on {place} ({error}): start `router-ctl run`, or give its --socket"
+        ),
+    })?;
+    stream.set_read_timeout(Some(patience))?;
+    let mut reply = Vec::new();
+    let exchanged = writeln!(stream, "{}", serde_json::to_string(request)?)
+        .and_then(|()| stream.read_to_end(&mut reply));
+    exchanged.map_err(|error| {
+        anyhow!("the daemon on {place} does not answer ({error}): is it stopped?")
+    })?;
+    match serde_json::from_slice(&reply)
+        .with_context(|| format!("{place} gave an answer that is not a daemon's"))?
+    {
+        Reply::Error(message) => Err(anyhow!(message)),
+        reply => Ok(reply),
+    }
+}

@@ -1,0 +1,266 @@
+//! One link of the daemon: its place in the kernel, its meter and its controller.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use router_input::{Hook, QueueSource};
+use router_kernel::datapath::{Datapath, Port, publish};
+use router_kernel::netlink::{Interface, Netlink};
+use router_laws::link::Controller;
+use router_laws::text::Spelled;
+use router_laws::{Bytes, Price, Rate};
+
+use super::meter::Meter;
+use crate::config::{Capacity, LinkConfig};
+use crate::status::LinkStatus;
+
+/// An update this late means that the daemon was frozen. The signal may have expired meanwhile, so
+/// what was counted says nothing about the price.
+const FROZEN_AFTER: Duration = Duration::from_millis(400);
+
+pub(super) struct Link {
+    config: LinkConfig,
+    /// The configured capacity, or the one last set through the control socket.
+    capacity: Capacity,
+    /// As last seen.
+    interface: Interface,
+    /// `None` while the interface is missing.
+    port: Option<Port>,
+    controller: Controller,
+    meter: Meter,
+    last_tick: Instant,
+    due: Instant,
+}
+
+impl Link {
+    pub(super) fn attach(
+        config: LinkConfig,
+        interface: &Interface,
+        datapath: &mut Datapath,
+        netlink: &mut Netlink,
+    ) -> Result<Self> {
+        config.log_warnings();
+        let capacity = find_capacity(netlink, config.capacity, &config, interface)?;
+        let mut link = Self {
+            controller: Controller::new(&config.law, capacity, config.buffer),
+            capacity: config.capacity,
+            config,
+            interface: interface.clone(),
+            port: None,
+            meter: Meter::default(),
+            last_tick: Instant::now(),
+            due: Instant::now(),
+        };
+        link.connect(interface, datapath, netlink)?;
+        Ok(link)
+    }
+
+    pub(super) fn config(&self) -> &LinkConfig {
+        &self.config
+    }
+
+    pub(super) fn interface(&self) -> &Interface {
+        &self.interface
+    }
+
+    pub(super) fn is_attached(&self) -> bool {
+        self.port.is_some()
+    }
+
+    pub(super) fn reads_qdisc(&self) -> bool {
+        self.config.queue == QueueSource::Qdisc
+    }
+
+    pub(super) fn due(&self) -> Instant {
+        self.due
+    }
+
+    /// Observes, runs the law, and publishes.
+    pub(super) fn tick(
+        &mut self,
+        now: Instant,
+        origin: Instant,
+        backlog_of: impl Fn(u32) -> Bytes,
+    ) -> Result<()> {
+        let interval = self.config.interval;
+        let elapsed = now - std::mem::replace(&mut self.last_tick, now);
+        // Updates that were missed are skipped, not made up for.
+        let into_interval =
+            Duration::from_nanos(((now - origin).as_nanos() % interval.as_nanos()) as u64);
+        self.due = now + (interval - into_interval);
+        let Some(port) = &self.port else {
+            return Ok(());
+        };
+        let totals = port.totals()?;
+        port.with_state(|state| {
+            let seen = state.price_word();
+            let mut measured = self.meter.read(&totals, state, elapsed, self.config.overhead);
+            measured.requested_weight = seen.pending_weight().into();
+            measured.backlog =
+                (self.config.queue == QueueSource::Qdisc).then(|| backlog_of(self.interface.index));
+            if elapsed < interval + FROZEN_AFTER {
+                self.controller.update(&measured);
+            }
+            let signal = self.controller.signal();
+            self.meter.charge_for_marks(&measured, signal.marking_price);
+            publish(state, &signal, seen);
+        });
+        Ok(())
+    }
+
+    /// Takes new settings for the same interface and hook, and returns whether they differ.
+    pub(super) fn reconfigure(&mut self, config: LinkConfig, netlink: &mut Netlink) -> bool {
+        if config == self.config {
+            return false;
+        }
+        let before = std::mem::replace(&mut self.config, config);
+        if (&before.law, before.buffer) != (&self.config.law, self.config.buffer) {
+            self.config.log_warnings();
+            self.controller.retune(&self.config.law, self.config.buffer);
+        }
+        if before.capacity != self.config.capacity
+            && let Err(error) = self.set_capacity(self.config.capacity, netlink)
+        {
+            log::warn!("{error}");
+        }
+        if let Some(port) = &self.port {
+            port.with_state(|state| state.format.set_udp_ports(&self.config.udp_ports));
+        }
+        self.due = Instant::now();
+        true
+    }
+
+    pub(super) fn set_capacity(
+        &mut self,
+        capacity: Capacity,
+        netlink: &mut Netlink,
+    ) -> Result<Rate> {
+        let rate = find_capacity(netlink, capacity, &self.config, &self.interface)?;
+        self.capacity = capacity;
+        self.resize(rate);
+        Ok(rate)
+    }
+
+    /// An interface that is down has no speed, and keeps the capacity that it had.
+    pub(super) fn follow_capacity(&mut self, netlink: &mut Netlink) {
+        if self.capacity == Capacity::Auto
+            && self.is_attached()
+            && let Ok(rate) = find_capacity(netlink, Capacity::Auto, &self.config, &self.interface)
+        {
+            self.resize(rate);
+        }
+    }
+
+    /// Takes note of what has become of the interface with this link's index.
+    pub(super) fn follow_interface(&mut self, present: Option<&Interface>, netlink: &mut Netlink) {
+        let name = &self.config.name;
+        match present {
+            _ if self.port.is_none() => {}
+            Some(interface) if self.port.as_ref().is_some_and(|port| port.is_attached(netlink)) => {
+                if interface.name != self.interface.name {
+                    log::info!("{name}: {} is now named {}", self.interface.name, interface.name);
+                }
+                self.interface = interface.clone();
+            }
+            _ => {
+                log::warn!("{name}: {} is gone; waiting for it to come back", self.interface.name);
+                self.port = None;
+                self.meter.stop();
+            }
+        }
+    }
+
+    /// Attaches to the interface with the configured name, or with the last one, if there is one.
+    pub(super) fn reattach(
+        &mut self,
+        interfaces: &[Interface],
+        datapath: &mut Datapath,
+        netlink: &mut Netlink,
+    ) {
+        let named = |name: &String| interfaces.iter().find(|interface| interface.name == *name);
+        let Some(interface) = named(&self.config.iface).or_else(|| named(&self.interface.name))
+        else {
+            return;
+        };
+        self.controller =
+            Controller::new(&self.config.law, self.controller.capacity(), self.config.buffer);
+        if let Err(error) = self.connect(interface, datapath, netlink) {
+            log::warn!("{}: {error:#}", self.config.name);
+        }
+    }
+
+    pub(super) fn status(&self) -> LinkStatus {
+        let (signal, capacity) = (self.controller.signal(), self.controller.capacity());
+        let plain = signal.marking.plain;
+        LinkStatus {
+            name: self.config.name.clone(),
+            iface: self.interface.name.clone(),
+            hook: self
+                .port
+                .as_ref()
+                .map_or(self.config.hook.spell(), |port| port.kind().name().to_owned()),
+            direction: self.config.direction().name().to_owned(),
+            attached: self.is_attached(),
+            law: self.config.law.name().to_owned(),
+            capacity_bps: capacity.bps().round() as u64,
+            target_bps: self.controller.target().bps().round() as u64,
+            fair_rate_bps: signal.fair_rate().map(|rate| rate.bps().round() as u64),
+            signal_probability: 1.0 - (1.0 - plain.police.get()) * (1.0 - plain.mark_classic.get()),
+            marking_price: signal.marking_price,
+            queue_delay_ms: self.controller.backlog().time_at(capacity).as_secs_f64() * 1e3,
+            ..self.meter.status()
+        }
+    }
+
+    fn connect(
+        &mut self,
+        interface: &Interface,
+        datapath: &mut Datapath,
+        netlink: &mut Netlink,
+    ) -> Result<()> {
+        let port = datapath.attach(netlink, interface, self.config.direction())?;
+        self.meter.restart(port.totals()?);
+        port.with_state(|state| {
+            state.format.set_udp_ports(&self.config.udp_ports);
+            publish(state, &self.controller.signal(), state.price_word());
+        });
+        let (config, place) = (&self.config, self.config.direction().name());
+        let (law, capacity) = (config.law.name(), self.controller.capacity());
+        log::info!(
+            "{}: {law} at {capacity} on the {place} of {}, under {}",
+            config.name,
+            interface.name,
+            port.kind().name()
+        );
+        self.interface = interface.clone();
+        self.port = Some(port);
+        self.last_tick = Instant::now();
+        self.due = self.last_tick + self.config.interval;
+        Ok(())
+    }
+
+    fn resize(&mut self, capacity: Rate) {
+        if capacity != self.controller.capacity() {
+            log::info!("{}: capacity {capacity}", self.config.name);
+            self.controller.resize(capacity);
+        }
+    }
+}
+
+/// The rate that `capacity` stands for. A shaper counts only at egress, where it acts.
+pub(super) fn find_capacity(
+    netlink: &mut Netlink,
+    capacity: Capacity,
+    config: &LinkConfig,
+    interface: &Interface,
+) -> Result<Rate> {
+    if let Capacity::Fixed(rate) = capacity {
+        return Ok(rate);
+    }
+    let shaped = if config.hook == Hook::Tc { netlink.shaped_rate(interface.index)? } else { None };
+    let rate =
+        shaped.or_else(|| interface.speed(netlink)).map(|rate| rate.max(Price::WIRE_MAX.rate()));
+    rate.with_context(|| {
+        format!("{} has neither a shaper nor a known link speed: give its capacity", interface.name)
+    })
+}

@@ -1,0 +1,249 @@
+//! All of a daemon's links: their schedule, and changes to the set.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use hdrhistogram::Histogram;
+use router_kernel::datapath::Datapath;
+use router_kernel::netlink::{Interface, Netlink};
+use router_laws::Bytes;
+use router_laws::text::suggest;
+
+use super::link::{Link, find_capacity};
+use crate::config::{Capacity, LinkConfig};
+use crate::status::{Status, Ticks};
+
+/// Several of these fit in a signal's lifetime. Automatic capacities are checked as often.
+const HEARTBEAT: Duration = Duration::from_millis(100);
+/// From this many links on, one read of all counters is cheaper than one for each.
+const BATCH_FROM: usize = 32;
+const LONGEST_LATENESS_US: u64 = 3_600_000_000;
+
+pub(super) struct Links {
+    links: Vec<Link>,
+    datapath: Datapath,
+    netlink: Netlink,
+    /// Links with equal intervals are due together, because all count from this.
+    origin: Instant,
+    next_heartbeat: Instant,
+    next_look: Option<Instant>,
+    /// By interface index, sorted.
+    backlogs: Vec<(u32, Bytes)>,
+    lateness_us: Histogram<u64>,
+    total_lateness: Duration,
+}
+
+impl Links {
+    pub(super) fn new() -> Result<Self> {
+        let now = Instant::now();
+        Ok(Self {
+            links: Vec::new(),
+            datapath: Datapath::default(),
+            netlink: Netlink::open()?,
+            origin: now,
+            next_heartbeat: now,
+            next_look: None,
+            backlogs: Vec::new(),
+            lateness_us: Histogram::new_with_max(LONGEST_LATENESS_US, 2)?,
+            total_lateness: Duration::ZERO,
+        })
+    }
+
+    /// Finds what is wrong with `configs` on this machine, without privileges or side effects.
+    pub(super) fn check(&mut self, configs: &[LinkConfig]) -> Result<()> {
+        let interfaces = self.netlink.interfaces()?;
+        for config in configs {
+            find_capacity(
+                &mut self.netlink,
+                config.capacity,
+                config,
+                Interface::named(&interfaces, &config.iface)?,
+            )?;
+        }
+        Ok(())
+    }
+
+    /// Makes the links those of `configs`, or fails and changes nothing. Returns what changed.
+    pub(super) fn apply(&mut self, configs: Vec<LinkConfig>) -> Result<String> {
+        let interfaces = self.netlink.interfaces()?;
+        let kept: Vec<Option<usize>> = self.match_running(&configs, &interfaces)?;
+        let running = self.links.len();
+        if let Err(error) = self.prepare(&configs, &kept, &interfaces) {
+            self.links.truncate(running);
+            return Err(error);
+        }
+        let mut added = self.links.split_off(running).into_iter();
+        let mut before: Vec<Option<Link>> = self.links.drain(..).map(Some).collect();
+        let (new, mut retuned) = (added.len(), 0);
+        for (config, kept) in configs.into_iter().zip(kept) {
+            let Some(mut link) = kept.and_then(|index| before[index].take()) else {
+                self.links.extend(added.next());
+                continue;
+            };
+            retuned += usize::from(link.reconfigure(config, &mut self.netlink));
+            self.links.push(link);
+        }
+        let removed = before.iter().flatten().count();
+        for link in before.into_iter().flatten() {
+            log::info!("{}: removed", link.config().name);
+            drop(link);
+            self.run_due()?;
+        }
+        Ok(format!(
+            "{new} added, {removed} removed, {retuned} changed, {} untouched",
+            self.links.len() - new - retuned
+        ))
+    }
+
+    /// Does all that is due, and returns when the next thing is.
+    pub(super) fn run_due(&mut self) -> Result<Instant> {
+        let now = Instant::now();
+        if let Some(earliest) = self.links.iter().map(Link::due).min().filter(|due| *due <= now) {
+            self.lateness_us.saturating_record((now - earliest).as_micros() as u64);
+            self.total_lateness += now - earliest;
+            self.tick(now)?;
+        }
+        if now >= self.next_heartbeat {
+            self.next_heartbeat = now + HEARTBEAT;
+            self.datapath.heartbeat()?;
+            self.links.iter_mut().for_each(|link| link.follow_capacity(&mut self.netlink));
+        }
+        if self.next_look.take_if(|look| *look <= now).is_some() {
+            self.look_at_interfaces()?;
+        }
+        Ok(self
+            .links
+            .iter()
+            .map(Link::due)
+            .chain(self.next_look)
+            .fold(self.next_heartbeat, Instant::min))
+    }
+
+    pub(super) fn look_at_interfaces_by(&mut self, time: Instant) {
+        self.next_look.get_or_insert(time);
+    }
+
+    pub(super) fn set_capacity(&mut self, name: &str, capacity: Capacity) -> Result<String> {
+        let Some(link) = self.links.iter_mut().find(|link| link.config().name == name) else {
+            let names: Vec<&str> =
+                self.links.iter().map(|link| link.config().name.as_str()).collect();
+            bail!("no link is named {name:?}: {}", suggest(name, &names));
+        };
+        Ok(format!("{name}: capacity {}", link.set_capacity(capacity, &mut self.netlink)?))
+    }
+
+    pub(super) fn status(&self) -> Status {
+        let at = |quantile| self.lateness_us.value_at_quantile(quantile) as f64 / 1e3;
+        let ticks = Ticks {
+            count: self.lateness_us.len(),
+            lateness_p50_ms: at(0.5),
+            lateness_p99_ms: at(0.99),
+            lateness_max_ms: at(1.0),
+            lateness_total_ms: self.total_lateness.as_secs_f64() * 1e3,
+        };
+        Status { links: self.links.iter().map(Link::status).collect(), ticks }
+    }
+
+    fn tick(&mut self, now: Instant) -> Result<()> {
+        let due = || self.links.iter().filter(|link| link.due() <= now);
+        let (is_batch, needs_backlogs) =
+            (due().count() >= BATCH_FROM, due().any(Link::reads_qdisc));
+        if needs_backlogs {
+            self.backlogs.clear();
+            self.netlink.root_qdiscs(|qdisc| self.backlogs.push((qdisc.ifindex, qdisc.backlog)))?;
+            self.backlogs.sort_unstable_by_key(|(ifindex, _)| *ifindex);
+        }
+        if is_batch {
+            self.datapath.prefetch()?;
+        }
+        // The counters are from now, however long the kernel kept the qdiscs locked.
+        let read_at = Instant::now();
+        let backlog_of = |ifindex| {
+            self.backlogs
+                .binary_search_by_key(&ifindex, |entry| entry.0)
+                .map_or(Bytes::ZERO, |at| self.backlogs[at].1)
+        };
+        for link in self.links.iter_mut().filter(|link| link.due() <= now) {
+            link.tick(read_at, self.origin, backlog_of)?;
+        }
+        self.datapath.discard_prefetched();
+        Ok(())
+    }
+
+    /// For each of `configs`, the running link that it continues: the one with its interface's
+    /// configured name, or else the one on that interface under its present name.
+    fn match_running(
+        &self,
+        configs: &[LinkConfig],
+        interfaces: &[Interface],
+    ) -> Result<Vec<Option<usize>>> {
+        let mut by_place: HashMap<_, usize> = HashMap::new();
+        for (index, link) in self.links.iter().enumerate() {
+            by_place.insert((link.interface().name.as_str(), link.config().hook), index);
+        }
+        for (index, link) in self.links.iter().enumerate() {
+            let name = link.config().iface.as_str();
+            if interfaces.iter().all(|interface| interface.name != name) {
+                by_place.entry((name, link.config().hook)).or_insert(index);
+            }
+        }
+        let mut is_taken = vec![false; self.links.len()];
+        let mut continued =
+            |config: &LinkConfig| match by_place.get(&(config.iface.as_str(), config.hook)) {
+                Some(&index) if std::mem::replace(&mut is_taken[index], true) => {
+                    bail!("{} is listed under two names", config.iface)
+                }
+                index => Ok(index.copied()),
+            };
+        configs.iter().map(&mut continued).collect()
+    }
+
+    /// Does all of `apply` that can fail: checks the links that stay, and appends the new ones.
+    fn prepare(
+        &mut self,
+        configs: &[LinkConfig],
+        kept: &[Option<usize>],
+        interfaces: &[Interface],
+    ) -> Result<()> {
+        for (config, kept) in configs.iter().zip(kept) {
+            match kept.map(|index| &self.links[index]) {
+                Some(link) if link.config().capacity == config.capacity => {}
+                Some(link) => drop(find_capacity(
+                    &mut self.netlink,
+                    config.capacity,
+                    config,
+                    link.interface(),
+                )?),
+                None => {
+                    let interface = Interface::named(interfaces, &config.iface)?;
+                    self.links.push(Link::attach(
+                        config.clone(),
+                        interface,
+                        &mut self.datapath,
+                        &mut self.netlink,
+                    )?);
+                    // Each attachment waits for the kernel, and the other links must not.
+                    self.run_due()?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn look_at_interfaces(&mut self) -> Result<()> {
+        let interfaces = self.netlink.interfaces()?;
+        let by_index: HashMap<u32, &Interface> =
+            interfaces.iter().map(|interface| (interface.index, interface)).collect();
+        for link in &mut self.links {
+            link.follow_interface(
+                by_index.get(&link.interface().index).copied(),
+                &mut self.netlink,
+            );
+        }
+        for link in self.links.iter_mut().filter(|link| !link.is_attached()) {
+            link.reattach(&interfaces, &mut self.datapath, &mut self.netlink);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,65 @@
+//! Programs that the benchmark and the tests compare the datapath with. They do not ship.
+
+#![no_std]
+#![no_main]
+
+use aya_ebpf::bindings::TC_ACT_UNSPEC;
+use aya_ebpf::bindings::xdp_action::{XDP_ABORTED, XDP_PASS, XDP_TX};
+use aya_ebpf::btf_maps::{Array, ProgramArray};
+use aya_ebpf::macros::{btf_map, classifier, xdp};
+use aya_ebpf::programs::{TcContext, XdpContext};
+use router_common::frame::Frame;
+
+router_ebpf::object_boilerplate!();
+
+/// The first 12 bytes of the IP header, as `rewind_*` puts them back.
+#[btf_map]
+static ORIGINAL: Array<[u32; 3], 1> = Array::new();
+#[btf_map]
+static NEXT_XDP: ProgramArray<1> = ProgramArray::new();
+#[btf_map]
+static NEXT_TC: ProgramArray<1> = ProgramArray::new();
+
+#[xdp(frags)]
+fn empty_xdp(_: XdpContext) -> u32 {
+    XDP_PASS
+}
+
+#[classifier]
+fn empty_tc(_: TcContext) -> i32 {
+    TC_ACT_UNSPEC
+}
+
+/// Sends the frame that a live test run gives it.
+#[xdp]
+fn transmit(_: XdpContext) -> u32 {
+    XDP_TX
+}
+
+/// A repeated test run feeds a program its own output, which is CE from the second round on. This
+/// undoes the mark, then runs the program under test.
+#[xdp(frags)]
+fn rewind_xdp(ctx: XdpContext) -> u32 {
+    rewind(ctx.data(), ctx.data_end());
+    // SAFETY: the array holds an XDP program or nothing.
+    unsafe { NEXT_XDP.tail_call(&ctx, 0) };
+    XDP_ABORTED
+}
+
+#[classifier]
+fn rewind_tc(ctx: TcContext) -> i32 {
+    rewind(ctx.data(), ctx.data_end());
+    // SAFETY: the array holds a classifier or nothing.
+    unsafe { NEXT_TC.tail_call(&ctx, 0) };
+    i32::MAX
+}
+
+#[inline(always)]
+fn rewind(start: usize, end: usize) {
+    // SAFETY: the kernel lends the program these bytes.
+    let frame = unsafe { Frame::from_raw(start as *mut u8, end as *mut u8) };
+    if let (Some(ip), Some(original)) = (frame.view::<12>(14), ORIGINAL.get(0)) {
+        ip.set_raw::<u32, 0>(original[0]);
+        ip.set_raw::<u32, 8>(original[2]);
+    }
+}

@@ -1,0 +1,25 @@
+//! The choices that a link has in configuration and scenario files alike.
+
+use router_laws::spelled_enum;
+
+/// Where the datapath attaches to an interface.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum Hook {
+    /// Egress.
+    #[default]
+    Tc,
+    /// Ingress.
+    Xdp,
+}
+spelled_enum!(Hook, "a hook", { Tc = "tc", Xdp = "xdp" });
+
+/// Where the daemon learns the backlog.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum QueueSource {
+    /// Computed from the load and the capacity.
+    #[default]
+    Virtual,
+    /// Read from the interface's root qdisc.
+    Qdisc,
+}
+spelled_enum!(QueueSource, "a queue", { Virtual = "virtual", Qdisc = "qdisc" });

@@ -1,0 +1,13 @@
+//! Reads configuration and scenario files, and reports each fault with its file and line.
+//!
+//! This crate is internal to router-ctl: its interface may change in any release.
+
+mod choices;
+mod decode;
+mod document;
+mod value;
+
+pub use choices::{Hook, QueueSource};
+pub use document::{Document, Error, MAX_FILE_BYTES};
+pub use toml::Spanned;
+pub use value::{Field, LawParams, Name, Scalar};

@@ -1,0 +1,156 @@
+//! Puts a program on an interface without disturbing what is there.
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+
+use aya::programs::TcAttachType;
+use aya::programs::tc::{NlOptions, SchedClassifierLink, TcAttachOptions};
+
+use super::{Bank, Direction, ProgramKind};
+use crate::error::Doing;
+use crate::netlink::{Interface, Netlink};
+use crate::syscall::{self, LinkHook};
+use crate::{Error, Result};
+
+/// Tells this program's filters from others: the experiment identifier of the rate record.
+const FILTER_HANDLE: u32 = 0x5243;
+
+/// Detaches when dropped.
+pub(super) enum Attachment {
+    /// XDP or tcx, which the kernel also detaches if the process dies.
+    Link(OwnedFd),
+    Filter {
+        _link: SchedClassifierLink,
+        _clsact: Option<AddedClsact>,
+        ifindex: u32,
+        direction: Direction,
+    },
+}
+
+/// A clsact qdisc that was not there before. It goes again unless someone else has come to use it.
+pub(super) struct AddedClsact {
+    ifindex: u32,
+}
+
+impl Attachment {
+    pub(super) fn new(
+        bank: &mut Bank,
+        netlink: &mut Netlink,
+        interface: &Interface,
+        direction: Direction,
+    ) -> Result<Self> {
+        let action = format!("attach to {} under {}", interface.name, bank.kind().name());
+        let kind = bank.kind();
+        let program = bank.program().fd().doing(&action)?;
+        let create =
+            |hook| syscall::create_link(program.as_fd(), interface.index, hook).map(Self::Link);
+        let tcx = match (kind, direction) {
+            (ProgramKind::Xdp, _) => {
+                let attached = unfit_for_xdp(interface).map_or_else(
+                    || create(LinkHook::NATIVE_XDP).map_err(|error| why_no_xdp(&error, interface)),
+                    Err,
+                );
+                return attached.map_err(|cause| Error::Kernel { action, cause });
+            }
+            (ProgramKind::Tc, Direction::Ingress) => create(LinkHook::FIRST_AT_TCX_INGRESS),
+            (ProgramKind::Tc, Direction::Egress) => create(LinkHook::FIRST_AT_TCX_EGRESS),
+        };
+        match tcx {
+            Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {
+                Self::filter(bank, netlink, interface, direction)
+            }
+            attached => attached.doing(action),
+        }
+    }
+
+    pub(super) fn is_live(&self, netlink: &mut Netlink) -> bool {
+        match self {
+            Self::Link(link) => {
+                syscall::link_ifindex(link.as_fd()).is_ok_and(|ifindex| ifindex != 0)
+            }
+            Self::Filter { ifindex, direction, .. } => netlink
+                .filters(*ifindex, *direction)
+                .is_ok_and(|filters| filters.iter().any(|filter| filter.handle == FILTER_HANDLE)),
+        }
+    }
+
+    fn filter(
+        bank: &mut Bank,
+        netlink: &mut Netlink,
+        interface: &Interface,
+        direction: Direction,
+    ) -> Result<Self> {
+        log::info!("this kernel has no tcx, so {} gets a clsact filter", interface.name);
+        let ifindex = interface.index;
+        let clsact = netlink.ensure_clsact(interface)?.then(|| AddedClsact { ifindex });
+        let priority = clear_for_filter(netlink, ifindex, direction)?;
+        let options = TcAttachOptions::Netlink(NlOptions {
+            priority,
+            handle: FILTER_HANDLE.into(),
+            classid: None,
+        });
+        let side = match direction {
+            Direction::Ingress => TcAttachType::Ingress,
+            Direction::Egress => TcAttachType::Egress,
+        };
+        let program = bank.filter_program()?;
+        let link = program
+            .attach_with_options(&interface.name, side, options)
+            .and_then(|link| program.take_link(link));
+        Ok(Self::Filter {
+            _link: link.doing(format!("add a tc filter to {}", interface.name))?,
+            _clsact: clsact,
+            ifindex,
+            direction,
+        })
+    }
+}
+
+fn unfit_for_xdp(interface: &Interface) -> Option<String> {
+    if interface.kind == "bond" {
+        return Some("a bond's packets arrive under the names of its members".to_owned());
+    }
+    interface.starts_at_ip().unwrap_or(true).then(|| "it has no Ethernet header".to_owned())
+}
+
+fn why_no_xdp(error: &io::Error, interface: &Interface) -> String {
+    match error.raw_os_error() {
+        Some(libc::EBUSY | libc::EEXIST) => "another XDP program is there".to_owned(),
+        Some(libc::EOPNOTSUPP) => "its driver has no native XDP".to_owned(),
+        Some(libc::ERANGE | libc::EINVAL) => format!(
+            "its driver refused, perhaps because an MTU is too large (its own is {})",
+            interface.mtu
+        ),
+        _ => error.to_string(),
+    }
+}
+
+/// Removes what a killed daemon left, and returns the earliest free priority. The caller holds the
+/// link's claim, so no such filter is in use.
+fn clear_for_filter(netlink: &mut Netlink, ifindex: u32, direction: Direction) -> Result<u16> {
+    for filter in netlink.filters(ifindex, direction)? {
+        if filter.is_bpf && filter.handle == FILTER_HANDLE {
+            netlink.remove_filter(ifindex, direction, filter)?;
+        }
+    }
+    let others = netlink.filters(ifindex, direction)?;
+    let is_free = |priority: &u16| others.iter().all(|other| other.priority() != *priority);
+    let priority = (1..u16::MAX).find(is_free).unwrap_or(u16::MAX);
+    if priority > 1 {
+        log::warn!(
+            "tc filters before priority {priority} run first: what they accept or redirect is not counted"
+        );
+    }
+    Ok(priority)
+}
+
+impl Drop for AddedClsact {
+    fn drop(&mut self) {
+        if let Err(error) =
+            Netlink::open().and_then(|mut netlink| netlink.remove_clsact_if_empty(self.ifindex))
+        {
+            // The interface may be gone, and the qdisc with it.
+            log::debug!("{error}");
+        }
+    }
+}

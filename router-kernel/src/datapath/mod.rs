@@ -1,0 +1,152 @@
+//! The router's programs in the kernel: loading them, attaching them, and their maps.
+
+mod attach;
+mod bank;
+mod claim;
+mod publish;
+mod totals;
+
+use std::cell::RefCell;
+use std::rc::{Rc, Weak};
+
+pub use bank::{Bank, ProgramKind};
+pub use publish::publish;
+use router_common::maps::{LinkState, SLOTS};
+pub use totals::Totals;
+
+use self::attach::Attachment;
+use self::claim::Claim;
+use crate::netlink::{Interface, Netlink};
+use crate::{Error, Result};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Direction {
+    Ingress,
+    Egress,
+}
+
+impl Direction {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Ingress => "ingress",
+            Self::Egress => "egress",
+        }
+    }
+}
+
+/// Every copy of the programs that is in use. One serves up to [`SLOTS`] links; another is loaded
+/// for each kind of hook, and when two interfaces would share a slot.
+#[derive(Default)]
+pub struct Datapath {
+    banks: Vec<(Direction, Weak<RefCell<Bank>>)>,
+}
+
+/// One attached link. Dropping it detaches the program.
+pub struct Port {
+    // Fields drop in this order: the claim must outlast the attachment.
+    attachment: Attachment,
+    slot: Slot,
+    _claim: Claim,
+    kind: ProgramKind,
+}
+
+struct Slot {
+    bank: Rc<RefCell<Bank>>,
+    index: u32,
+}
+
+impl Datapath {
+    /// Attaches under tc at egress. At ingress it attaches under XDP, or else says why not and
+    /// uses tc.
+    pub fn attach(
+        &mut self,
+        netlink: &mut Netlink,
+        interface: &Interface,
+        direction: Direction,
+    ) -> Result<Port> {
+        let starts_at_ip = interface.starts_at_ip()?;
+        let claim = Claim::new(interface, direction)?;
+        let mut attach_as = |kind| {
+            let slot = self.slot(kind, direction, interface.index)?;
+            slot.bank.borrow().state(slot.index).format.set_starts_at_ip(starts_at_ip);
+            let attachment =
+                Attachment::new(&mut slot.bank.borrow_mut(), netlink, interface, direction)?;
+            Ok::<_, Error>((attachment, slot, kind))
+        };
+        let (attachment, slot, kind) = match direction {
+            Direction::Egress => attach_as(ProgramKind::Tc)?,
+            Direction::Ingress => attach_as(ProgramKind::Xdp).or_else(|error| {
+                log::warn!("{error}; using tc at ingress instead");
+                attach_as(ProgramKind::Tc)
+            })?,
+        };
+        Ok(Port { attachment, slot, _claim: claim, kind })
+    }
+
+    /// Keeps the links' signals alive, and passes on the programs' diagnostics.
+    pub fn heartbeat(&mut self) -> Result<()> {
+        self.banks.retain(|(_, bank)| bank.strong_count() > 0);
+        self.live_banks().try_for_each(|bank| bank.borrow_mut().heartbeat())
+    }
+
+    /// Reads many links' counters in one call for each bank. The next [`Port::totals`] of each port
+    /// then makes no call of its own.
+    pub fn prefetch(&self) -> Result<()> {
+        self.live_banks().try_for_each(|bank| bank.borrow_mut().prefetch())
+    }
+
+    /// Forgets what [`Self::prefetch`] read.
+    pub fn discard_prefetched(&self) {
+        self.live_banks().for_each(|bank| bank.borrow_mut().discard_prefetched());
+    }
+
+    fn live_banks(&self) -> impl Iterator<Item = Rc<RefCell<Bank>>> {
+        self.banks.iter().filter_map(|(_, bank)| bank.upgrade())
+    }
+
+    fn slot(&mut self, kind: ProgramKind, direction: Direction, ifindex: u32) -> Result<Slot> {
+        let index = ifindex % SLOTS;
+        let fitting = (self.banks.iter())
+            .filter(|(serves, _)| *serves == direction)
+            .filter_map(|(_, bank)| bank.upgrade())
+            .find(|bank| bank.borrow().kind() == kind && bank.borrow().is_free(index));
+        let bank = match fitting {
+            Some(bank) => bank,
+            None => {
+                let bank = Rc::new(RefCell::new(Bank::load(kind)?));
+                self.banks.push((direction, Rc::downgrade(&bank)));
+                bank
+            }
+        };
+        bank.borrow_mut().occupy(index);
+        Ok(Slot { bank, index })
+    }
+}
+
+impl Port {
+    pub fn kind(&self) -> ProgramKind {
+        self.kind
+    }
+
+    /// False once the interface has been deleted or has left the namespace, even if another now has
+    /// its index.
+    pub fn is_attached(&self, netlink: &mut Netlink) -> bool {
+        self.attachment.is_live(netlink)
+    }
+
+    /// The sum of every CPU's counters. They start anywhere, so only differences mean anything.
+    pub fn totals(&self) -> Result<Totals> {
+        self.slot.bank.borrow_mut().totals(self.slot.index)
+    }
+
+    /// Lends the state that the program reads.
+    pub fn with_state<T>(&self, using: impl FnOnce(&LinkState) -> T) -> T {
+        using(self.slot.bank.borrow().state(self.slot.index))
+    }
+}
+
+impl Drop for Slot {
+    fn drop(&mut self) {
+        self.bank.borrow_mut().vacate(self.index);
+    }
+}

@@ -1,0 +1,54 @@
+//! What can go wrong between the daemon and the kernel.
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Each is one line that gives the cause and, where there is one, the remedy.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("missing {missing}: run this with sudo, or grant the capabilities {needed}")]
+    Privilege { missing: String, needed: String },
+    #[error("no interface is named {name:?}: {remedy}")]
+    NoInterface { name: String, remedy: String },
+    #[error("{iface} has a link layer (type {kind}) that is neither Ethernet nor bare IP")]
+    LinkLayer { iface: String, kind: u16 },
+    #[error(
+        "the {direction} of {iface} is already controlled by process {pid}: stop that one first"
+    )]
+    Taken { iface: String, direction: &'static str, pid: i32 },
+    #[error(
+        "{iface} has an ingress qdisc, and this kernel needs clsact in its place: replace it, or \
+         use Linux 6.6 or later"
+    )]
+    IngressQdisc { iface: String },
+    #[error("{path} is not a folder of cgroup version 2: give one under {mount}")]
+    NotCgroup { path: String, mount: String },
+    #[error(
+        "cgroup version 2 is not mounted here: mount it with `mount -t cgroup2 none /sys/fs/cgroup`, or use `nsenter --net=...` in place of `ip netns exec`, which hides it"
+    )]
+    NoCgroups,
+    #[error("another agent already serves {path}: stop that one first")]
+    Served { path: String },
+    #[error("cannot {action}: {cause}")]
+    Kernel { action: String, cause: String },
+}
+
+/// Adds what was being done to an error of the kernel or of aya.
+pub(crate) trait Doing<T> {
+    fn doing(self, action: impl Into<String>) -> Result<T>;
+}
+
+impl<T, E: std::error::Error + 'static> Doing<T> for Result<T, E> {
+    fn doing(self, action: impl Into<String>) -> Result<T> {
+        self.map_err(|error| Error::Kernel { action: action.into(), cause: root_cause(&error) })
+    }
+}
+
+/// The innermost cause, which is the kernel's own word. The rest may hold a verifier's whole log.
+fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
+    log::debug!("{error}");
+    let mut root = error;
+    while let Some(source) = root.source() {
+        root = source;
+    }
+    root.to_string().lines().next().unwrap_or_default().to_owned()
+}

@@ -1,0 +1,108 @@
+//! The clsact qdisc and its filters, for kernels without tcx.
+
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
+use netlink_packet_route::RouteNetlinkMessage;
+use netlink_packet_route::tc::{TcAttribute, TcMessage};
+
+use super::qdisc::TcObject;
+use super::{Interface, Netlink};
+use crate::datapath::Direction;
+use crate::error::Doing;
+use crate::{Error, Result};
+
+const CLSACT_PARENT: u32 = 0xffff_fff1;
+const CLSACT_HANDLE: u32 = 0xffff_0000;
+
+/// One entry in a dump of filters.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Filter {
+    pub handle: u32,
+    pub is_bpf: bool,
+    /// The priority, above the protocol.
+    info: u32,
+}
+
+impl Filter {
+    pub(crate) fn priority(self) -> u16 {
+        (self.info >> 16) as u16
+    }
+}
+
+impl Netlink {
+    /// Gives the interface a clsact qdisc, and returns whether it had to.
+    pub(crate) fn ensure_clsact(&mut self, interface: &Interface) -> Result<bool> {
+        let mut present = None;
+        self.qdiscs(|qdisc| {
+            if qdisc.ifindex == interface.index && qdisc.parent == CLSACT_PARENT {
+                present = Some(qdisc.kind() == b"clsact");
+            }
+        })?;
+        match present {
+            Some(true) => Ok(false),
+            Some(false) => Err(Error::IngressQdisc { iface: interface.name.clone() }),
+            None => {
+                let request = RouteNetlinkMessage::NewQueueDiscipline(clsact(interface.index));
+                self.change(request, NLM_F_CREATE | NLM_F_EXCL)
+                    .doing("add a clsact qdisc")
+                    .map(|()| true)
+            }
+        }
+    }
+
+    pub(crate) fn remove_clsact_if_empty(&mut self, ifindex: u32) -> Result<()> {
+        if self.filters(ifindex, Direction::Ingress)?.is_empty()
+            && self.filters(ifindex, Direction::Egress)?.is_empty()
+        {
+            self.change(RouteNetlinkMessage::DelQueueDiscipline(clsact(ifindex)), 0)
+                .doing("remove the clsact qdisc")?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn filters(&mut self, ifindex: u32, direction: Direction) -> Result<Vec<Filter>> {
+        let mut filters = Vec::new();
+        let add = |message: &[u8]| {
+            let filter = TcObject::parse(message);
+            filters.push(Filter {
+                handle: filter.handle,
+                is_bpf: filter.kind() == b"bpf",
+                info: filter.info,
+            });
+        };
+        self.dump(RouteNetlinkMessage::GetTrafficFilter(hook(ifindex, direction)), add)
+            .doing("list the tc filters")?;
+        Ok(filters)
+    }
+
+    pub(crate) fn remove_filter(
+        &mut self,
+        ifindex: u32,
+        direction: Direction,
+        filter: Filter,
+    ) -> Result<()> {
+        let mut message = hook(ifindex, direction);
+        message.header.handle = filter.handle.into();
+        message.header.info = filter.info;
+        message.attributes.push(TcAttribute::Kind("bpf".to_owned()));
+        self.change(RouteNetlinkMessage::DelTrafficFilter(message), 0)
+            .doing("remove an earlier tc filter")
+    }
+}
+
+fn clsact(ifindex: u32) -> TcMessage {
+    let mut message = TcMessage::with_index(ifindex.cast_signed());
+    message.header.handle = CLSACT_HANDLE.into();
+    message.header.parent = CLSACT_PARENT.into();
+    message.attributes.push(TcAttribute::Kind("clsact".to_owned()));
+    message
+}
+
+fn hook(ifindex: u32, direction: Direction) -> TcMessage {
+    let mut message = TcMessage::with_index(ifindex.cast_signed());
+    message.header.parent = match direction {
+        Direction::Ingress => 0xffff_fff2_u32,
+        Direction::Egress => 0xffff_fff3,
+    }
+    .into();
+    message
+}

@@ -1,0 +1,187 @@
+//! Link laws: each interval, an [`Observation`] goes in and a [`Signal`] comes out.
+
+mod admission;
+mod controller;
+mod er;
+mod feedback_delay;
+mod fixed;
+mod marking_price;
+mod nlms;
+mod observation;
+mod ofc;
+mod rcp;
+mod rem;
+mod rem_deadbeat;
+mod scaled;
+mod sharing;
+mod signal;
+mod virtual_queue;
+
+pub use controller::{Controller, Measurement};
+pub use observation::{Observation, RoundTrips};
+pub use signal::{Combine, Marking, Odds, Signal, Stamp, Steps};
+
+use std::any::Any;
+use std::time::Duration;
+
+use crate::params::{Effective, ParamError, Params, Reader, find_law};
+use crate::text::{ParseError, Spelled};
+use crate::{Price, Probability, Rate};
+
+/// Every law. A new one is a file in this folder and a line here.
+const LAWS: &[(&str, (Family, Build))] = &[
+    ("rcp", (Family::Explicit, rcp::build)),
+    ("er", (Family::Explicit, er::build)),
+    ("nlms", (Family::Explicit, nlms::build)),
+    ("rem", (Family::Marking, rem::build)),
+    ("ofc", (Family::Marking, ofc::build)),
+    ("rem-deadbeat", (Family::Marking, rem_deadbeat::build)),
+    ("virtual-queue", (Family::Marking, virtual_queue::build)),
+    ("fixed", (Family::Fixed, fixed::build)),
+];
+
+/// The law of a link that names none.
+pub const DEFAULT_LAW: &str = "rcp";
+
+/// The time between updates on a link that names none.
+pub const DEFAULT_INTERVAL: Duration = Duration::from_millis(2);
+
+type Build = fn(&mut Reader<'_>, Rate) -> Result<Box<dyn Law>, ParamError>;
+
+/// The state of one link's law.
+pub trait Law: Any + Send {
+    /// Advances by one control interval. Must not allocate.
+    fn update(&mut self, seen: &Observation);
+
+    /// What the link does to packets until the next update.
+    fn signal(&self) -> Signal;
+
+    /// The share of the capacity that the law aims to fill.
+    fn utilization(&self) -> f64;
+
+    /// Adopts a new capacity.
+    fn resize(&mut self, capacity: Rate);
+
+    /// Takes over from `earlier` with as little disturbance as the two laws allow.
+    fn resume(&mut self, earlier: &dyn Law);
+}
+
+/// How a law speaks to senders.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Family {
+    /// By the price in their records.
+    Explicit,
+    /// By marks and drops.
+    Marking,
+    /// By both, whatever the load.
+    Fixed,
+}
+
+/// A law and its parameters, known to be valid.
+#[derive(Clone, Debug, PartialEq)]
+pub struct LawChoice {
+    name: &'static str,
+    params: Params,
+    effective: Effective,
+    family: Family,
+    drops: bool,
+    couples: bool,
+}
+
+impl LawChoice {
+    /// Checks the law's name, in any case, and its parameters, for a link of `capacity`.
+    pub fn new(name: &str, params: Params, capacity: Rate) -> Result<Self, ParamError> {
+        let (name, (family, build)) = find_law(LAWS, name)?;
+        let mut reader = Reader::new(&params);
+        build(&mut reader, capacity)?;
+        let drops = family != Family::Fixed && reader.or("drop", true)?;
+        let couples = family == Family::Explicit && reader.or("couple", true)?;
+        let effective = reader.finish(name)?;
+        Ok(Self { name, params, effective, family, drops, couples })
+    }
+
+    /// The names of all laws.
+    pub fn names() -> impl Iterator<Item = &'static str> {
+        LAWS.iter().map(|(name, _)| *name)
+    }
+
+    pub fn name(&self) -> &'static str {
+        self.name
+    }
+
+    pub fn family(&self) -> Family {
+        self.family
+    }
+
+    /// Whether the link holds traffic without records to its fair rate.
+    pub fn couples(&self) -> bool {
+        self.couples
+    }
+
+    /// The parameters as the user gave them.
+    pub fn params(&self) -> &Params {
+        &self.params
+    }
+
+    pub fn effective(&self) -> &Effective {
+        &self.effective
+    }
+
+    /// The law in its initial state.
+    fn start(&self, capacity: Rate) -> Box<dyn Law> {
+        find_law(LAWS, self.name)
+            .and_then(|(_, (_, build))| build(&mut Reader::new(&self.params), capacity))
+            .expect("`new` has built this law, and no law refuses a capacity")
+    }
+}
+
+/// A rate that can be a link's capacity: one that a record can express.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct LinkCapacity(pub Rate);
+
+impl Spelled for LinkCapacity {
+    fn read(text: &str) -> Result<Self, ParseError> {
+        match Rate::read(text)? {
+            rate if rate.price() <= Price::WIRE_MAX => Ok(Self(rate)),
+            _ => Err(ParseError::new(text, "is too low for a link: give 8kbit or more")),
+        }
+    }
+
+    fn spell(&self) -> String {
+        self.0.spell()
+    }
+}
+
+/// The load that a law aims for.
+#[derive(Clone, Copy, Debug)]
+struct Target {
+    capacity: Rate,
+    utilization: f64,
+}
+
+impl Target {
+    const DEFAULT_UTILIZATION: f64 = 0.95;
+
+    /// Reads `utilization`, which every law takes.
+    fn read(params: &mut Reader<'_>, capacity: Rate, default: f64) -> Result<Self, ParamError> {
+        let utilization = params.or("utilization", Probability::new(default))?.get();
+        if utilization < 0.01 {
+            return Err(params.refuse("utilization", "is too low: give 1% to 100%"));
+        }
+        Ok(Self { capacity, utilization })
+    }
+
+    /// Reads `target_queue` as well. A queue can only stand at a link that is full.
+    fn read_with_queue(
+        params: &mut Reader<'_>,
+        capacity: Rate,
+    ) -> Result<(Self, Duration), ParamError> {
+        let queue = params.or("target_queue", Duration::ZERO)?;
+        let utilization = if queue.is_zero() { Self::DEFAULT_UTILIZATION } else { 1.0 };
+        Ok((Self::read(params, capacity, utilization)?, queue))
+    }
+
+    fn rate(&self) -> Rate {
+        self.capacity * self.utilization
+    }
+}

@@ -1,0 +1,78 @@
+//! What a law sees of its link.
+
+use std::time::Duration;
+
+use crate::{Bytes, Rate};
+
+/// One control interval of one link.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Observation {
+    /// The measured length of the interval.
+    pub elapsed: Duration,
+    /// The rate of all that went on into the queue: y in Kelly and Raina, F in Imer and Başar.
+    pub load: Rate,
+    /// The part of the load that carried a rate record.
+    pub recorded_load: Rate,
+    /// The part of that whose records reported a round trip.
+    pub reporting_load: Rate,
+    /// How many packets made up the load.
+    pub packets: f64,
+    /// The queue at the end of the interval.
+    pub backlog: Bytes,
+    /// What the records reported, if any knew its round trip.
+    pub round_trips: Option<RoundTrips>,
+    /// The total weight of the interval's requests.
+    pub requested_weight: f64,
+}
+
+impl Observation {
+    /// What arrived beyond `target`, in full frames. The papers count in packets and steps.
+    pub(super) fn excess_frames(&self, target: Rate) -> f64 {
+        (self.load.over(self.elapsed).get() - target.over(self.elapsed).get())
+            / Bytes::FULL_FRAME.get()
+    }
+}
+
+/// The round trips that senders reported in one interval.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct RoundTrips {
+    /// Weighted by traffic: T̄, (1.6) in Kelly and Raina.
+    pub mean: Duration,
+    pub longest: Duration,
+}
+
+/// Observations merged over several intervals, for a law that acts less often than it looks.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Window {
+    pub elapsed: Duration,
+    bytes: Bytes,
+    /// The least backlog seen. What comes and goes above it is bursts, which need no correction.
+    pub standing_backlog: Bytes,
+}
+
+impl Window {
+    pub(super) fn add(&mut self, seen: &Observation) {
+        self.standing_backlog = if self.elapsed.is_zero() {
+            seen.backlog
+        } else {
+            self.standing_backlog.min(seen.backlog)
+        };
+        self.elapsed += seen.elapsed;
+        self.bytes += seen.load.over(seen.elapsed);
+    }
+
+    /// Empties the window and returns its contents, once it spans `length`.
+    pub(super) fn take_after(&mut self, length: Duration) -> Option<Self> {
+        (self.elapsed >= length).then(|| std::mem::take(self))
+    }
+
+    /// The window's length in feedback delays. A late update makes one ordinary move, not one for
+    /// all the time that it missed.
+    pub(super) fn delays(&self, delay: Duration) -> f64 {
+        self.elapsed.div_duration_f64(delay).min(0.5)
+    }
+
+    pub(super) fn load(&self) -> Rate {
+        self.bytes.per(self.elapsed)
+    }
+}

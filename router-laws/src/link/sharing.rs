@@ -1,0 +1,126 @@
+//! How a link under an explicit law shares with traffic that carries no record.
+//!
+//! Two mechanisms hold each plain flow near the link's fair rate R, and the law's own loop then
+//! sets R so that everything fits. Marks and drops are coupled to R as in DualPI2 (RFC 9332),
+//! which is enough for flows that answer them. Those that do not run into a policer.
+
+use std::time::Duration;
+
+use super::feedback_delay::FeedbackDelay;
+use super::{Observation, Odds};
+use crate::{Bytes, Probability, Rate};
+
+/// Reno's window is this over the square root of the loss probability, in segments.
+const RENO_CONSTANT: f64 = 1.22;
+/// Plain traffic does not tell its round trip. It is taken to be that of the records, but at least
+/// this, because a guess that is too short starves a flow and one too long only calls the policer.
+const LEAST_PLAIN_RTT: Duration = Duration::from_millis(20);
+/// The base probability for each second of queue: PI2's proportional gain.
+const QUEUE_GAIN: f64 = 3.0;
+/// DualPI2's k: a scalable flow is marked at this multiple of the base probability.
+const COUPLING: f64 = 2.0;
+/// DualPI2's overload threshold. Nothing that answers drops survives more.
+const MOST_CLASSIC: f64 = 0.25;
+/// Plain flows together may take this multiple of their fair rates...
+const TOLERANCE: f64 = 1.25;
+/// ...and run ahead of that by this much time before the policer drops.
+const BURST: Duration = Duration::from_millis(15);
+/// What a whole burst adds to the base probability, so that flows hear of it before the policer acts.
+const BURST_GAIN: f64 = 0.03;
+/// Plain traffic that persists while losing this much is a flood, however many flows it poses as...
+const FLOOD_LOSS: f64 = 0.22;
+/// ...and may then have this multiple of the recorded flows' share.
+const FLOOD_SHARE: f64 = 1.5;
+const LOSS_MEMORY: Duration = Duration::from_millis(500);
+
+/// The traffic without records in one interval.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct PlainTraffic {
+    pub offered: Bytes,
+    pub forwarded: Bytes,
+    pub flows: f64,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Sharing {
+    delay: FeedbackDelay,
+    offered: Rate,
+    recorded: Rate,
+    loss: f64,
+    /// The most that plain traffic may take.
+    limit: Rate,
+    /// How far it has run ahead of that.
+    debt: Bytes,
+    odds: Odds,
+}
+
+impl Sharing {
+    pub(super) fn new() -> Self {
+        Self {
+            delay: FeedbackDelay::new(),
+            offered: Rate::ZERO,
+            recorded: Rate::ZERO,
+            loss: 0.0,
+            limit: Rate::MAX,
+            debt: Bytes::ZERO,
+            odds: Odds::default(),
+        }
+    }
+
+    pub(super) fn odds(&self) -> Odds {
+        self.odds
+    }
+
+    /// Where dropping is off, nothing holds plain traffic to its limit. The law must not see the
+    /// excess, or it would make room for it until the recorded flows had none.
+    pub(super) fn hide_excess(&self, seen: &mut Observation) {
+        if self.debt > self.burst() {
+            seen.load = seen.load.min(seen.recorded_load + self.limit);
+            seen.backlog = Bytes::ZERO;
+        }
+    }
+
+    pub(super) fn update(
+        &mut self,
+        seen: &Observation,
+        plain: PlainTraffic,
+        fair_rate: Rate,
+        capacity: Rate,
+    ) {
+        self.delay.observe(seen);
+        self.police(seen, plain, fair_rate, capacity);
+        let rtt = self.delay.reported_rtt().unwrap_or_default().max(LEAST_PLAIN_RTT);
+        let debt = self.debt / self.burst();
+        let base = RENO_CONSTANT * (Bytes::FULL_FRAME / fair_rate.over(rtt))
+            + QUEUE_GAIN * (seen.backlog - Bytes::FULL_FRAME).time_at(capacity).as_secs_f64()
+            + BURST_GAIN * debt.min(1.0);
+        let classic = Probability::new((base * base).min(MOST_CLASSIC));
+        // From one burst of debt to two, the policer goes from passing all to passing the limit.
+        let passed = (self.limit / self.offered / (1.0 - classic.get())).min(1.0);
+        self.odds = Odds {
+            mark_classic: classic,
+            mark_scalable: Probability::new(COUPLING * base),
+            drop_unmarkable: classic,
+            police: Probability::new((debt - 1.0) * (1.0 - passed).max(0.05)),
+        };
+    }
+
+    fn police(&mut self, seen: &Observation, plain: PlainTraffic, fair_rate: Rate, capacity: Rate) {
+        let share = |memory: Duration| seen.elapsed.div_duration_f64(memory).min(1.0);
+        let (recent, lasting) = (share(BURST), share(LOSS_MEMORY));
+        self.offered = self.offered * (1.0 - recent) + plain.offered.per(seen.elapsed) * recent;
+        self.recorded = self.recorded * (1.0 - recent) + seen.recorded_load * recent;
+        self.loss += lasting * ((plain.offered - plain.forwarded) / plain.offered - self.loss);
+        let mut flows = TOLERANCE * plain.flows.max(1.0);
+        if self.loss > FLOOD_LOSS {
+            flows = flows.min(FLOOD_SHARE * (self.recorded / fair_rate).max(1.0));
+        }
+        self.limit = (fair_rate * flows).min(capacity * TOLERANCE);
+        self.debt =
+            (self.debt + plain.forwarded - self.limit.over(seen.elapsed)).min(self.burst() * 3.0);
+    }
+
+    fn burst(&self) -> Bytes {
+        self.limit.over(BURST).max(Bytes::FULL_FRAME * 10.0)
+    }
+}

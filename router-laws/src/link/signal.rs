@@ -1,0 +1,111 @@
+//! What a law tells the packet path to do.
+
+use crate::{Price, Probability, Rate};
+
+/// The whole of a link's behaviour between two updates. The default leaves packets alone.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Signal {
+    /// How to change rate records, under an explicit law.
+    pub stamp: Option<Stamp>,
+    pub marking: Marking,
+    /// The price that the marks stand for, under a marking law.
+    pub marking_price: f64,
+}
+
+/// How a link writes its price into a record.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Stamp {
+    pub combine: Combine,
+    pub price: Price,
+    /// The least price that the link stamps. `price` may lie below it, which leaves room to admit
+    /// a first flow at the full rate.
+    pub floor: Price,
+    pub steps: Steps,
+}
+
+/// How the prices along a path make one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Combine {
+    /// Their sum, for proportional fairness.
+    Add,
+    /// The highest, for max-min fairness.
+    Raise,
+}
+
+/// Step-change admission, which the packet path applies between updates.
+///
+/// Each request raises the link's price by `per_weight` times its weight, for itself and for all
+/// packets after it. What earlier requests add is limited to `allowance`.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Steps {
+    pub per_weight: Price,
+    pub allowance: Price,
+}
+
+/// The chances of a congestion signal, by whether a packet carries a rate record.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Marking {
+    pub recorded: Odds,
+    pub plain: Odds,
+}
+
+/// The chances for one class of packets.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Odds {
+    /// Of setting CE on an ECT(0) packet.
+    pub mark_classic: Probability,
+    /// Of setting CE on an ECT(1) packet.
+    pub mark_scalable: Probability,
+    /// Of dropping a packet that cannot be marked.
+    pub drop_unmarkable: Probability,
+    /// Of dropping any packet, before the chances above apply.
+    pub police: Probability,
+}
+
+impl Signal {
+    /// The rate that this link alone gives a sender of weight 1, under an explicit law.
+    pub fn fair_rate(&self) -> Option<Rate> {
+        self.stamp.map(|stamp| stamp.price.max(stamp.floor).max(Price::from_wire(1.0)).rate())
+    }
+}
+
+impl Stamp {
+    /// The price that a record leaves with. `earlier_weight` is what other requests have asked for
+    /// since the last update, and `own_weight` is zero unless this record requests or probes.
+    pub fn apply(&self, arriving: Price, earlier_weight: f64, own_weight: f64) -> Price {
+        let earlier = (self.steps.per_weight * earlier_weight).min(self.steps.allowance);
+        let own = (self.price + earlier + self.steps.per_weight * own_weight).max(self.floor);
+        self.combine.of(arriving, own)
+    }
+}
+
+impl Combine {
+    pub fn of(self, arriving: Price, own: Price) -> Price {
+        match self {
+            Self::Add => arriving + own,
+            Self::Raise => arriving.max(own),
+        }
+    }
+}
+
+impl Marking {
+    /// A marking law's signal: mark every class alike, and drop what cannot be marked.
+    pub fn mark_or_drop(chance: Probability) -> Self {
+        Self::uniform(chance, chance)
+    }
+
+    /// Marks every class alike and never drops.
+    pub fn mark_only(chance: Probability) -> Self {
+        Self::uniform(chance, Probability::ZERO)
+    }
+
+    fn uniform(mark: Probability, drop_unmarkable: Probability) -> Self {
+        let odds = Odds {
+            mark_classic: mark,
+            mark_scalable: mark,
+            drop_unmarkable,
+            police: Probability::ZERO,
+        };
+        Self { recorded: odds, plain: odds }
+    }
+}

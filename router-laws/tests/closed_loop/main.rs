@@ -1,0 +1,133 @@
+//! The default laws in a seeded closed loop, over the whole range that they claim.
+
+mod plant;
+
+use plant::{Case, Loads, Plant, Senders};
+use router_laws::source::REFERENCE_WORTH;
+
+const TARGET: f64 = 0.95;
+
+fn range(law: &'static str, senders: Senders) -> impl Iterator<Item = Case> {
+    [1e7, 1e8, 1e9, 1e10, 1e11].into_iter().flat_map(move |capacity_bps| {
+        [0.0002, 0.002, 0.02, 0.2].into_iter().flat_map(move |rtt_seconds| {
+            [1, 10, 100, 1000].map(|flows| Case { law, senders, capacity_bps, rtt_seconds, flows })
+        })
+    })
+}
+
+fn explicit_range() -> impl Iterator<Item = Case> {
+    ["rcp", "er"].into_iter().flat_map(|law| range(law, Senders::Explicit))
+}
+
+fn typical(law: &'static str) -> Case {
+    Case { law, senders: Senders::Explicit, capacity_bps: 1e8, rtt_seconds: 0.02, flows: 4 }
+}
+
+/// The load holds its target and no queue stands. A window of 32 packets gains or loses one, and
+/// the law answers that, which accounts for the 8%.
+#[track_caller]
+fn assert_settled(loads: &Loads, case: &Case) {
+    let packet_seconds = 1514.0 * 8.0 / case.capacity_bps;
+    let settled = (loads.mean - TARGET).abs() < 0.01
+        && loads.least > TARGET - 0.08
+        && loads.most < TARGET + 0.08
+        && loads.mean_queue_seconds < packet_seconds + 1e-4;
+    assert!(settled, "{case:?}: {loads:.3?}");
+}
+
+#[test]
+fn explicit_laws_settle_and_follow_changes_everywhere() {
+    for (seed, case) in explicit_range().enumerate() {
+        let mut plant = Plant::new(case, &[], seed as u64);
+        plant.run(40);
+        assert_settled(&plant.run(40), &case);
+        if case.flows > 1 {
+            plant.halve();
+            plant.run(25);
+            assert_settled(&plant.run(40), &case);
+        }
+    }
+}
+
+#[test]
+fn explicit_laws_settle_without_admission() {
+    for (seed, case) in explicit_range().enumerate() {
+        let mut plant = Plant::new(case, &[("admission", "off")], seed as u64);
+        plant.run(400);
+        assert_settled(&plant.run(40), &case);
+    }
+}
+
+#[test]
+fn rem_settles_with_paying_sources_everywhere() {
+    for (seed, case) in range("rem", Senders::Reno).enumerate() {
+        // The default worth, unless that needs a price that marks cannot convey.
+        let worth_bps = REFERENCE_WORTH.bps().min(case.capacity_bps / case.flows as f64);
+        let case = Case { senders: Senders::Paying { worth_bps }, ..case };
+        let mut plant = Plant::new(case, &[], seed as u64);
+        plant.run(400);
+        assert_settled(&plant.run(40), &case);
+    }
+}
+
+#[test]
+fn rem_settles_with_reno_wherever_reno_can() {
+    // Below four packets a flow lives on timeouts, and above 1,000 it takes minutes to grow.
+    let window = |case: &Case| case.capacity_bps * case.rtt_seconds / case.flows as f64 / 12_112.0;
+    for (seed, case) in
+        range("rem", Senders::Reno).filter(|case| (4.0..1000.0).contains(&window(case))).enumerate()
+    {
+        let mut plant = Plant::new(case, &[], seed as u64);
+        plant.run(8000);
+        assert_settled(&plant.run(200), &case);
+    }
+}
+
+#[test]
+fn admission_lets_flows_start_without_overload() {
+    for law in ["rcp", "er"] {
+        let case = Case { flows: 20, ..typical(law) };
+        let peak_after_surge = |params| {
+            let mut plant = Plant::new(case, params, 1);
+            plant.run(200);
+            plant.join(10);
+            plant.run(10).most
+        };
+        assert!(peak_after_surge(&[]) < 1.0, "{law}");
+        assert!(peak_after_surge(&[("admission", "off")]) > 1.2, "{law}");
+        assert!(Plant::new(case, &[], 1).run(40).most < 1.0, "{law} from idle");
+    }
+}
+
+#[test]
+fn a_flood_of_requests_leaves_honest_flows_their_share() {
+    for law in ["rcp", "er"] {
+        for weight_per_second in [20.0, 200.0, 255.0 * 100.0, 255.0 * 1e6] {
+            let case = typical(law);
+            let mut plant = Plant::new(case, &[], 2);
+            plant.run(40);
+            plant.idle_requests_per_second = weight_per_second;
+            plant.run(60);
+            let loads = plant.run(400);
+            assert!(
+                loads.mean > 0.8 && loads.least > TARGET / 2.0,
+                "{law} at {weight_per_second}: {loads:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn the_papers_gain_oscillates_only_beyond_its_bound() {
+    let swing = |a| {
+        let case = Case { capacity_bps: 1e10, rtt_seconds: 0.2, flows: 10, ..typical("rcp") };
+        let mut plant = Plant::new(case, &[("a", a), ("utilization", "50%")], 3);
+        plant.run(20);
+        plant.halve();
+        plant.run(200);
+        let loads = plant.run(20);
+        loads.most - loads.least
+    };
+    assert!(swing("1.45") < 0.01);
+    assert!(swing("1.7") > 0.2);
+}

@@ -1,0 +1,175 @@
+//! `cargo xtask bench`: every figure is the median of interleaved rounds, with its range.
+
+mod packet;
+
+use std::fs;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::{Args, ValueEnum};
+use router_sim::report::Table;
+use serde::Serialize;
+
+#[derive(Args)]
+pub(crate) struct Options {
+    /// The parts to run [default: all]
+    parts: Vec<Part>,
+    /// Also write the figures as JSON
+    #[arg(long, value_name = "FILE")]
+    json: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Part {
+    /// The programs alone, by BPF_PROG_TEST_RUN
+    Packet,
+}
+
+/// One measured quantity.
+#[derive(Serialize)]
+struct Figure {
+    name: String,
+    unit: &'static str,
+    median: f64,
+    least: f64,
+    most: f64,
+    target: Option<Target>,
+    met: Option<bool>,
+}
+
+#[derive(Clone, Copy, Serialize)]
+#[serde(rename_all = "snake_case")]
+enum Target {
+    AtMost(f64),
+    AtLeast(f64),
+}
+
+pub(crate) fn run(options: &Options) -> Result<()> {
+    let machine = machine();
+    println!("{machine}");
+    let mut parts = Vec::new();
+    for part in Part::value_variants()
+        .iter()
+        .filter(|part| options.parts.is_empty() || options.parts.contains(part))
+    {
+        let figures = match part {
+            Part::Packet => packet::measure()?,
+        };
+        let mut table = Table::new(&["", "Median", "Range", "Target", ""]);
+        table.rows.extend(figures.iter().map(Figure::row));
+        println!("\n{table}");
+        parts.push(serde_json::json!({ "part": part, "figures": figures }));
+    }
+    if let Some(path) = &options.json {
+        fs::write(
+            path,
+            serde_json::to_string_pretty(
+                &serde_json::json!({ "machine": machine, "parts": parts }),
+            )?,
+        )?;
+        crate::give_to_user(path);
+    }
+    Ok(())
+}
+
+impl Figure {
+    fn new(
+        name: impl Into<String>,
+        unit: &'static str,
+        rounds: impl IntoIterator<Item = f64>,
+    ) -> Self {
+        let mut rounds: Vec<f64> = rounds.into_iter().collect();
+        rounds.sort_by(f64::total_cmp);
+        let at = |index: usize| rounds.get(index).copied().unwrap_or(f64::NAN);
+        let last = rounds.len().saturating_sub(1);
+        Self {
+            name: name.into(),
+            unit,
+            median: (at(last / 2) + at(rounds.len() / 2)) / 2.0,
+            least: at(0),
+            most: at(last),
+            target: None,
+            met: None,
+        }
+    }
+
+    /// Each round's ratio, so that a slow moment of the machine slows both sides.
+    fn ratio(name: impl Into<String>, over: &[f64], under: &[f64]) -> Self {
+        Self::new(name, "×", over.iter().zip(under).map(|(over, under)| over / under))
+    }
+
+    fn against(self, target: Target) -> Self {
+        let met = match target {
+            Target::AtMost(most) => self.median <= most,
+            Target::AtLeast(least) => self.median >= least,
+        };
+        Self { target: Some(target), met: Some(met), ..self }
+    }
+
+    fn row(&self) -> Vec<String> {
+        let number = |value: f64| {
+            format!(
+                "{value:.*}",
+                if value.abs() >= 100.0 {
+                    0
+                } else if value.abs() >= 10.0 {
+                    1
+                } else {
+                    2
+                }
+            )
+        };
+        let with_unit = |value: f64| {
+            format!(
+                "{}{}{}",
+                number(value),
+                if ["×", "%", ""].contains(&self.unit) { "" } else { " " },
+                self.unit
+            )
+        };
+        vec![
+            self.name.clone(),
+            with_unit(self.median),
+            if self.least < self.most {
+                format!("{}–{}", number(self.least), number(self.most))
+            } else {
+                String::new()
+            },
+            match self.target {
+                Some(Target::AtMost(most)) => format!("≤ {}", with_unit(most)),
+                Some(Target::AtLeast(least)) => format!("≥ {}", with_unit(least)),
+                None => String::new(),
+            },
+            self.met.map_or("", |met| if met { "met" } else { "MISSED" }).to_owned(),
+        ]
+    }
+}
+
+/// Measures each of `cases` in turn, `rounds` times over, and returns each case's results.
+fn interleave<C, T>(
+    cases: &[C],
+    rounds: usize,
+    mut measure: impl FnMut(&C) -> Result<T>,
+) -> Result<Vec<Vec<T>>> {
+    let mut results: Vec<Vec<T>> = cases.iter().map(|_| Vec::new()).collect();
+    for _ in 0..rounds {
+        for (case, results) in cases.iter().zip(&mut results) {
+            testbed::interrupt::check()?;
+            results.push(measure(case)?);
+        }
+    }
+    Ok(results)
+}
+
+fn machine() -> String {
+    let cpus = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+    let model = cpus
+        .lines()
+        .find_map(|line| line.strip_prefix("model name"))
+        .unwrap_or("unknown processor")
+        .trim_start_matches([' ', '\t', ':']);
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let kernel = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    format!("{model}, {cores} cores, Linux {}", kernel.split('-').next().unwrap_or_default().trim())
+}

@@ -1,0 +1,228 @@
+//! The cost of one packet, by `BPF_PROG_TEST_RUN`, against an empty program.
+//!
+//! The counters prove after every round that each run did the work that the round is named for.
+
+use std::sync::Barrier;
+use std::thread;
+
+use anyhow::{Context, Result, ensure};
+use aya::maps::{Array, MapData, ProgramArray};
+use aya::programs::{Program, SchedClassifier, SockOps, Xdp};
+use aya::{Ebpf, EbpfLoader};
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
+use nix::unistd::Pid;
+use router_kernel::datapath::{ProgramKind, Totals};
+use router_kernel::objects::{BENCH, HOST, program, take_map};
+use router_laws::link::{Combine, Marking, Signal, Stamp, Steps};
+use router_laws::{Price, Probability};
+use testbed::frames::{Frame, TCP, TIMESTAMP, record, tcp_option};
+use testbed::namespace::joined;
+use testbed::probe::{KINDS, Probe, time_run};
+
+use super::{Figure, Target, interleave};
+
+const ROUNDS: usize = 31;
+const REPEAT: u32 = 200_000;
+const VERIFIER_LIMIT: f64 = 1e6;
+
+/// A frame, the signal that it meets, and the counter that must then grow with every run.
+struct Case {
+    name: &'static str,
+    frame: Frame,
+    signal: Signal,
+    proof: fn(&Totals) -> u64,
+    target: Option<f64>,
+}
+
+/// The programs to compare with.
+struct References {
+    object: Ebpf,
+    kind: ProgramKind,
+    next: ProgramArray<MapData>,
+    original: Array<MapData, [u8; 12]>,
+}
+
+pub(super) fn measure() -> Result<Vec<Figure>> {
+    let mut figures = Vec::new();
+    for kind in KINDS {
+        let (mut probe, mut references) = (Probe::new(kind)?, References::load(kind)?);
+        let cases = cases();
+        let rounds = interleave(&cases, ROUNDS, |case| round(case, &mut probe, &mut references))?;
+        figures.push(Figure::new(
+            format!("{}: empty program", kind.name()),
+            "ns",
+            rounds.iter().flatten().map(|round| round.1),
+        ));
+        for (case, rounds) in cases.iter().zip(rounds) {
+            let figure = Figure::new(
+                format!("{}: {}", kind.name(), case.name),
+                "×",
+                rounds.iter().map(|(ours, empty)| ours / empty),
+            );
+            figures.push(match case.target {
+                Some(most) => figure.against(Target::AtMost(most)),
+                None => figure,
+            });
+        }
+        figures.push(two_cores(&mut probe)?);
+        figures.push(verified(kind.name(), probe.bank.program())?);
+    }
+    let mut agent = EbpfLoader::new().btf(None).load(HOST)?;
+    program::<SockOps>(&mut agent, "host_serve")?.load()?;
+    figures.push(verified("sockops", agent.program("host_serve").context("it was just loaded")?)?);
+    Ok(figures)
+}
+
+/// A price so low that a whole round of additions does not saturate the record.
+pub(super) fn stamping() -> Signal {
+    let stamp = Stamp {
+        combine: Combine::Add,
+        price: Price::from_wire(300.0),
+        floor: Price::ZERO,
+        steps: Steps::default(),
+    };
+    Signal { stamp: Some(stamp), ..Signal::default() }
+}
+
+fn cases() -> Vec<Case> {
+    let follow = record(0, 1, 1250);
+    let plain = Frame { protocol: TCP, tcp_options: TIMESTAMP.into(), ..Frame::default() };
+    let marking = Signal { marking: Marking::mark_only(Probability::MAX), ..Signal::default() };
+    let stamp = |name, frame, target| Case {
+        name,
+        frame,
+        signal: stamping(),
+        proof: |totals| totals.revenue / 300,
+        target,
+    };
+    let mark = |name, is_ipv6| Case {
+        name,
+        frame: Frame { is_ipv6, traffic_class: 2, ..plain.clone() },
+        signal: marking,
+        proof: |totals| totals.marked,
+        target: Some(1.8),
+    };
+    let worst = Frame {
+        vlans: vec![0x88a8, 0x8100, 0x8100],
+        is_pppoe: true,
+        is_ipv6: true,
+        extensions: vec![(0, 0), (60, 0), (43, 0), (60, 0), (60, 0)],
+        fragment: Some(0),
+        tcp_options: [vec![1; 24], tcp_option(follow)].concat(),
+        ..Frame::tcp(follow)
+    };
+    vec![
+        Case {
+            name: "count only",
+            frame: plain.clone(),
+            signal: stamping(),
+            proof: |totals| totals.plain.packets,
+            target: Some(1.6),
+        },
+        stamp("stamp TCP, IPv4", Frame::tcp(follow), Some(1.6)),
+        stamp("stamp TCP, IPv6", Frame { is_ipv6: true, ..Frame::tcp(follow) }, Some(1.6)),
+        stamp("stamp UDP, IPv4", Frame::udp(follow), Some(1.6)),
+        stamp("stamp UDP, IPv6", Frame { is_ipv6: true, ..Frame::udp(follow) }, Some(1.6)),
+        mark("decide and set CE, IPv4", false),
+        mark("decide and set CE, IPv6", true),
+        stamp(
+            "stamp TCP behind a VLAN tag",
+            Frame { vlans: vec![0x8100], ..Frame::tcp(follow) },
+            None,
+        ),
+        stamp("worst case parsed", worst, None),
+    ]
+}
+
+/// Nanoseconds for one run of the datapath, and of the empty program.
+fn round(case: &Case, probe: &mut Probe, references: &mut References) -> Result<(f64, f64)> {
+    let frame = case.frame.bytes();
+    let time = |program: &Program| anyhow::Ok(time_run(program, &frame, REPEAT)?.as_nanos() as f64);
+    probe.signal(&case.signal)?;
+    let (before, empty) = (probe.totals()?, time(references.program("empty")?)?);
+    let ours = if case.signal.stamp.is_some() {
+        time(probe.bank.program())?
+    } else {
+        // Marks must be undone between runs. What the undoing costs is measured and taken off.
+        references.original.set(
+            0,
+            *frame[14..].first_chunk().context("the frame is long enough")?,
+            0,
+        )?;
+        references.next.set(0, &references.program("empty")?.fd()?.try_clone()?, 0)?;
+        let rewinding = time(references.program("rewind")?)? - empty;
+        references.next.set(0, probe.bank.program().fd()?, 0)?;
+        probe.signal(&case.signal)?;
+        time(references.program("rewind")?)? - rewinding
+    };
+    let per_run = if case.name.starts_with("stamp") || case.name.starts_with("worst") {
+        frame.len() as u64
+    } else {
+        1
+    };
+    let done = (case.proof)(&probe.totals()?.since(&before)) / per_run;
+    ensure!(done == u64::from(REPEAT), "{}: only {done} of {REPEAT} runs did the work", case.name);
+    Ok((ours, empty))
+}
+
+/// Packets a second on two cores over those on one, on the same link.
+fn two_cores(probe: &mut Probe) -> Result<Figure> {
+    let allowed = sched_getaffinity(Pid::from_raw(0))?;
+    let cores: Vec<usize> =
+        (0..CpuSet::count()).filter(|core| allowed.is_set(*core) == Ok(true)).take(2).collect();
+    ensure!(cores.len() == 2, "the benchmark needs two cores");
+    let frame = Frame::tcp(record(0, 1, 1250)).bytes();
+    let rates = interleave(&[1, 2], ROUNDS, |&count| {
+        probe.signal(&stamping())?;
+        let (program, barrier) = (&*probe.bank.program(), Barrier::new(count));
+        let on_core = |core: usize| {
+            pin_to(core)?;
+            barrier.wait();
+            anyhow::Ok(1.0 / time_run(program, &frame, 10 * REPEAT)?.as_secs_f64())
+        };
+        thread::scope(|scope| {
+            let threads: Vec<_> =
+                cores[..count].iter().map(|&core| scope.spawn(move || on_core(core))).collect();
+            threads.into_iter().map(|thread| joined(thread.join())).sum::<Result<f64>>()
+        })
+    })?;
+    Ok(Figure::ratio(
+        format!("{}: two cores on one link", probe.bank.kind().name()),
+        &rates[1],
+        &rates[0],
+    )
+    .against(Target::AtLeast(1.8)))
+}
+
+pub(super) fn pin_to(core: usize) -> Result<()> {
+    let mut only = CpuSet::new();
+    only.set(core)?;
+    Ok(sched_setaffinity(Pid::from_raw(0), &only)?)
+}
+
+fn verified(name: &str, program: &Program) -> Result<Figure> {
+    let count =
+        program.info()?.verified_instruction_count().context("this kernel does not count them")?;
+    Ok(Figure::new(format!("{name}: instructions verified"), "", [count.into()])
+        .against(Target::AtMost(VERIFIER_LIMIT / 4.0)))
+}
+
+impl References {
+    fn load(kind: ProgramKind) -> Result<Self> {
+        let mut object = EbpfLoader::new().btf(None).load(BENCH)?;
+        for name in ["empty", "rewind"].map(|name| format!("{name}_{}", kind.name())) {
+            match kind {
+                ProgramKind::Tc => program::<SchedClassifier>(&mut object, &name)?.load()?,
+                ProgramKind::Xdp => program::<Xdp>(&mut object, &name)?.load()?,
+            }
+        }
+        let next = take_map(&mut object, &format!("NEXT_{}", kind.name().to_uppercase()))?;
+        Ok(Self { next, original: take_map(&mut object, "ORIGINAL")?, object, kind })
+    }
+
+    fn program(&self, name: &str) -> Result<&Program> {
+        self.object
+            .program(&format!("{name}_{}", self.kind.name()))
+            .context("the object has this program")
+    }
+}

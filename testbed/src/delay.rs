@@ -1,0 +1,147 @@
+//! Delay inside one namespace: packets routed into a loop's entry come back out of its exit later.
+//!
+//! With netem a loop is a veth pair. Without, it is a tun device whose packets a thread holds.
+
+use std::collections::VecDeque;
+use std::fs::File;
+use std::io::{Read, Write};
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use nix::poll::{PollFd, PollFlags, ppoll};
+
+use crate::namespace::Namespace;
+use crate::network::open_tun;
+use crate::process::run_promptly;
+
+/// Packets due within this of each other leave together, which saves most wake-ups.
+const RESOLUTION: Duration = Duration::from_micros(100);
+const LONGEST_NAP: Duration = Duration::from_millis(50);
+const PACKET_ROOM: usize = 2048;
+
+/// The names of a loop's two devices.
+pub(crate) struct Loop {
+    pub entry: String,
+    pub exit: String,
+}
+
+pub(crate) struct Loops<'a> {
+    namespace: &'a Namespace,
+    has_netem: bool,
+    made: usize,
+    lines: Vec<Line>,
+}
+
+/// The thread that serves the tun devices, until this is dropped.
+pub(crate) struct DelayLine {
+    stop: Arc<AtomicBool>,
+    thread: Option<JoinHandle<()>>,
+}
+
+struct Line {
+    tun: File,
+    delay: Duration,
+    held: VecDeque<(Instant, Vec<u8>)>,
+}
+
+impl<'a> Loops<'a> {
+    pub(crate) fn new(namespace: &'a Namespace) -> Self {
+        let has_netem = namespace
+            .run("tc qdisc add dev lo root netem")
+            .and_then(|_| namespace.run("tc qdisc del dev lo root"))
+            .is_ok();
+        Self { namespace, has_netem, made: 0, lines: Vec::new() }
+    }
+
+    pub(crate) fn add(&mut self, delay: Duration) -> Result<Option<Loop>> {
+        if delay.is_zero() {
+            return Ok(None);
+        }
+        self.made += 1;
+        let (entry, exit) = (format!("delay{}", self.made), format!("delayed{}", self.made));
+        if !self.has_netem {
+            self.lines.push(Line {
+                tun: open_tun(self.namespace, &entry)?,
+                delay,
+                held: VecDeque::new(),
+            });
+            self.namespace.ip(&format!("link set {entry} txqueuelen 10000 up"))?;
+            return Ok(Some(Loop { exit: entry.clone(), entry }));
+        }
+        // Without ARP a device addresses frames to itself, so both ends get one address.
+        let same = "address 02:00:00:00:00:01";
+        self.namespace.ip(&format!(
+            "link add {entry} {same} type veth peer name {exit} {same}\nlink set {entry} arp off up\nlink set {exit} arp off up"
+        ))?;
+        self.namespace.run(&format!(
+            "tc qdisc add dev {entry} root netem delay {}us limit 1000000",
+            delay.as_micros()
+        ))?;
+        Ok(Some(Loop { entry, exit }))
+    }
+
+    pub(crate) fn start(self) -> DelayLine {
+        let (stop, lines) = (Arc::new(AtomicBool::new(false)), self.lines);
+        let stopped = stop.clone();
+        DelayLine {
+            stop,
+            thread: (!lines.is_empty()).then(|| thread::spawn(move || serve(lines, &stopped))),
+        }
+    }
+}
+
+impl Drop for DelayLine {
+    fn drop(&mut self) {
+        self.stop.store(true, Relaxed);
+        self.thread.take().map(JoinHandle::join);
+    }
+}
+
+fn serve(mut lines: Vec<Line>, stop: &AtomicBool) {
+    run_promptly();
+    let mut spare: Vec<Vec<u8>> = Vec::new();
+    while !stop.load(Relaxed) {
+        let next = lines.iter().filter_map(|line| Some(line.held.front()?.0)).min();
+        let nap = next.map_or(LONGEST_NAP, |due| {
+            due.saturating_duration_since(Instant::now()).min(LONGEST_NAP)
+        });
+        let mut polled: Vec<PollFd<'_>> =
+            lines.iter().map(|line| PollFd::new(line.tun.as_fd(), PollFlags::POLLIN)).collect();
+        let _ = ppoll(&mut polled, Some(nap.into()), None);
+        let readable: Vec<bool> = polled.iter().map(|polled| polled.any() == Some(true)).collect();
+        for (line, is_readable) in lines.iter_mut().zip(readable) {
+            if is_readable {
+                line.take_in(&mut spare);
+            }
+            line.let_out(&mut spare);
+        }
+    }
+}
+
+impl Line {
+    fn take_in(&mut self, spare: &mut Vec<Vec<u8>>) {
+        // Bounded, so that a flood on one line cannot make the others late.
+        for _ in 0..64 {
+            let mut packet = spare.pop().unwrap_or_default();
+            packet.resize(PACKET_ROOM, 0);
+            let Ok(length) = self.tun.read(&mut packet) else {
+                return spare.push(packet);
+            };
+            packet.truncate(length);
+            self.held.push_back((Instant::now() + self.delay, packet));
+        }
+    }
+
+    fn let_out(&mut self, spare: &mut Vec<Vec<u8>>) {
+        let soon = Instant::now() + RESOLUTION;
+        while let Some((_, packet)) = self.held.pop_front_if(|(due, _)| *due <= soon) {
+            // A packet that cannot be written is lost, as on any wire.
+            let _ = self.tun.write(&packet);
+            spare.push(packet);
+        }
+    }
+}

@@ -1,0 +1,17 @@
+//! Real networks on one machine, for the demo, the tests and the benchmark. It needs root.
+//!
+//! Everything lives in anonymous network namespaces, which the kernel removes with their last user,
+//! so nothing is left behind however a run ends.
+
+pub mod daemon;
+mod delay;
+pub mod frames;
+pub mod http;
+pub mod interrupt;
+mod monitor;
+pub mod namespace;
+pub mod network;
+pub mod probe;
+pub mod process;
+pub mod run;
+mod traffic;

@@ -1,0 +1,124 @@
+//! Runs a scenario on real packets.
+
+use std::io::{IsTerminal, stderr};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail, ensure};
+use router_sim::report::Run;
+use router_sim::scenario::{Scenario, Transport};
+
+use crate::interrupt::sleep_until;
+use crate::monitor::{watch_daemons, watch_queues};
+use crate::namespace::joined;
+use crate::network::Network;
+use crate::traffic::Traffic;
+
+/// Time for every thread to be ready when the run starts.
+const LEAD: Duration = Duration::from_millis(200);
+const LONGEST_RUN: Duration = Duration::from_secs(3600);
+const MOST_FLOWS_IN_GROUP: u32 = 128;
+
+pub fn run(label: &str, scenario: Scenario) -> Result<Run> {
+    run_beside(label, scenario, |_, _| Ok(()))
+}
+
+/// `meddle` gets the network and the time of the start, and runs while the flows do.
+pub fn run_beside(
+    label: &str,
+    scenario: Scenario,
+    meddle: impl FnOnce(&Network, Instant) -> Result<()> + Send,
+) -> Result<Run> {
+    check(&scenario)?;
+    let network = Network::build(&scenario)?;
+    let groups = scenario
+        .flows
+        .iter()
+        .zip(&network.hosts)
+        .map(|(flow, hosts)| Traffic::prepare(&scenario, flow, hosts));
+    let mut groups = groups.collect::<Result<Vec<_>>>()?;
+    let start = Instant::now() + LEAD;
+    let trace = thread::scope(|scope| {
+        let queues = scope.spawn(|| watch_queues(&scenario, &network, start));
+        let daemons = scope.spawn(|| watch_daemons(&scenario, &network, start));
+        let chores = [
+            scope.spawn(|| make_changes(&scenario, &network, start)),
+            scope.spawn(|| meddle(&network, start)),
+        ];
+        let flows: Vec<_> =
+            groups.iter_mut().map(|group| scope.spawn(move || group.run(start))).collect();
+        show_progress(label, start, scenario.duration)?;
+        let mut trace = joined(queues.join())?;
+        joined(daemons.join())?.add_to(&scenario, &mut trace);
+        chores.into_iter().try_for_each(|chore| joined(chore.join()))?;
+        for (flow, trace) in flows.into_iter().zip(&mut trace.flows) {
+            joined(flow.join())?.add_to(&scenario, trace);
+        }
+        anyhow::Ok(trace)
+    })?;
+    drop(groups);
+    Ok(Run::new(label, scenario, trace))
+}
+
+/// The same network with no law, and `tcp` in place of every flow that would have followed one.
+pub fn without_control(scenario: &Scenario, tcp: Transport) -> Scenario {
+    let mut plain = scenario.clone();
+    for link in &mut plain.links {
+        link.law = None;
+        link.changes.iter_mut().for_each(|change| change.law = None);
+    }
+    for flow in &mut plain.flows {
+        flow.source = Default::default();
+        if flow.transport.has_record() {
+            flow.transport = tcp;
+        }
+    }
+    plain
+}
+
+fn check(scenario: &Scenario) -> Result<()> {
+    ensure!(
+        scenario.duration <= LONGEST_RUN,
+        "{}: the testbed runs for at most an hour",
+        scenario.name
+    );
+    if let Some(link) = scenario.links.iter().find(|link| link.noise > 0.0) {
+        bail!("{}: link {:?} has noise, which only the simulator runs", scenario.name, link.name);
+    }
+    if let Some(flow) = scenario.flows.iter().find(|flow| flow.count > MOST_FLOWS_IN_GROUP) {
+        bail!(
+            "{}: flow {:?} has a count above the testbed's limit of {MOST_FLOWS_IN_GROUP}",
+            scenario.name,
+            flow.name
+        );
+    }
+    Ok(())
+}
+
+fn make_changes(scenario: &Scenario, network: &Network, start: Instant) -> Result<()> {
+    let links = scenario.links.iter().zip(&network.routers);
+    let mut changes: Vec<_> = links
+        .flat_map(|(link, router)| link.changes.iter().map(move |change| (change.at, link, router)))
+        .collect();
+    changes.sort_by_key(|change| change.0);
+    for (at, link, router) in changes.into_iter().filter(|change| change.0 < scenario.duration) {
+        sleep_until(start + at)?;
+        router.change(link, at)?;
+    }
+    Ok(())
+}
+
+fn show_progress(label: &str, start: Instant, duration: Duration) -> Result<()> {
+    const WIDTH: u32 = 30;
+    if !stderr().is_terminal() {
+        eprintln!("running {label} for {} s", duration.as_secs_f64());
+        return sleep_until(start + duration);
+    }
+    let shown = (0..=WIDTH).try_for_each(|done| {
+        sleep_until(start + duration * done / WIDTH)?;
+        eprint!("\r[{:<30}] {label}", "#".repeat(done as usize));
+        Ok(())
+    });
+    eprintln!();
+    shown
+}

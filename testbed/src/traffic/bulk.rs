@@ -1,0 +1,113 @@
+//! Long TCP flows, by stock iperf3.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use nix::sys::signal::Signal;
+use router_laws::Bytes;
+use serde::Deserialize;
+
+use super::{Outcome, Traffic};
+use crate::interrupt::sleep_until;
+use crate::process::Process;
+
+const PORT: u16 = 5201;
+const REPORTING: [&str; 3] = ["--json", "--interval", "0.1"];
+
+#[derive(Deserialize)]
+struct Report {
+    intervals: Vec<Interval>,
+}
+
+#[derive(Deserialize)]
+struct Interval {
+    streams: Vec<Stream>,
+}
+
+#[derive(Deserialize)]
+struct Stream {
+    start: f64,
+    end: f64,
+    bytes: f64,
+    /// The sender's smoothed round trip, in microseconds.
+    rtt: Option<u64>,
+}
+
+pub(super) fn serve(traffic: &Traffic<'_>) -> Result<Process> {
+    let host = &traffic.hosts.receiver;
+    let server = Process::spawn(
+        traffic.command(host, "iperf3")?.args(["--server", "--one-off"]).args(REPORTING),
+    )?;
+    host.wait_for_listener(PORT)?;
+    Ok(server)
+}
+
+pub(super) fn run(traffic: &mut Traffic<'_>, start: Instant) -> Result<Outcome> {
+    let (flow, hosts) = (traffic.flow, traffic.hosts);
+    let mut client = traffic.command(&hosts.sender, "iperf3")?;
+    // iperf3 counts whole seconds, so it is stopped from outside.
+    client
+        .args([
+            "--client",
+            &hosts.receiver_address.to_string(),
+            "--parallel",
+            &flow.count.to_string(),
+            "--time",
+            "4000",
+        ])
+        .args(REPORTING);
+    client.args(
+        flow.peak_rate.iter().flat_map(|peak| ["--fq-rate".to_owned(), peak.bps().to_string()]),
+    );
+    sleep_until(start + flow.start)?;
+    let mut client = Process::spawn(&mut client)?;
+    sleep_until(start + flow.stop)?;
+    ensure!(!client.has_ended(), "iperf3 failed: {}{}", client.stderr(), client.stdout());
+    let server = traffic.server.as_mut().context("the server is started first")?;
+    // Both at once, so that the server counts nothing that arrives after the end.
+    server.signal(Signal::SIGTERM);
+    client.stop(Signal::SIGTERM)?;
+    server.wait()?;
+    let (sent, received) = (Report::of(&client)?, Report::of(server)?);
+
+    let counted = flow.stop.saturating_sub(traffic.scenario.omit);
+    let mut members = vec![Bytes::ZERO; flow.count as usize];
+    for interval in received.last(counted) {
+        members
+            .iter_mut()
+            .zip(&interval.streams)
+            .for_each(|(member, stream)| *member += Bytes::new(stream.bytes));
+    }
+    let round_trips =
+        sent.last(counted).flat_map(|interval| &interval.streams).filter_map(|stream| stream.rtt);
+    Ok(Outcome {
+        running: traffic.whole_time(),
+        members,
+        payload: received
+            .intervals
+            .iter()
+            .flat_map(|interval| &interval.streams)
+            .map(|stream| Bytes::new(stream.bytes))
+            .sum(),
+        round_trips: round_trips.map(Duration::from_micros).collect(),
+        ..Outcome::default()
+    })
+}
+
+impl Report {
+    /// A stopped iperf3 may print more after its report.
+    fn of(process: &Process) -> Result<Self> {
+        let output = process.stdout();
+        let first = serde_json::Deserializer::from_str(&output).into_iter().next();
+        Ok(first.with_context(|| format!("iperf3 reported nothing: {}", process.stderr()))??)
+    }
+
+    fn last(&self, time: Duration) -> impl Iterator<Item = &Interval> {
+        let first_stream = |interval: &Interval| {
+            interval.streams.first().map_or((0.0, 0.0), |stream| (stream.start, stream.end))
+        };
+        let from =
+            self.intervals.last().map_or(0.0, |last| first_stream(last).1) - time.as_secs_f64();
+        self.intervals.iter().filter(move |interval| first_stream(interval).0 >= from)
+    }
+}

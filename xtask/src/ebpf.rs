@@ -1,0 +1,162 @@
+//! Compiles the eBPF objects, with a toolchain that it fetches if need be.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::{env, fs};
+
+use anyhow::{Context, Result, ensure};
+use object::build::elf::{Builder, SectionData};
+
+use crate::packages::{self, Package};
+use crate::process::{Run, cargo, find_program, target_dir, workspace};
+use crate::source_hash::{OBJECTS, source_hash};
+
+const TARGET: &str = "bpfel-unknown-none";
+const LINKER_VERSION: &str = "0.13.0";
+/// A nightly on LLVM 22, which is what the linker is built against.
+const NIGHTLY: &str = "nightly-2026-05-20";
+const DEBIAN_RUST: &[Package] = &[
+    ("libstd-rust-web-dev-bpf", "/usr/lib/rustlib/bpfel-unknown-none"),
+    ("rustc-web", "/usr/share/doc/rustc-web"),
+    ("cargo-web", "/usr/bin/cargo"),
+    ("rust-web-clippy", "/usr/bin/cargo-clippy"),
+];
+const LLVM: &[Package] = &[("llvm-22-dev", "/usr/lib/llvm-22/include/llvm-c")];
+
+pub(crate) fn build(out: Option<PathBuf>) -> Result<()> {
+    let out = out.unwrap_or_else(|| workspace().join("router-kernel/objects"));
+    ebpf_cargo("build")?.run()?;
+    fs::create_dir_all(&out)?;
+    for name in OBJECTS {
+        let built = fs::read(build_dir().join(TARGET).join("release").join(name))?;
+        let object = without_dwarf(&built).with_context(|| format!("cannot strip {name}"))?;
+        for path in [workspace(), &cargo_home()] {
+            let path = path.as_os_str().as_encoded_bytes();
+            ensure!(
+                !object.windows(path.len()).any(|bytes| bytes == path),
+                "{name} holds a local path"
+            );
+        }
+        let file = out.join(name).with_extension("o");
+        fs::write(&file, &object)?;
+        eprintln!("wrote {} ({} bytes)", file.display(), object.len());
+    }
+    Ok(())
+}
+
+pub(crate) fn lint() -> Result<()> {
+    ebpf_cargo("clippy")?.args(["--", "-D", "warnings"]).run()
+}
+
+fn ebpf_cargo(subcommand: &str) -> Result<Command> {
+    let mut cargo = toolchain(subcommand)?;
+    // Dependencies must be unpacked before their folder can be kept out of the objects.
+    let manifest = workspace().join("router-ebpf/Cargo.toml");
+    self::cargo().args(["fetch", "--quiet", "--manifest-path"]).arg(&manifest).run()?;
+    let mut flags = vec![
+        "-Cdebuginfo=2".to_owned(),
+        "-Clink-arg=--btf".to_owned(),
+        "-Ctarget-cpu=v3".to_owned(),
+        format!("-Clinker={}", linker()?.display()),
+        format!("--remap-path-prefix={}=", workspace().display()),
+    ];
+    for registry in fs::read_dir(cargo_home().join("registry/src")).into_iter().flatten() {
+        flags.push(format!("--remap-path-prefix={}=crates", registry?.path().display()));
+    }
+    cargo
+        .args(["--release", "--locked", "--target", TARGET, "--manifest-path"])
+        .arg(manifest)
+        .env("CARGO_TARGET_DIR", build_dir())
+        .env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"))
+        .env("ROUTER_EBPF_SOURCE_HASH", source_hash(workspace())?);
+    Ok(cargo)
+}
+
+/// Debian's Rust, which has a prebuilt `core` for eBPF, or else rustup's nightly, which builds it.
+fn toolchain(subcommand: &str) -> Result<Command> {
+    if packages::missing(DEBIAN_RUST).is_empty() || packages::is_offered(DEBIAN_RUST[0].0) {
+        packages::ensure(DEBIAN_RUST)?;
+        // Started by name, clippy would be rustup's.
+        let mut cargo = Command::new(if subcommand == "clippy" {
+            "/usr/bin/cargo-clippy"
+        } else {
+            "/usr/bin/cargo"
+        });
+        cargo
+            .arg(subcommand)
+            .env("CARGO", "/usr/bin/cargo")
+            .env("RUSTC", "/usr/bin/rustc")
+            .env("RUSTC_BOOTSTRAP", "1");
+        for inherited in ["RUSTUP_HOME", "RUSTUP_TOOLCHAIN", "LD_LIBRARY_PATH"] {
+            cargo.env_remove(inherited);
+        }
+        return Ok(cargo);
+    }
+    Command::new("rustup")
+        .args(["toolchain", "install", NIGHTLY, "--profile=minimal", "--component=rust-src,clippy"])
+        .run()?;
+    let mut cargo = Command::new("rustup");
+    cargo
+        .args(["run", NIGHTLY, "cargo", subcommand, "-Zbuild-std=core"])
+        .env_remove("CARGO")
+        .env_remove("RUSTC");
+    Ok(cargo)
+}
+
+/// The bpf-linker on the path if it is the right one, or else one built into the user's cache.
+fn linker() -> Result<PathBuf> {
+    let cache = env::var_os("XDG_CACHE_HOME").map_or_else(|| home().join(".cache"), PathBuf::from);
+    let root = cache.join("router-ctl/tools");
+    let own = root.join("bin/bpf-linker");
+    let is_right = |linker: &PathBuf| {
+        Command::new(linker)
+            .arg("--version")
+            .read()
+            .is_ok_and(|version| version.contains(LINKER_VERSION))
+    };
+    if let Some(linker) =
+        [Some(own.clone()), find_program("bpf-linker")].into_iter().flatten().find(is_right)
+    {
+        return Ok(linker);
+    }
+    packages::ensure(LLVM).with_context(|| {
+        format!("no bpf-linker {LINKER_VERSION} is on the path, and building it needs LLVM 22")
+    })?;
+    cargo()
+        .args(["install", "bpf-linker", "--version", LINKER_VERSION, "--locked"])
+        .args(["--no-default-features", "--features", "llvm-22", "--root"])
+        .arg(root)
+        .env("LLVM_PREFIX", "/usr/lib/llvm-22")
+        .run()?;
+    Ok(own)
+}
+
+/// Keeps BTF, which the kernel needs, and drops the DWARF that it was made from.
+fn without_dwarf(object: &[u8]) -> Result<Vec<u8>> {
+    let mut builder = Builder::read(object)?;
+    for section in &mut builder.sections {
+        let name = section.name.strip_prefix(b".rel").unwrap_or(&section.name);
+        section.delete = name.starts_with(b".debug_");
+    }
+    builder.delete_orphan_symbols();
+    // LLVM keeps section names among the symbol names, and this writer keeps them apart.
+    let names = builder.sections.add();
+    names.name = b".shstrtab"[..].into();
+    names.sh_type = object::elf::SHT_STRTAB;
+    names.data = SectionData::SectionString;
+    let mut stripped = Vec::new();
+    builder.write(&mut stripped)?;
+    Ok(stripped)
+}
+
+fn build_dir() -> PathBuf {
+    target_dir().join("ebpf")
+}
+
+fn cargo_home() -> PathBuf {
+    env::var_os("CARGO_HOME").map_or_else(|| home().join(".cargo"), PathBuf::from)
+}
+
+fn home() -> PathBuf {
+    env::home_dir().unwrap_or_else(|| Path::new("/").to_owned())
+}

@@ -83,6 +83,9 @@ pub(crate) struct Control {
     window: Window,
     /// Losses of datagrams before this one belong to a congestion event already answered.
     recovery_end: u64,
+    /// The window before the last backoff for loss, and the count of missing datagrams that would
+    /// show the loss to have been reordering.
+    undo: Option<(Window, u64)>,
     smoothed_rtt: Option<Duration>,
     /// What the source law last said, unless it has nothing to go by.
     allowed: Option<Rate>,
@@ -106,6 +109,7 @@ impl Control {
             flight: Flight::default(),
             window: Window::starting_at(Bytes::ZERO),
             recovery_end: 0,
+            undo: None,
             smoothed_rtt: None,
             allowed: None,
             paced: (now, Bytes::ZERO),
@@ -259,6 +263,7 @@ impl Control {
             self.allowed.filter(|_| self.stats.is_stamped && !after_silence).unwrap_or_default();
         self.window = Window::starting_at(granted.over(rtt + HOST_JITTER) * 1.5);
         self.recovery_end = self.flight.next_sequence();
+        self.undo = None;
         self.phase = Phase::Sending;
         // Flows admitted together must not send in step.
         let phase = Bytes::FULL_FRAME * fastrand::f64();
@@ -273,9 +278,18 @@ impl Control {
     }
 
     fn adjust_window(&mut self, now: Instant, sequence: u64, report: &Report, rtt: Duration) {
-        let is_congested = report.lost > Bytes::ZERO || (report.marked > 0 && self.marks.is_none());
+        let is_marked = report.marked > 0 && self.marks.is_none();
+        if is_marked {
+            self.undo = None;
+        } else if let Some((window, _)) =
+            self.undo.take_if(|(_, missing)| self.flight.missing() <= *missing)
+        {
+            (self.window, self.recovery_end) = (window, 0);
+        }
+        let is_congested = report.lost > Bytes::ZERO || is_marked;
         match (is_congested, sequence < self.recovery_end) {
             (true, false) => {
+                self.undo = (!is_marked).then_some((self.window, report.lost_before));
                 self.window.on_congestion(now, report.in_flight);
                 self.recovery_end = self.flight.next_sequence();
             }

@@ -9,7 +9,7 @@ use crate::wire::{Counts, Feedback};
 
 /// Bounds the memory that a flow can use. It is 12 Gbit in full frames.
 const MOST_IN_FLIGHT: usize = 1 << 20;
-/// A gap must outlast this many reports to be a loss, as with TCP's three duplicate acknowledgements.
+/// A gap must outlast this many reports and a quarter of a round trip to be a loss, as in TCP.
 const REPORTS_FOR_LOSS: usize = 3;
 
 #[derive(Debug, Default)]
@@ -23,9 +23,16 @@ pub(crate) struct Flight {
     counts: Option<Counts>,
     /// Datagrams covered by feedback, less those received.
     missing: u64,
-    /// The values of `missing` at the latest reports.
-    recently_missing: [u64; REPORTS_FOR_LOSS],
     declared_lost: u64,
+    gap: Option<Gap>,
+}
+
+/// Missing datagrams that may only have been overtaken.
+#[derive(Clone, Copy, Debug)]
+struct Gap {
+    since: Instant,
+    reports: usize,
+    least_missing: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -44,6 +51,8 @@ pub(crate) struct Report {
     pub marked: u64,
     pub delivered: Bytes,
     pub lost: Bytes,
+    /// The number of datagrams taken for lost before this feedback.
+    pub lost_before: u64,
 }
 
 impl Flight {
@@ -112,7 +121,11 @@ impl Flight {
         let received = received.min(covered + self.missing);
         self.missing = self.missing + covered - received;
         let mean_size = covered_bytes * (1.0 / covered as f64);
-        let lost = self.newly_lost(was_abandoned);
+        if was_abandoned {
+            // The sender has already backed off for the silence that these losses made.
+            self.declared_lost = self.missing;
+        }
+        let lost = self.newly_lost(now, rtt);
         Some(Report {
             rtt,
             in_flight,
@@ -120,19 +133,22 @@ impl Flight {
             marked: marked.min(received),
             delivered: mean_size * received as f64,
             lost: mean_size * lost as f64,
+            lost_before: self.declared_lost - lost,
         })
     }
 
-    fn newly_lost(&mut self, already_answered: bool) -> u64 {
-        if already_answered {
-            // The sender has backed off for the silence that these losses made.
-            self.declared_lost = self.missing;
+    fn newly_lost(&mut self, now: Instant, rtt: Duration) -> u64 {
+        self.declared_lost = self.declared_lost.min(self.missing);
+        let gap =
+            self.gap.get_or_insert(Gap { since: now, reports: 0, least_missing: self.missing });
+        gap.reports += 1;
+        gap.least_missing = gap.least_missing.min(self.missing);
+        let lasting = gap.least_missing.saturating_sub(self.declared_lost);
+        if lasting > 0 && (gap.reports < REPORTS_FOR_LOSS || now - gap.since < rtt / 4) {
+            return 0;
         }
-        self.recently_missing.rotate_left(1);
-        self.recently_missing[0] = self.missing;
-        let lasting = self.recently_missing.into_iter().min().unwrap_or(0);
-        let lost = lasting.saturating_sub(self.declared_lost);
-        self.declared_lost = (self.declared_lost + lost).min(self.missing);
-        lost
+        self.gap = None;
+        self.declared_lost += lasting;
+        lasting
     }
 }

@@ -19,7 +19,7 @@ const USUAL_MTU: usize = 1500;
 /// How long a call waits for a receiver that says nothing.
 const PATIENCE: Duration = Duration::from_secs(10);
 /// A wake-up costs as much as several datagrams, so fast flows send a few at a time.
-const SHORTEST_SLEEP: Duration = Duration::from_micros(200);
+const SHORTEST_SLEEP: Duration = Duration::from_micros(400);
 
 /// One paced flow to one [`crate::Receiver`].
 ///

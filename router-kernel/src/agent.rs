@@ -134,6 +134,13 @@ impl Drop for Agent {
     }
 }
 
+/// How many sockops programs, of any origin, the cgroup itself has.
+pub fn programs_on(cgroup: &Cgroup) -> Result<usize> {
+    syscall::query_sock_ops(cgroup.as_fd())
+        .map(|programs| programs.len())
+        .doing("list the cgroup's programs")
+}
+
 fn capped(object: &Ebpf) -> Result<u64> {
     let map = object.map("CAPPED").expect("the embedded object has this map");
     Array::<_, u64>::try_from(map)

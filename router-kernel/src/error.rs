@@ -12,6 +12,10 @@ pub enum Error {
     #[error("{iface} has a link layer (type {kind}) that is neither Ethernet nor bare IP")]
     LinkLayer { iface: String, kind: u16 },
     #[error(
+        "another XDP program runs on {iface} in generic mode: move it to native mode, or control the egress with tc"
+    )]
+    GenericXdp { iface: String },
+    #[error(
         "the {direction} of {iface} is already controlled by process {pid}: stop that one first"
     )]
     Taken { iface: String, direction: &'static str, pid: i32 },

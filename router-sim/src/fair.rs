@@ -9,7 +9,7 @@ use router_laws::link::{Combine, Controller, Family};
 use router_laws::source::{MarkEstimator, Source, Terms};
 
 use crate::scenario::{Flow, Link, Scenario, Transport};
-use crate::trace::Trace;
+use crate::trace::{FlowTrace, Trace};
 
 pub(crate) struct FairShares<'a> {
     scenario: &'a Scenario,
@@ -36,13 +36,12 @@ impl<'a> FairShares<'a> {
     pub(crate) fn during(&mut self, span: Range<Duration>) -> &[Rate] {
         let middle = (span.start + span.end) / 2;
         let changes = self.scenario.links.iter().flat_map(|link| &link.changes);
+        // Transfers that come and go have no share to be held to.
+        let count = |(flow, trace): (&Flow, &FlowTrace)| {
+            if flow.arrivals.is_some() { 0.0 } else { trace.running.mean(span.clone()).round() }
+        };
         let problem = Problem {
-            counts: self
-                .trace
-                .flows
-                .iter()
-                .map(|flow| flow.running.mean(span.clone()).round())
-                .collect(),
+            counts: self.scenario.flows.iter().zip(&self.trace.flows).map(count).collect(),
             changes_made: changes.filter(|change| change.at <= middle).count(),
         };
         let rates = match self.solved.take() {

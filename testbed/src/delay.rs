@@ -18,8 +18,8 @@ use crate::namespace::Namespace;
 use crate::network::open_tun;
 use crate::process::run_promptly;
 
-/// Packets due within this of each other leave together, which saves most wake-ups.
-const RESOLUTION: Duration = Duration::from_micros(100);
+/// A wake-up costs far more than a packet, so a busy line works in ticks. This is its jitter.
+const TICK: Duration = Duration::from_micros(250);
 const LONGEST_NAP: Duration = Duration::from_millis(50);
 const PACKET_ROOM: usize = 2048;
 
@@ -105,17 +105,23 @@ fn serve(mut lines: Vec<Line>, stop: &AtomicBool) {
     run_promptly();
     let mut spare: Vec<Vec<u8>> = Vec::new();
     while !stop.load(Relaxed) {
-        let next = lines.iter().filter_map(|line| Some(line.held.front()?.0)).min();
-        let nap = next.map_or(LONGEST_NAP, |due| {
-            due.saturating_duration_since(Instant::now()).min(LONGEST_NAP)
-        });
+        let is_idle = lines.iter().all(|line| line.held.is_empty());
+        if !is_idle {
+            thread::sleep(TICK);
+        }
         let mut polled: Vec<PollFd<'_>> =
             lines.iter().map(|line| PollFd::new(line.tun.as_fd(), PollFlags::POLLIN)).collect();
-        let _ = ppoll(&mut polled, Some(nap.into()), None);
+        let _ = ppoll(
+            &mut polled,
+            Some(if is_idle { LONGEST_NAP } else { Duration::ZERO }.into()),
+            None,
+        );
         let readable: Vec<bool> = polled.iter().map(|polled| polled.any() == Some(true)).collect();
+        // On average a packet has waited half a tick to be read.
+        let arrived = Instant::now() - if is_idle { Duration::ZERO } else { TICK / 2 };
         for (line, is_readable) in lines.iter_mut().zip(readable) {
             if is_readable {
-                line.take_in(&mut spare);
+                line.take_in(arrived, &mut spare);
             }
             line.let_out(&mut spare);
         }
@@ -123,21 +129,21 @@ fn serve(mut lines: Vec<Line>, stop: &AtomicBool) {
 }
 
 impl Line {
-    fn take_in(&mut self, spare: &mut Vec<Vec<u8>>) {
+    fn take_in(&mut self, arrived: Instant, spare: &mut Vec<Vec<u8>>) {
         // Bounded, so that a flood on one line cannot make the others late.
-        for _ in 0..64 {
+        for _ in 0..256 {
             let mut packet = spare.pop().unwrap_or_default();
             packet.resize(PACKET_ROOM, 0);
             let Ok(length) = self.tun.read(&mut packet) else {
                 return spare.push(packet);
             };
             packet.truncate(length);
-            self.held.push_back((Instant::now() + self.delay, packet));
+            self.held.push_back((arrived + self.delay, packet));
         }
     }
 
     fn let_out(&mut self, spare: &mut Vec<Vec<u8>>) {
-        let soon = Instant::now() + RESOLUTION;
+        let soon = Instant::now() + TICK / 2;
         while let Some((_, packet)) = self.held.pop_front_if(|(due, _)| *due <= soon) {
             // A packet that cannot be written is lost, as on any wire.
             let _ = self.tun.write(&packet);

@@ -36,7 +36,7 @@ pub fn sleep_until(time: Instant) -> Result<()> {
 
 /// Polls until `look` finds something. The limit is generous enough for an emulated machine.
 pub fn wait_for<T>(what: &str, mut look: impl FnMut() -> Result<Option<T>>) -> Result<T> {
-    let deadline = Instant::now() + Duration::from_secs(120);
+    let deadline = Instant::now() + Duration::from_secs(60);
     loop {
         if let Some(found) = look()? {
             return Ok(found);

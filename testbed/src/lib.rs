@@ -8,6 +8,7 @@ mod delay;
 pub mod frames;
 pub mod http;
 pub mod interrupt;
+pub mod line;
 mod monitor;
 pub mod namespace;
 pub mod network;

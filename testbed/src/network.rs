@@ -21,7 +21,7 @@ use router_sim::scenario::{Flow, Link, Scenario, Transport};
 use serde_json::Value;
 
 use crate::daemon::Daemon;
-use crate::delay::{DelayLine, Loop, Loops};
+use crate::delay::{DelayLine, Loops};
 use crate::namespace::Namespace;
 
 /// Every test host's address is in here.
@@ -29,7 +29,7 @@ pub const HOSTS: &str = "10.0.0.0/8";
 /// Each link and each group of flows has a /24.
 const MOST_OF_EACH: usize = 250;
 /// The shaper's bucket, which must cover the lateness of its own timer.
-const BUCKET: Duration = Duration::from_micros(250);
+const BUCKET: Duration = Duration::from_micros(500);
 
 pub struct Network {
     pub routers: Vec<Router>,
@@ -219,26 +219,29 @@ fn config(link: &Link, capacity: Rate, law: &LawChoice) -> String {
 /// Makes the fabric's delays and routing rules.
 fn steer(fabric: &Namespace, scenario: &Scenario, hosts: &[Hosts]) -> Result<DelayLine> {
     let (mut loops, mut rules) = (Loops::new(fabric), Rules::default());
-    // What comes out of each link, after its delay.
-    let mut exits = Vec::new();
+    // Only a link further on could tell where a delay is. So the last link's goes with the rest of
+    // the round trip on the way back, where packets are fewer and smaller.
+    let mut delays = Vec::new();
     for (number, link) in scenario.links.iter().enumerate() {
-        exits.push(rules.through(format!("from-link{number}"), loops.add(link.delay)?));
+        let leads_on =
+            scenario.flows.iter().any(|flow| flow.path[..flow.path.len() - 1].contains(&number));
+        delays.push(loops.add(if leads_on { link.delay } else { Duration::ZERO })?);
     }
     for (number, (flow, hosts)) in scenario.flows.iter().zip(hosts).enumerate() {
-        let mut from = format!("sender{number}");
-        for &link in &flow.path {
-            rules.route(
-                &format!("iif {from} to {}", hosts.receiver_address),
-                &format!("via 10.3.{link}.2"),
-            );
-            from.clone_from(&exits[link]);
+        let (mut from, mut remaining) = (format!("sender{number}"), flow.base_rtt);
+        let to = format!("to {}", hosts.receiver_address);
+        for (hop, &link) in flow.path.iter().enumerate() {
+            rules.route(&format!("iif {from} {to}"), &format!("via 10.3.{link}.2"));
+            from = format!("from-link{link}");
+            if let Some(delay) = delays[link].as_ref().filter(|_| hop + 1 < flow.path.len()) {
+                rules.route(&format!("iif {from} {to}"), &format!("dev {}", delay.entry));
+                from.clone_from(&delay.exit);
+                remaining = remaining.saturating_sub(scenario.links[link].delay);
+            }
         }
-        // The rest of the round trip goes on the way back, where packets are small.
-        let forward: Duration = flow.path.iter().map(|&link| scenario.links[link].delay).sum();
-        rules.through(
-            format!("receiver{number}"),
-            loops.add(flow.base_rtt.saturating_sub(forward))?,
-        );
+        if let Some(delay) = loops.add(remaining)? {
+            rules.route(&format!("iif receiver{number}"), &format!("dev {}", delay.entry));
+        }
     }
     fabric.ip(&rules.lines)?;
     Ok(loops.start())
@@ -258,14 +261,5 @@ impl Rules {
             self.lines,
             "route add default {next_hop} table {table}\nrule add {selector} lookup {table} priority {table}"
         );
-    }
-
-    /// Sends all from `device` round the loop, if there is one, and returns where it then comes from.
-    fn through(&mut self, device: String, delay: Option<Loop>) -> String {
-        let Some(Loop { entry, exit }) = delay else {
-            return device;
-        };
-        self.route(&format!("iif {device}"), &format!("dev {entry}"));
-        exit
     }
 }

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use std::{env, fs, thread};
 
 use anyhow::{Context, Result, bail, ensure};
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
@@ -158,4 +159,13 @@ pub(crate) fn run_promptly() {
             &raw const priority,
         )
     };
+}
+
+/// Keeps the calling thread on the core with this rank among those that the process may use.
+pub fn pin_to_one_core(rank: usize) -> Result<()> {
+    let allowed = sched_getaffinity(Pid::this())?;
+    let core = (0..CpuSet::count()).filter(|core| allowed.is_set(*core) == Ok(true)).nth(rank);
+    let mut only = CpuSet::new();
+    only.set(core.with_context(|| format!("this needs {} cores", rank + 1))?)?;
+    Ok(sched_setaffinity(Pid::from_raw(0), &only)?)
 }

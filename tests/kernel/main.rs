@@ -1,1 +1,15 @@
+//! The real programs and the real binary against the real kernel. They need root, and fail without it.
 
+mod agent;
+mod attachment;
+mod captures;
+mod changes;
+mod commands;
+mod failures;
+mod flows;
+mod marking;
+mod offloads;
+mod parity;
+mod queues;
+mod stamping;
+mod support;

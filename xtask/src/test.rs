@@ -58,5 +58,9 @@ fn privileged_tests(target: &str, settings: &[String]) -> Command {
     let mut tests = cargo();
     tests.args(["test", "--workspace", "--locked", "--test", target, "--config"]);
     tests.arg(format!("target.'cfg(all())'.runner={runner:?}")).args(["--", "--test-threads=1"]);
+    if !settings.is_empty() {
+        // The test of captures is ignored unless there are some.
+        tests.arg("--include-ignored");
+    }
     tests
 }

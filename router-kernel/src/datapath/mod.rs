@@ -65,6 +65,10 @@ impl Datapath {
         direction: Direction,
     ) -> Result<Port> {
         let starts_at_ip = interface.starts_at_ip()?;
+        // Behind one, Linux 6.18 hands tc some frames without their Ethernet header.
+        if direction == Direction::Ingress && interface.has_generic_xdp_program {
+            return Err(Error::GenericXdp { iface: interface.name.clone() });
+        }
         let claim = Claim::new(interface, direction)?;
         let mut attach_as = |kind| {
             let slot = self.slot(kind, direction, interface.index)?;

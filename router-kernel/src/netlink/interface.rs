@@ -15,6 +15,8 @@ use crate::{Error, Result};
 
 /// `struct ifinfomsg`.
 const HEADER_BYTES: usize = 16;
+const IFLA_XDP_ATTACHED: u16 = 2;
+const IFLA_XDP_SKB_PROG_ID: u16 = 6;
 const ARPHRD_RAWIP: u16 = 519;
 const ETHTOOL_GSET: u32 = 1;
 
@@ -27,6 +29,7 @@ pub struct Interface {
     pub mtu: u32,
     pub is_up: bool,
     pub has_xdp_program: bool,
+    pub(crate) has_generic_xdp_program: bool,
     link_layer: u16,
 }
 
@@ -45,7 +48,6 @@ impl Interface {
         let (header, attributes) = message.split_at_checked(HEADER_BYTES)?;
         let nested = |outer, inner| attribute(attribute(attributes, outer)?, inner);
         let string = |value| String::from_utf8_lossy(text(value)).into_owned();
-        const IFLA_XDP_ATTACHED: u16 = 2;
         Some(Self {
             index: u32_at(header, 4),
             name: string(attribute(attributes, libc::IFLA_IFNAME)),
@@ -54,6 +56,7 @@ impl Interface {
             is_up: u32_at(header, 8) & libc::IFF_RUNNING as u32 != 0,
             has_xdp_program: nested(libc::IFLA_XDP, IFLA_XDP_ATTACHED)
                 .is_some_and(|mode| mode != [0]),
+            has_generic_xdp_program: nested(libc::IFLA_XDP, IFLA_XDP_SKB_PROG_ID).is_some(),
             link_layer: u16::from_ne_bytes([header[2], header[3]]),
         })
     }

@@ -6,6 +6,8 @@ use super::sharing::{PlainTraffic, Sharing};
 use super::{Law, LawChoice, Observation, RoundTrips, Signal};
 use crate::{Bytes, Probability, Rate};
 
+const LONGEST_PHANTOM_QUEUE: Duration = Duration::from_millis(20);
+
 /// What passed a link in one control interval.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Measurement {
@@ -37,6 +39,7 @@ pub struct Controller {
     capacity: Rate,
     buffer: Duration,
     backlog: Bytes,
+    phantom_backlog: Bytes,
 }
 
 impl Controller {
@@ -50,6 +53,7 @@ impl Controller {
             capacity,
             buffer,
             backlog: Bytes::ZERO,
+            phantom_backlog: Bytes::ZERO,
         }
     }
 
@@ -63,6 +67,9 @@ impl Controller {
             let served = self.capacity.over(measured.elapsed);
             (self.backlog + arrived - served).min(self.capacity.over(self.buffer))
         });
+        let served = (self.capacity + self.target()).over(measured.elapsed) * 0.5;
+        self.phantom_backlog = (self.phantom_backlog + arrived - served)
+            .min(self.capacity.over(LONGEST_PHANTOM_QUEUE));
         let seen = Observation {
             elapsed: measured.elapsed,
             load: arrived.per(measured.elapsed),
@@ -70,6 +77,7 @@ impl Controller {
             reporting_load: (measured.recorded - measured.unknown_rtt).per(measured.elapsed),
             packets: measured.packets,
             backlog: self.backlog,
+            phantom_backlog: self.backlog.max(self.phantom_backlog),
             round_trips: measured.round_trips,
             requested_weight: measured.requested_weight,
         };

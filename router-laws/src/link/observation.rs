@@ -19,6 +19,10 @@ pub struct Observation {
     pub packets: f64,
     /// The queue at the end of the interval.
     pub backlog: Bytes,
+    /// The backlog, or if it is longer, that of a link halfway between the target and the capacity.
+    /// TCP sends only as fast as a full link delivers, so a queue that it keeps hardly shows in the
+    /// load, and not at all if the link is a little slower than it is said to be.
+    pub phantom_backlog: Bytes,
     /// What the records reported, if any knew its round trip.
     pub round_trips: Option<RoundTrips>,
     /// The total weight of the interval's requests.

@@ -138,12 +138,17 @@ impl Scaled {
         let excess = scaled::excess(window.load(), target, window.standing_backlog, wanted, delay);
         let moved = price.get() + price.scaled_gain(target, &self.delay) * delays * excess;
 
-        let (backlog, pipe) = (window.standing_backlog.get(), target.over(delay).get().max(1.0));
+        let watched = if wanted == Bytes::ZERO {
+            seen.phantom_backlog - Bytes::FULL_FRAME
+        } else {
+            window.standing_backlog
+        };
+        let (backlog, pipe) = (watched.get(), target.over(delay).get().max(1.0));
         let load = (self.delay.load() / target).clamp(Self::NEAR_TARGET.0, Self::NEAR_TARGET.1);
         let for_tcp = Self::QUEUE_GAIN * (backlog - wanted.get()) / pipe * delays
             + Self::QUEUE_GROWTH_GAIN * (backlog - self.last_backlog.get()) / pipe
             + Self::LOAD_GROWTH_GAIN * (load - self.last_load);
-        (self.last_backlog, self.last_load) = (window.standing_backlog, load);
+        (self.last_backlog, self.last_load) = (watched, load);
         (moved.max(0.0).sqrt() + for_tcp * self.delay.unreported_share()).max(0.0).powi(2)
     }
 }

@@ -15,8 +15,12 @@ const RENO_CONSTANT: f64 = 1.22;
 /// Plain traffic does not tell its round trip. It is taken to be that of the records, but at least
 /// this, because a guess that is too short starves a flow and one too long only calls the policer.
 const LEAST_PLAIN_RTT: Duration = Duration::from_millis(20);
-/// The base probability for each second of queue: PI2's proportional gain.
+/// PI2's gains on the base probability: for each second of queue, and for each second that this
+/// lasts. They hold the queue down for the seconds that the fair rate takes to follow plain TCP.
 const QUEUE_GAIN: f64 = 3.0;
+const LASTING_QUEUE_GAIN: f64 = 10.0;
+const TOLERATED_QUEUE: Duration = Duration::from_millis(3);
+const MOST_LASTING: f64 = 0.1;
 /// DualPI2's k: a scalable flow is marked at this multiple of the base probability.
 const COUPLING: f64 = 2.0;
 /// DualPI2's overload threshold. Nothing that answers drops survives more.
@@ -51,6 +55,8 @@ pub(super) struct Sharing {
     limit: Rate,
     /// How far it has run ahead of that.
     debt: Bytes,
+    /// The integral of the queue, as a part of the base probability.
+    lasting_queue: f64,
     odds: Odds,
 }
 
@@ -63,6 +69,7 @@ impl Sharing {
             loss: 0.0,
             limit: Rate::MAX,
             debt: Bytes::ZERO,
+            lasting_queue: 0.0,
             odds: Odds::default(),
         }
     }
@@ -91,8 +98,14 @@ impl Sharing {
         self.police(seen, plain, fair_rate, capacity);
         let rtt = self.delay.reported_rtt().unwrap_or_default().max(LEAST_PLAIN_RTT);
         let debt = self.debt / self.burst();
+        let queue = (seen.phantom_backlog - Bytes::FULL_FRAME).time_at(capacity).as_secs_f64();
+        let change = LASTING_QUEUE_GAIN
+            * (queue - TOLERATED_QUEUE.as_secs_f64())
+            * seen.elapsed.as_secs_f64();
+        self.lasting_queue = (self.lasting_queue + change).clamp(0.0, MOST_LASTING);
         let base = RENO_CONSTANT * (Bytes::FULL_FRAME / fair_rate.over(rtt))
-            + QUEUE_GAIN * (seen.backlog - Bytes::FULL_FRAME).time_at(capacity).as_secs_f64()
+            + QUEUE_GAIN * queue
+            + self.lasting_queue
             + BURST_GAIN * debt.min(1.0);
         let classic = Probability::new((base * base).min(MOST_CLASSIC));
         // From one burst of debt to two, the policer goes from passing all to passing the limit.

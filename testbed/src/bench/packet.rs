@@ -9,8 +9,6 @@ use anyhow::{Context, Result, ensure};
 use aya::maps::{Array, MapData, ProgramArray};
 use aya::programs::{Program, SchedClassifier, SockOps, Xdp};
 use aya::{Ebpf, EbpfLoader};
-use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
-use nix::unistd::Pid;
 use router_kernel::datapath::{ProgramKind, Totals};
 use router_kernel::objects::{BENCH, HOST, program, take_map};
 use router_laws::link::{Combine, Marking, Signal, Stamp, Steps};
@@ -18,6 +16,7 @@ use router_laws::{Price, Probability};
 use testbed::frames::{Frame, TCP, TIMESTAMP, record, tcp_option};
 use testbed::namespace::joined;
 use testbed::probe::{KINDS, Probe, time_run};
+use testbed::process::pin_to_one_core;
 
 use super::{Figure, Target, interleave};
 
@@ -167,22 +166,18 @@ fn round(case: &Case, probe: &mut Probe, references: &mut References) -> Result<
 
 /// Packets a second on two cores over those on one, on the same link.
 fn two_cores(probe: &mut Probe) -> Result<Figure> {
-    let allowed = sched_getaffinity(Pid::from_raw(0))?;
-    let cores: Vec<usize> =
-        (0..CpuSet::count()).filter(|core| allowed.is_set(*core) == Ok(true)).take(2).collect();
-    ensure!(cores.len() == 2, "the benchmark needs two cores");
     let frame = Frame::tcp(record(0, 1, 1250)).bytes();
     let rates = interleave(&[1, 2], ROUNDS, |&count| {
         probe.signal(&stamping())?;
         let (program, barrier) = (&*probe.bank.program(), Barrier::new(count));
         let on_core = |core: usize| {
-            pin_to(core)?;
+            pin_to_one_core(core)?;
             barrier.wait();
             anyhow::Ok(1.0 / time_run(program, &frame, 10 * REPEAT)?.as_secs_f64())
         };
         thread::scope(|scope| {
             let threads: Vec<_> =
-                cores[..count].iter().map(|&core| scope.spawn(move || on_core(core))).collect();
+                (0..count).map(|core| scope.spawn(move || on_core(core))).collect();
             threads.into_iter().map(|thread| joined(thread.join())).sum::<Result<f64>>()
         })
     })?;
@@ -192,12 +187,6 @@ fn two_cores(probe: &mut Probe) -> Result<Figure> {
         &rates[0],
     )
     .against(Target::AtLeast(1.8)))
-}
-
-pub(super) fn pin_to(core: usize) -> Result<()> {
-    let mut only = CpuSet::new();
-    only.set(core)?;
-    Ok(sched_setaffinity(Pid::from_raw(0), &only)?)
 }
 
 fn verified(name: &str, program: &Program) -> Result<Figure> {

@@ -1,0 +1,115 @@
+//! Changing a running daemon.
+
+use std::net::UdpSocket;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
+use std::time::Duration;
+
+use nix::sys::signal::Signal;
+use testbed::daemon::Daemon;
+use testbed::frames::{RECORD_PORT, record, udp_payload};
+use testbed::line::{Line, RIGHT};
+
+use crate::support::{PRICE, eventually, price};
+
+fn link(iface: &str, hook: &str, rate: &str) -> String {
+    format!(
+        "[[link]]\niface = '{iface}'\nhook = '{hook}'\ncapacity = '1gbit'\nlaw = 'fixed'\nparams.rate = '{rate}'\n"
+    )
+}
+
+#[test]
+fn reloads_add_retune_and_remove_links_and_lose_no_packet() {
+    let line = Line::new().unwrap();
+    let kept = link("out", "tc", "10mbit");
+    let mut daemon = Daemon::with_config(&line.router, &kept, "").unwrap();
+    let receiver = line.right.enter(|| UdpSocket::bind((RIGHT[0], RECORD_PORT + 1))).unwrap();
+    receiver.set_read_timeout(Some(Duration::from_secs(5))).unwrap();
+    let sender = line.left.enter(|| UdpSocket::bind(("0.0.0.0", RECORD_PORT))).unwrap();
+    let done = AtomicBool::new(false);
+    let sent = thread::scope(|scope| {
+        let stream = scope.spawn(|| {
+            let mut sent = 0;
+            while !done.load(Relaxed) && sent < 1_000_000 {
+                sender
+                    .send_to(&udp_payload(record(0, 1, 1)), receiver.local_addr().unwrap())
+                    .unwrap();
+                let mut bytes = [0; 16];
+                receiver.recv(&mut bytes).expect("a packet was lost");
+                assert!(
+                    u32::from_be_bytes(bytes[8..12].try_into().unwrap()) >= PRICE,
+                    "the untouched link missed a packet"
+                );
+                sent += 1;
+            }
+            sent
+        });
+        let added = daemon.reload(&(kept.clone() + &link("in", "xdp", "10mbit"))).unwrap();
+        assert_eq!(
+            (added.trim(), price(&line)),
+            ("1 added, 0 removed, 0 changed, 1 untouched", Some(2 * PRICE))
+        );
+        daemon.write_config(&(link("in", "xdp", "5mbit") + &kept)).unwrap();
+        daemon.process.signal(Signal::SIGHUP);
+        eventually("the new rate", || daemon.links().unwrap()[0].fair_rate_bps == Some(5e6));
+        assert_eq!(price(&line), Some(3 * PRICE));
+        assert_eq!(
+            daemon.reload(&kept).unwrap().trim(),
+            "0 added, 1 removed, 0 changed, 1 untouched"
+        );
+        assert_eq!(price(&line), Some(PRICE));
+        done.store(true, Relaxed);
+        stream.join().unwrap()
+    });
+    eventually("every packet to be counted", || daemon.link().unwrap().stamped == sent + 3);
+}
+
+#[test]
+fn a_bad_file_is_refused_and_the_running_configuration_stays() {
+    let line = Line::new().unwrap();
+    let _rival = Daemon::start(&line.router, "--iface lo --capacity 1gbit").unwrap();
+    let mut daemon = Daemon::with_config(&line.router, &link("out", "tc", "10mbit"), "").unwrap();
+    let changes = link("out", "tc", "1mbit") + &link("in", "xdp", "1mbit");
+    for (config, expected) in [
+        (changes.clone() + "capacty = 1", "router.toml:13: unknown key"),
+        (changes.clone() + &link("gone", "tc", "1mbit"), "no interface is named"),
+        (changes.clone() + &link("lo", "tc", "1mbit"), "already controlled"),
+        (String::new(), "has no [[link]]"),
+    ] {
+        let refusal = daemon.reload(&config).unwrap_err().to_string();
+        assert!(
+            refusal.contains(expected) && refusal.contains("the running configuration stays"),
+            "{refusal}"
+        );
+        daemon.process.signal(Signal::SIGHUP);
+        eventually("SIGHUP to be refused too", || {
+            daemon.process.stderr().matches(expected).count() == 2
+        });
+        assert_eq!((daemon.links().unwrap().len(), price(&line)), (1, Some(PRICE)));
+    }
+}
+
+#[test]
+fn a_capacity_that_was_set_holds_until_the_files_changes() {
+    let line = Line::new().unwrap();
+    let config = |capacity: &str, utilization: &str| {
+        format!(
+            "[[link]]\nname = 'wan'\niface = 'out'\ncapacity = '{capacity}'\nlaw = 'fixed'\nparams.utilization = '{utilization}'\n"
+        )
+    };
+    let daemon = Daemon::with_config(&line.router, &config("1gbit", "100%"), "").unwrap();
+    assert_eq!(daemon.ask("set wan capacity=10mbit").unwrap().trim(), "wan: capacity 10.0 Mbit/s");
+    eventually("the new price", || price(&line) == Some(PRICE));
+    daemon.reload(&config("1gbit", "50%")).unwrap();
+    eventually("the new target", || price(&line) == Some(2 * PRICE));
+    daemon.reload(&config("5mbit", "50%")).unwrap();
+    eventually("the file's capacity", || price(&line) == Some(4 * PRICE));
+    assert!(
+        daemon
+            .ask("set wann capacity=1mbit")
+            .unwrap_err()
+            .to_string()
+            .contains("did you mean wan?")
+    );
+    assert!(daemon.ask("set wan capacity=100").unwrap_err().to_string().contains("ambiguous"));
+}

@@ -14,7 +14,7 @@ use router_laws::link::{DEFAULT_INTERVAL, DEFAULT_LAW, LawChoice, LinkCapacity};
 use router_laws::text::{ParseError, Spelled};
 use serde::Deserialize;
 
-use crate::cli::{key_and_value, spelled};
+use crate::flags::{key_and_value, spelled};
 
 const MOST_LINKS: usize = 4096;
 const DEFAULT_BUFFER: Duration = Duration::from_millis(100);

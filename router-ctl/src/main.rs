@@ -5,6 +5,7 @@ mod commands;
 mod config;
 mod control;
 mod daemon;
+mod flags;
 mod status;
 
 use std::io::{self, Write};

@@ -5,14 +5,14 @@ pub const TCP: u8 = 6;
 pub const UDP: u8 = 17;
 pub const RECORD_PORT: u16 = 52430;
 pub const TIMESTAMP: [u8; 12] = [1, 1, 8, 10, 0, 0, 0, 1, 0, 0, 0, 2];
-pub const SOURCE_V4: [u8; 4] = [10, 9, 0, 1];
-pub const DESTINATION_V4: [u8; 4] = [10, 9, 1, 2];
-pub const DESTINATION_MAC: [u8; 6] = [2, 0, 0, 0, 0, 2];
 
 /// A description of a frame. The default is a small untagged IPv4 datagram without a record.
 #[derive(Clone, Debug)]
 pub struct Frame {
     pub has_ethernet: bool,
+    pub destination_mac: [u8; 6],
+    /// The source and the destination.
+    pub ipv4_addresses: [[u8; 4]; 2],
     /// The EtherType of each tag, the outermost first.
     pub vlans: Vec<u16>,
     pub is_pppoe: bool,
@@ -59,6 +59,8 @@ impl Default for Frame {
     fn default() -> Self {
         Self {
             has_ethernet: true,
+            destination_mac: [2, 0, 0, 0, 0, 2],
+            ipv4_addresses: [[10, 9, 0, 1], [10, 9, 1, 2]],
             vlans: Vec::new(),
             is_pppoe: false,
             is_ipv6: false,
@@ -94,20 +96,11 @@ impl Frame {
         }
     }
 
-    /// Where the IP header starts.
-    pub fn ip_offset(&self) -> usize {
-        if self.has_ethernet {
-            14 + 4 * self.vlans.len() + if self.is_pppoe { 8 } else { 0 }
-        } else {
-            0
-        }
-    }
-
     pub fn bytes(&self) -> Vec<u8> {
         let packet = if self.is_ipv6 { self.ipv6() } else { self.ipv4() };
         let mut frame = Vec::new();
         if self.has_ethernet {
-            frame.extend(DESTINATION_MAC.into_iter().chain([2, 0, 0, 0, 0, 1]));
+            frame.extend(self.destination_mac.into_iter().chain([2, 0, 0, 0, 0, 1]));
             frame.extend(self.vlans.iter().flat_map(|kind| words(&[*kind, 100])));
             frame.extend(match (self.is_pppoe, self.is_ipv6) {
                 (true, is_ipv6) => words(&[
@@ -124,7 +117,7 @@ impl Frame {
     }
 
     fn ipv4(&self) -> Vec<u8> {
-        let addresses = [SOURCE_V4, DESTINATION_V4].concat();
+        let addresses = self.ipv4_addresses.concat();
         let (transport, header_length) = (self.transport(&addresses), 20 + self.ipv4_options.len());
         let mut header = vec![0x40 | (header_length / 4) as u8, self.traffic_class];
         header.extend(words(&[

@@ -6,6 +6,7 @@
 pub mod daemon;
 mod delay;
 pub mod frames;
+pub mod generator;
 pub mod http;
 pub mod interrupt;
 pub mod line;

@@ -36,6 +36,7 @@ impl Line {
                 ("accept_dad", "0"),
                 ("router_solicitations", "0"),
                 ("addr_gen_mode", "1"),
+                ("keep_addr_on_down", "1"),
             ];
             for (key, value) in ipv6 {
                 namespace.sysctl(&[(&format!("ipv6/conf/default/{key}"), value)])?;

@@ -1,6 +1,8 @@
 //! The privileged half of `cargo xtask demo`, `testbed` and `bench`.
 
 mod bench;
+mod generate;
+mod soak;
 
 use std::net::IpAddr;
 use std::os::unix::fs::chown;
@@ -32,6 +34,14 @@ enum Command {
     Testbed(RunOptions),
     /// Measure the datapath, the controller and the simulator
     Bench(bench::Options),
+    /// Send packets with rate records out of an interface, as fast as one core can
+    Generate(generate::Options),
+    /// Run flows and inject faults
+    Soak {
+        /// How long for
+        #[arg(long, default_value = "10min", value_parser = spelled::<Duration>)]
+        time: Duration,
+    },
     #[command(hide = true)]
     Serve,
     #[command(hide = true)]
@@ -71,6 +81,8 @@ fn main() -> ExitCode {
         Command::Demo => interrupt::catch().and_then(|()| demo()),
         Command::Testbed(options) => interrupt::catch().and_then(|()| scenario(&options)),
         Command::Bench(options) => interrupt::catch().and_then(|()| bench::run(&options)),
+        Command::Generate(options) => generate::run(&options),
+        Command::Soak { time } => interrupt::catch().and_then(|()| soak::run(time)),
         Command::Serve => http::serve(),
         Command::Fetch { server, per_second, size, sizes, time, seed } => {
             print_json(&http::fetch_at_random(server, per_second, size, sizes, time, seed))

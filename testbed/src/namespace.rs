@@ -110,6 +110,22 @@ impl Namespace {
         })
     }
 
+    /// A counter of the network stack, by the name that `nstat` gives it.
+    pub fn count(&self, name: &str) -> Result<u64> {
+        let listed = self.run(&format!("nstat --ignore --noupdate --zeros {name}"))?;
+        listed
+            .lines()
+            .find_map(|line| line.strip_prefix(name)?.split_whitespace().next()?.parse().ok())
+            .context("nstat has no such counter")
+    }
+
+    pub fn checksum_errors(&self) -> Result<u64> {
+        ["IpInHdrErrors", "TcpInCsumErrors", "UdpInCsumErrors", "Udp6InCsumErrors"]
+            .into_iter()
+            .map(|name| self.count(name))
+            .sum()
+    }
+
     /// How `ip` and `nsenter` can name it.
     pub fn path(&self) -> String {
         format!("/proc/{}/fd/{}", std::process::id(), self.0.as_raw_fd())

@@ -29,6 +29,9 @@ pub fn command(program: impl AsRef<OsStr>) -> Command {
 
 /// One of this workspace's programs, from the build that the running one belongs to.
 pub fn built(name: &str) -> PathBuf {
+    if let Some(installed) = env::var_os("ROUTER_TEST_BINARY").filter(|_| name == "router-ctl") {
+        return installed.into();
+    }
     let own = env::current_exe().unwrap_or_default();
     let found = own
         .ancestors()
@@ -82,6 +85,14 @@ impl Process {
 
     pub fn stderr(&self) -> String {
         String::from_utf8_lossy(&fs::read(self.stderr.path()).unwrap_or_default()).into_owned()
+    }
+
+    pub fn resident_bytes(&self) -> Result<u64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.id()))?;
+        let kibibytes = status.lines().find_map(|line| {
+            line.strip_prefix("VmRSS:")?.trim().strip_suffix(" kB")?.parse::<u64>().ok()
+        });
+        Ok(kibibytes.context("the process has ended")? * 1024)
     }
 
     /// Does nothing to a child that has been waited for, whose number may be another's by now.

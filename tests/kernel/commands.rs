@@ -14,8 +14,7 @@ use testbed::line::{Line, RIGHT};
 use testbed::process::built;
 
 use crate::support::{
-    FIXED, HOOKS, PRICE, assert_no_checksum_errors, assert_refused, eventually, fixed_daemon,
-    price, router_ctl,
+    FIXED, HOOKS, PRICE, assert_refused, eventually, fixed_daemon, price, router_ctl,
 };
 
 /// The binary as the user `nobody`, with these capabilities and no others.
@@ -64,7 +63,7 @@ fn real_packets_are_stamped_under_both_hooks_and_counted_in_status() {
             (Some(0), false, String::new())
         );
     }
-    assert_no_checksum_errors(&line.right);
+    assert_eq!(line.right.checksum_errors().unwrap(), 0);
 }
 
 #[test]

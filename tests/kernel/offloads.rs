@@ -13,9 +13,7 @@ use testbed::http::{self, PORT};
 use testbed::line::{LEFT, Line, RIGHT};
 use testbed::process::{Process, built, output};
 
-use crate::support::{
-    HOOKS, PRICE, assert_no_checksum_errors, eventually, fixed_daemon, kernel_count,
-};
+use crate::support::{HOOKS, PRICE, eventually, fixed_daemon};
 
 fn qdisc_counts(line: &Line) -> QdiscStats {
     let (ifindex, mut found) = (line.router.ifindex("out").unwrap(), QdiscStats::default());
@@ -91,7 +89,7 @@ fn the_right_share_of_a_batchs_segments_is_marked() {
     (0..2000).for_each(|_| assert!(socket.send_to(&[0; 10_000], (RIGHT[0], 9)).is_ok()));
     eventually("the counts", || daemon.link().unwrap().packets >= 20_000);
     let marked = daemon.link().unwrap().marked;
-    assert_eq!(marked, kernel_count(&line.right, "IpExtInCEPkts"));
+    assert_eq!(marked, line.right.count("IpExtInCEPkts").unwrap());
     assert!((5000..7000).contains(&marked), "{marked} of 20000");
 }
 
@@ -138,7 +136,7 @@ fn every_datagram_of_a_batch_and_a_jumbo_frame_is_stamped() {
         }
         eventually("the counts", || daemon.link().unwrap().stamped == 42);
         assert!(daemon.link().unwrap().bytes >= 2 * (8900 + 20 * 1201 + 21 * 42));
-        assert_no_checksum_errors(&line.right);
+        assert_eq!(line.right.checksum_errors().unwrap(), 0);
     }
 }
 
@@ -190,5 +188,5 @@ fn stamped_and_marked_tcp_arrives_intact_under_every_mix_of_checksum_offloads() 
         let counts = daemon.link().unwrap();
         assert!(counts.stamped > 10_000 && counts.marked > 50, "{counts:?}");
     }
-    assert_no_checksum_errors(&line.right);
+    assert_eq!(line.right.checksum_errors().unwrap(), 0);
 }

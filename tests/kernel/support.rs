@@ -81,21 +81,6 @@ pub(crate) fn assert_refused(output: &Output, expected: &str) {
     );
 }
 
-/// A counter of `/proc/net/snmp` or `/proc/net/netstat`, by the name that `nstat` gives it.
-pub(crate) fn kernel_count(namespace: &Namespace, name: &str) -> u64 {
-    let listed = namespace.run(&format!("nstat --ignore --noupdate --zeros {name}")).unwrap();
-    listed
-        .lines()
-        .find_map(|line| line.strip_prefix(name)?.split_whitespace().next()?.parse().ok())
-        .unwrap()
-}
-
-pub(crate) fn assert_no_checksum_errors(namespace: &Namespace) {
-    for name in ["IpInHdrErrors", "TcpInCsumErrors", "UdpInCsumErrors", "Udp6InCsumErrors"] {
-        assert_eq!(kernel_count(namespace, name), 0, "{name}");
-    }
-}
-
 pub(crate) fn has_tcx() -> bool {
     let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap();
     let mut numbers =

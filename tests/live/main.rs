@@ -1,1 +1,72 @@
+//! Closed loops on real packets, and the real tools around the daemon.
+//!
+//! The margins are wide enough for a noisy machine. docs/performance.md has the exact figures.
 
+mod hostile;
+mod laws;
+mod tcp;
+mod tools;
+mod udp;
+
+use router_input::Document;
+use router_sim::builtin;
+use router_sim::scenario::{Scenario, Transport};
+use router_sim::summary::Summary;
+use testbed::run::{run, without_control};
+
+fn parse(text: &str) -> Scenario {
+    Scenario::parse(&Document::from_bytes("test", text.as_bytes()).unwrap()).unwrap()
+}
+
+/// A built-in scenario, with a run of `seconds` of which the last `counted` count.
+fn shortened(name: &str, seconds: f64, counted: f64) -> Scenario {
+    let rest = builtin::text(name)
+        .unwrap()
+        .lines()
+        .filter(|line| !line.starts_with("duration") && !line.starts_with("omit"));
+    parse(&format!(
+        "duration = '{seconds}s'\nomit = '{}s'\n{}",
+        seconds - counted,
+        rest.collect::<Vec<_>>().join("\n")
+    ))
+}
+
+fn built_in(name: &str) -> Scenario {
+    parse(builtin::text(name).unwrap())
+}
+
+fn live(scenario: &Scenario) -> Summary {
+    run("test", scenario.clone()).unwrap().summary
+}
+
+fn plain(scenario: &Scenario, tcp: Transport) -> Summary {
+    live(&without_control(scenario, tcp))
+}
+
+/// A shared machine can stall for longer than any margin allows, so a miss is shown and tried again.
+/// A fault of the product misses every time.
+#[track_caller]
+fn holds<T: std::fmt::Debug>(measure: impl Fn() -> T, is_right: impl Fn(&T) -> bool) {
+    const ATTEMPTS: u32 = 3;
+    for attempt in 1..=ATTEMPTS {
+        let measured = measure();
+        if is_right(&measured) {
+            return;
+        }
+        // Not captured, so that a pass on a later attempt is not silent.
+        let _ = std::io::Write::write_all(
+            &mut std::io::stderr(),
+            format!("attempt {attempt} missed: {measured:.3?}\n").as_bytes(),
+        );
+    }
+    panic!("missed in all {ATTEMPTS} attempts");
+}
+
+/// Fair shares on a full link with a nearly empty queue, and no loss.
+fn is_full_fair_and_empty(summary: &Summary) -> bool {
+    summary.distance < 0.1
+        && summary
+            .links
+            .iter()
+            .all(|link| link.utilization > 0.88 && link.queue_delay_p50_ms < 2.0 && link.drops == 0)
+}

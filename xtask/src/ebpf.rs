@@ -1,6 +1,6 @@
 //! Compiles the eBPF objects, with a toolchain that it fetches if need be.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 use std::{env, fs};
 
@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use object::build::elf::{Builder, SectionData};
 
 use crate::packages::{self, Package};
-use crate::process::{Run, cargo, find_program, target_dir, workspace};
+use crate::process::{Run, cache_dir, cargo, find_program, home, target_dir, workspace};
 use crate::source_hash::{OBJECTS, source_hash};
 
 const TARGET: &str = "bpfel-unknown-none";
@@ -105,8 +105,7 @@ fn toolchain(subcommand: &str) -> Result<Command> {
 
 /// The bpf-linker on the path if it is the right one, or else one built into the user's cache.
 fn linker() -> Result<PathBuf> {
-    let cache = env::var_os("XDG_CACHE_HOME").map_or_else(|| home().join(".cache"), PathBuf::from);
-    let root = cache.join("router-ctl/tools");
+    let root = cache_dir().join("tools");
     let own = root.join("bin/bpf-linker");
     let is_right = |linker: &PathBuf| {
         Command::new(linker)
@@ -155,8 +154,4 @@ fn build_dir() -> PathBuf {
 
 fn cargo_home() -> PathBuf {
     env::var_os("CARGO_HOME").map_or_else(|| home().join(".cargo"), PathBuf::from)
-}
-
-fn home() -> PathBuf {
-    env::home_dir().unwrap_or_else(|| Path::new("/").to_owned())
 }

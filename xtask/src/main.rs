@@ -1,12 +1,15 @@
 //! The project's chores. This program stays unprivileged, and runs only the parts that touch the
 //! kernel under sudo.
 
+mod dist;
 mod ebpf;
+mod fuzz;
 mod packages;
 mod process;
 #[path = "../../router-kernel/source_hash.rs"]
 mod source_hash;
 mod test;
+mod vm;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -15,7 +18,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{Args, Parser};
 
-use crate::process::{Run, cargo, privileged, target_dir};
+use crate::process::{Run, build_release, privileged, target_dir};
 
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask", about = "Builds, tests and shows router-ctl")]
@@ -24,10 +27,20 @@ enum Task {
     Demo(Forwarded),
     /// Run a scenario on namespaces and veths
     Testbed(Forwarded),
-    /// Measure the datapath and the controller
+    /// Measure the datapath, the controller and the simulator
     Bench(Forwarded),
+    /// Send packets with rate records out of an interface, as fast as one core can
+    Generate(Forwarded),
+    /// Run flows and inject faults for ten minutes
+    Soak(Forwarded),
     /// Run every test, including those against the real kernel
     Test(test::Options),
+    /// Run the kernel tests on Debian's kernels, under emulation
+    Vm(vm::Options),
+    /// Fuzz the parsers
+    Fuzz(fuzz::Options),
+    /// Build the Debian package
+    Dist(dist::Options),
     /// Compile the eBPF programs and refresh the committed objects
     BuildEbpf {
         /// Write the objects here instead
@@ -51,6 +64,11 @@ fn main() -> ExitCode {
         Task::Demo(forwarded) => testbed("demo", forwarded),
         Task::Testbed(forwarded) => testbed("testbed", forwarded),
         Task::Bench(forwarded) => testbed("bench", forwarded),
+        Task::Generate(forwarded) => testbed("generate", forwarded),
+        Task::Soak(forwarded) => testbed("soak", forwarded),
+        Task::Vm(options) => vm::run(&options),
+        Task::Fuzz(options) => fuzz::run(&options),
+        Task::Dist(options) => dist::run(&options),
         Task::Test(options) => test::run(&options),
         Task::BuildEbpf { out } => ebpf::build(out),
         Task::LintEbpf => ebpf::lint(),
@@ -64,7 +82,7 @@ fn main() -> ExitCode {
 
 fn testbed(command: &str, forwarded: Forwarded) -> Result<()> {
     packages::ensure(packages::TESTBED)?;
-    cargo().args(["build", "--release", "--locked", "-p", "router-ctl", "-p", "testbed"]).run()?;
+    build_release()?;
     privileged(target_dir().join("release/testbed"))
         .arg(command)
         .args(forwarded.arguments)

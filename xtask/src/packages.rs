@@ -17,6 +17,7 @@ pub(crate) const TESTBED: &[Package] = &[
     ("iperf3", "iperf3"),
     ("curl", "curl"),
     ("nftables", "nft"),
+    ("iputils-ping", "ping"),
 ];
 
 pub(crate) fn missing(packages: &[Package]) -> Vec<&'static str> {
@@ -53,8 +54,13 @@ pub(crate) fn ensure(packages: &[Package]) -> Result<()> {
             "-qq",
             "--no-install-recommends",
         ])
-        .args(missing)
-        .run()
+        .args(&missing)
+        .run()?;
+    // Debian starts a server when its package is installed, and the tests start their own.
+    if missing.contains(&"prometheus") && Path::new("/run/systemd/system").exists() {
+        privileged("systemctl").args(["disable", "--now", "prometheus.service"]).run()?;
+    }
+    Ok(())
 }
 
 pub(crate) fn refresh_lists() -> Result<()> {

@@ -34,6 +34,22 @@ pub(crate) fn cargo() -> Command {
     cargo
 }
 
+/// The product, and the testbed that drives it.
+pub(crate) fn build_release() -> Result<()> {
+    cargo().args(["build", "--release", "--locked", "-p", "router-ctl", "-p", "testbed"]).run()
+}
+
+pub(crate) fn home() -> PathBuf {
+    env::home_dir().unwrap_or_else(|| "/".into())
+}
+
+/// For what is slow to fetch or build, and the same for every checkout.
+pub(crate) fn cache_dir() -> PathBuf {
+    env::var_os("XDG_CACHE_HOME")
+        .map_or_else(|| home().join(".cache"), PathBuf::from)
+        .join("router-ctl")
+}
+
 pub(crate) fn is_root() -> bool {
     Path::new("/proc/self").metadata().is_ok_and(|own| own.uid() == 0)
 }

@@ -6,12 +6,22 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use clap::Args;
 
-use crate::packages;
+use crate::packages::{self, Package};
 use crate::process::{Run, cargo, is_root};
+
+/// The real programs that read what router-ctl writes.
+const CHECKERS: &[Package] = &[
+    ("prometheus", "promtool"),
+    ("tshark", "tshark"),
+    ("tmux", "tmux"),
+    ("systemd", "systemd-analyze"),
+    ("perl-base", "perl"),
+];
+const BUILD: [&str; 5] = ["build", "--workspace", "--locked", "--bins", "--tests"];
 
 #[derive(Args)]
 pub(crate) struct Options {
-    /// Also run every frame of the capture files in this folder through both programs
+    /// Also run every frame of the .pcap files in this folder through both programs
     #[arg(long, value_name = "DIR")]
     captures: Option<PathBuf>,
     /// Also run the kernel tests on the objects that `build-ebpf --out DIR` wrote
@@ -22,13 +32,7 @@ pub(crate) struct Options {
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
-    packages::ensure(packages::TESTBED)?;
-    cargo().args(["build", "--workspace", "--locked", "--all-targets"]).run()?;
-    cargo()
-        .args(["test", "--workspace", "--locked", "--exclude", "tests"])
-        .args(&options.filter)
-        .run()?;
-
+    packages::ensure(&[packages::TESTBED, CHECKERS].concat())?;
     let mut settings = Vec::new();
     if let Some(captures) = &options.captures {
         let captures = captures
@@ -36,31 +40,47 @@ pub(crate) fn run(options: &Options) -> Result<()> {
             .with_context(|| format!("cannot open {}", captures.display()))?;
         settings.push(format!("ROUTER_TEST_CAPTURES={}", captures.display()));
     }
-    privileged_tests("kernel", &settings).args(&options.filter).run()?;
-    privileged_tests("live", &settings).args(&options.filter).run()?;
+    let privileged = |target| {
+        let mut tests = privileged_tests(target, &settings);
+        // The test of captures is ignored unless there are some.
+        tests.args(options.captures.as_ref().map(|_| "--include-ignored")).args(&options.filter);
+        tests
+    };
+    build()?;
+    cargo()
+        .args(["test", "--workspace", "--locked", "--exclude", "tests"])
+        .args(&options.filter)
+        .run()?;
+    privileged("kernel").run()?;
+    privileged("live").run()?;
     if let Some(objects) = &options.objects {
         let objects = path::absolute(objects)?;
-        let build = ["build", "--workspace", "--locked", "--bins", "--tests"];
-        cargo().args(build).env("ROUTER_EBPF_OBJECTS", &objects).run()?;
-        privileged_tests("kernel", &settings)
-            .args(&options.filter)
-            .env("ROUTER_EBPF_OBJECTS", &objects)
-            .run()?;
+        cargo().args(BUILD).env("ROUTER_EBPF_OBJECTS", &objects).run()?;
+        privileged("kernel").env("ROUTER_EBPF_OBJECTS", &objects).run()?;
     }
     Ok(())
 }
 
+pub(crate) fn build() -> Result<()> {
+    cargo().args(BUILD).run()
+}
+
+/// Builds the test program `name`, and returns where it is.
+pub(crate) fn program(name: &str) -> Result<PathBuf> {
+    let messages = cargo().args(BUILD).arg("--message-format=json-render-diagnostics").read()?;
+    (messages.lines().filter_map(|line| serde_json::from_str::<serde_json::Value>(line).ok()))
+        .filter(|message| message["target"]["name"] == name)
+        .find_map(|message| Some(message["executable"].as_str()?.into()))
+        .with_context(|| format!("cargo built no test named {name}"))
+}
+
 /// Cargo builds as the user and runs only the test program as root, one test at a time.
-fn privileged_tests(target: &str, settings: &[String]) -> Command {
+pub(crate) fn privileged_tests(target: &str, settings: &[String]) -> Command {
     let sudo = (!is_root()).then_some("sudo");
     let runner: Vec<&str> =
         sudo.into_iter().chain(["env"]).chain(settings.iter().map(String::as_str)).collect();
     let mut tests = cargo();
     tests.args(["test", "--workspace", "--locked", "--test", target, "--config"]);
     tests.arg(format!("target.'cfg(all())'.runner={runner:?}")).args(["--", "--test-threads=1"]);
-    if !settings.is_empty() {
-        // The test of captures is ignored unless there are some.
-        tests.arg("--include-ignored");
-    }
     tests
 }

@@ -9,9 +9,9 @@ use router_laws::text::{ParseError, Spelled};
 use router_sim::report::Table;
 
 use super::{print, print_json};
-use crate::cli::key_and_value;
 use crate::config::Capacity;
 use crate::control::{self, DEFAULT_SOCKET, Request};
+use crate::flags::key_and_value;
 use crate::status::LinkStatus;
 
 #[derive(Args)]

@@ -24,7 +24,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::sleep;
 
 use super::{Supervisor, runtime, stop_signal};
-use crate::cli::spelled;
+use crate::flags::spelled;
 
 /// How often the agent checks that its cgroup is still the one at its path.
 const WATCH_PERIOD: Duration = Duration::from_millis(100);

@@ -7,7 +7,7 @@ use router_laws::plan::Plan;
 use serde_json::json;
 
 use super::{print, print_json};
-use crate::cli::spelled;
+use crate::flags::spelled;
 
 /// A link that would have to run below 15% is better served by a buffer.
 const LARGEST_SURGE: f64 = 1000.0;

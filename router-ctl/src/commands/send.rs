@@ -17,7 +17,7 @@ use serde_json::json;
 use tokio::time::timeout;
 
 use super::{print, print_json, runtime, stop_signal};
-use crate::cli::{key_and_value, spelled};
+use crate::flags::{key_and_value, spelled};
 
 const DEFAULT_OMIT: Duration = Duration::from_secs(2);
 /// How long to wait for the first answer, and for the last.

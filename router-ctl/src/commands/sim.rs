@@ -11,7 +11,7 @@ use router_sim::report::{self, Run};
 use router_sim::scenario::Model;
 
 use super::{print, print_json};
-use crate::cli::spelled;
+use crate::flags::spelled;
 
 #[derive(Args)]
 pub(crate) struct Options {

@@ -6,6 +6,7 @@
 use aya_ebpf::bindings::TC_ACT_UNSPEC;
 use aya_ebpf::bindings::xdp_action::{XDP_ABORTED, XDP_PASS, XDP_TX};
 use aya_ebpf::btf_maps::{Array, ProgramArray};
+use aya_ebpf::helpers::generated::bpf_xdp_adjust_tail;
 use aya_ebpf::macros::{btf_map, classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
 use router_common::frame::Frame;
@@ -20,6 +21,17 @@ static NEXT_XDP: ProgramArray<1> = ProgramArray::new();
 #[btf_map]
 static NEXT_TC: ProgramArray<1> = ProgramArray::new();
 
+const TEMPLATE_COUNT: usize = 12;
+
+#[repr(C)]
+struct Template {
+    length: u32,
+    start: [u32; 15],
+}
+
+#[btf_map]
+static TEMPLATES: Array<Template, TEMPLATE_COUNT> = Array::new();
+
 #[xdp(frags)]
 fn empty_xdp(_: XdpContext) -> u32 {
     XDP_PASS
@@ -30,9 +42,27 @@ fn empty_tc(_: TcContext) -> i32 {
     TC_ACT_UNSPEC
 }
 
-/// Sends the frame that a live test run gives it.
+/// Sends the frame that a live test run gives it, as the next of the templates.
 #[xdp]
-fn transmit(_: XdpContext) -> u32 {
+fn transmit(ctx: XdpContext) -> u32 {
+    static mut SENT: u32 = 0;
+    // SAFETY: a race between two generators would only repeat a size.
+    let turn = unsafe {
+        SENT = (SENT + 1) % TEMPLATE_COUNT as u32;
+        SENT
+    };
+    let Some(template) = TEMPLATES.get(turn) else {
+        return XDP_ABORTED;
+    };
+    let change = template.length as i32 - (ctx.data_end() - ctx.data()) as i32;
+    // SAFETY: the context is the kernel's, and no frame is in use.
+    unsafe { bpf_xdp_adjust_tail(ctx.ctx, change) };
+    let (start, end) = (ctx.data(), ctx.data_end());
+    if start + size_of_val(&template.start) > end {
+        return XDP_ABORTED;
+    }
+    // SAFETY: the bounds were just checked.
+    unsafe { (start as *mut [u32; 15]).write(template.start) };
     XDP_TX
 }
 

@@ -39,6 +39,7 @@ pub struct Controller {
     capacity: Rate,
     buffer: Duration,
     backlog: Bytes,
+    recent_backlogs: [Bytes; 4],
     phantom_backlog: Bytes,
 }
 
@@ -53,6 +54,7 @@ impl Controller {
             capacity,
             buffer,
             backlog: Bytes::ZERO,
+            recent_backlogs: Default::default(),
             phantom_backlog: Bytes::ZERO,
         }
     }
@@ -70,6 +72,8 @@ impl Controller {
         let served = (self.capacity + self.target()).over(measured.elapsed) * 0.5;
         self.phantom_backlog = (self.phantom_backlog + arrived - served)
             .min(self.capacity.over(LONGEST_PHANTOM_QUEUE));
+        self.recent_backlogs.rotate_left(1);
+        self.recent_backlogs[0] = self.backlog;
         let seen = Observation {
             elapsed: measured.elapsed,
             load: arrived.per(measured.elapsed),
@@ -77,6 +81,7 @@ impl Controller {
             reporting_load: (measured.recorded - measured.unknown_rtt).per(measured.elapsed),
             packets: measured.packets,
             backlog: self.backlog,
+            standing_backlog: self.recent_backlogs.into_iter().fold(Bytes::MAX, Bytes::min),
             phantom_backlog: self.backlog.max(self.phantom_backlog),
             round_trips: measured.round_trips,
             requested_weight: measured.requested_weight,

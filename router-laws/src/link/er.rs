@@ -148,7 +148,7 @@ impl Er {
         let window = self.window.take_after(enough_packets.max(delay / 2))?;
         let wanted = self.target.capacity.over(self.target_queue);
         let period = self.held + seen.elapsed;
-        let excess = scaled::excess(window.load(), target, window.standing_backlog, wanted, period);
+        let excess = scaled::excess(window.load(), target, window.backlog(wanted), wanted, period);
         // Below the floor a price has no effect, so a rise starts from there.
         let mut price = self.price.settled();
         if excess > 0.0 {

@@ -2,8 +2,10 @@
 //!
 //! Independent marks multiply the chances of passing unmarked, so the prices along a path add up.
 
+use std::time::Duration;
+
 use super::feedback_delay::FeedbackDelay;
-use super::{Marking, Signal};
+use super::{Marking, Observation, Signal};
 use crate::params::{ParamError, Reader};
 use crate::source::{REFERENCE_WORTH, read_log_base};
 use crate::{Bytes, Probability, Rate};
@@ -15,6 +17,36 @@ const GAIN: f64 = 0.5;
 /// The same for traffic that reports no round trip. TCP answers slowly, and its round trip may be
 /// twice the assumed one.
 const UNREPORTED_GAIN: f64 = 0.2;
+
+/// A phantom queue of this length, for a whole feedback delay, shows senders held by their windows.
+const SATURATED_QUEUE: Duration = Duration::from_millis(10);
+/// The excess load to assume then, since the real one does not show.
+const SATURATED_EXCESS: f64 = 0.8;
+
+/// Notices a link that stays full. Senders keep a congestion window, so a price far too low shows
+/// only as a few percent of excess load, and a scaled law would take many seconds to correct it.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Saturation {
+    lasted: Duration,
+}
+
+impl Saturation {
+    /// Returns the least excess load that the law should act on.
+    pub(super) fn observe(
+        &mut self,
+        seen: &Observation,
+        target: Rate,
+        delay: &FeedbackDelay,
+    ) -> f64 {
+        let is_full = seen.phantom_backlog > target.over(SATURATED_QUEUE) && delay.load() > target;
+        self.lasted = if is_full { self.lasted + seen.elapsed } else { Duration::ZERO };
+        if self.lasted > delay.total(target, target.price()) {
+            SATURATED_EXCESS * (1.0 - delay.unreported_share())
+        } else {
+            f64::MIN
+        }
+    }
+}
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct MarkingPrice {

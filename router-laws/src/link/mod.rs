@@ -101,7 +101,7 @@ impl LawChoice {
     }
 
     /// The names of all laws.
-    pub fn names() -> impl Iterator<Item = &'static str> {
+    pub fn names() -> impl Iterator<Item = &'static str> + Clone {
         LAWS.iter().map(|(name, _)| *name)
     }
 

@@ -19,6 +19,8 @@ pub struct Observation {
     pub packets: f64,
     /// The queue at the end of the interval.
     pub backlog: Bytes,
+    /// The least backlog of the last few intervals. What comes and goes above it is bursts.
+    pub standing_backlog: Bytes,
     /// The backlog, or if it is longer, that of a link halfway between the target and the capacity.
     /// TCP sends only as fast as a full link delivers, so a queue that it keeps hardly shows in the
     /// load, and not at all if the link is a little slower than it is said to be.
@@ -50,17 +52,16 @@ pub struct RoundTrips {
 pub(super) struct Window {
     pub elapsed: Duration,
     bytes: Bytes,
-    /// The least backlog seen. What comes and goes above it is bursts, which need no correction.
-    pub standing_backlog: Bytes,
+    /// The least of the intervals'.
+    standing_backlog: Bytes,
+    backlog_seconds: Bytes,
 }
 
 impl Window {
     pub(super) fn add(&mut self, seen: &Observation) {
-        self.standing_backlog = if self.elapsed.is_zero() {
-            seen.backlog
-        } else {
-            self.standing_backlog.min(seen.backlog)
-        };
+        let so_far = if self.elapsed.is_zero() { Bytes::MAX } else { self.standing_backlog };
+        self.standing_backlog = so_far.min(seen.standing_backlog);
+        self.backlog_seconds += seen.backlog * seen.elapsed.as_secs_f64();
         self.elapsed += seen.elapsed;
         self.bytes += seen.load.over(seen.elapsed);
     }
@@ -74,6 +75,15 @@ impl Window {
     /// all the time that it missed.
     pub(super) fn delays(&self, delay: Duration) -> f64 {
         self.elapsed.div_duration_f64(delay).min(0.5)
+    }
+
+    /// The backlog to bring to `wanted`: the mean, or if none is wanted, the part that stands.
+    pub(super) fn backlog(&self, wanted: Bytes) -> Bytes {
+        if wanted == Bytes::ZERO {
+            self.standing_backlog
+        } else {
+            self.backlog_seconds * (1.0 / self.elapsed.as_secs_f64())
+        }
     }
 
     pub(super) fn load(&self) -> Rate {

@@ -3,7 +3,7 @@
 //! alone.
 
 use super::feedback_delay::FeedbackDelay;
-use super::marking_price::MarkingPrice;
+use super::marking_price::{MarkingPrice, Saturation};
 use super::observation::Window;
 use super::{Law, Observation, Signal, Target, scaled};
 use crate::Rate;
@@ -16,6 +16,7 @@ pub(super) fn build(params: &mut Reader<'_>, capacity: Rate) -> Result<Box<dyn L
         price: MarkingPrice::new(params)?,
         delay: FeedbackDelay::new(),
         window: Window::default(),
+        saturation: Saturation::default(),
     }))
 }
 
@@ -26,6 +27,7 @@ struct Ofc {
     price: MarkingPrice,
     delay: FeedbackDelay,
     window: Window,
+    saturation: Saturation,
 }
 
 impl Law for Ofc {
@@ -36,11 +38,14 @@ impl Law for Ofc {
         }
         self.delay.observe(seen);
         self.window.add(seen);
+        let least_excess = self.saturation.observe(seen, target, &self.delay);
         let delay = self.delay.total(target, target.price());
         if let Some(window) = self.window.take_after(delay / 10) {
             let step = self.price.scaled_gain(target, &self.delay) * window.delays(delay);
-            self.price
-                .set(self.price.get() + step * scaled::softened_excess(window.load() / target));
+            self.price.set(
+                self.price.get()
+                    + step * scaled::softened_excess(window.load() / target).max(least_excess),
+            );
         }
     }
 

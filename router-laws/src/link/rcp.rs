@@ -122,7 +122,7 @@ impl Rcp {
                 let excess = scaled::excess(
                     window.load(),
                     target,
-                    window.standing_backlog,
+                    window.backlog(Bytes::ZERO),
                     Bytes::ZERO,
                     delay,
                 );
@@ -134,7 +134,9 @@ impl Rcp {
                 let round_trips =
                     seen.elapsed.div_duration_f64(self.delay.mean_rtt() + seen.elapsed);
                 let load = seen.load / target;
-                let share = (round_trips * 20.0).min(1.0);
+                // (1.8) is steep, so it needs a load measured over many packets, but without much lag.
+                let packets = target.over(seen.elapsed) / self.delay.mean_packet();
+                let share = (round_trips * 20.0).min(packets / 500.0).min(1.0);
                 *recent_load += share * (load - *recent_load);
                 let queued_packets = match queue {
                     QueueTerm::Model => modelled_queue(*recent_load),

@@ -8,7 +8,7 @@
 use std::time::Duration;
 
 use super::feedback_delay::FeedbackDelay;
-use super::marking_price::MarkingPrice;
+use super::marking_price::{MarkingPrice, Saturation};
 use super::observation::Window;
 use super::{Law, Observation, Signal, Target, scaled};
 use crate::params::{ParamError, Reader};
@@ -98,6 +98,7 @@ impl Law for Rem {
 struct Scaled {
     delay: FeedbackDelay,
     window: Window,
+    saturation: Saturation,
     last_backlog: Bytes,
     last_load: f64,
 }
@@ -116,6 +117,7 @@ impl Scaled {
         Self {
             delay: FeedbackDelay::new(),
             window: Window::default(),
+            saturation: Saturation::default(),
             last_backlog: Bytes::ZERO,
             last_load: Self::NEAR_TARGET.0,
         }
@@ -130,18 +132,21 @@ impl Scaled {
     ) -> f64 {
         self.delay.observe(seen);
         self.window.add(seen);
+        let least_excess = self.saturation.observe(seen, target, &self.delay);
         let delay = self.delay.total(target, target.price());
         let Some(window) = self.window.take_after(delay / 10) else {
             return price.get();
         };
         let delays = window.delays(delay);
-        let excess = scaled::excess(window.load(), target, window.standing_backlog, wanted, delay);
+        let excess = scaled::excess(window.load(), target, window.backlog(wanted), wanted, delay);
+        // A queue that is wanted is no sign of saturation.
+        let excess = if wanted == Bytes::ZERO { excess.max(least_excess) } else { excess };
         let moved = price.get() + price.scaled_gain(target, &self.delay) * delays * excess;
 
         let watched = if wanted == Bytes::ZERO {
             seen.phantom_backlog - Bytes::FULL_FRAME
         } else {
-            window.standing_backlog
+            window.backlog(wanted)
         };
         let (backlog, pipe) = (watched.get(), target.over(delay).get().max(1.0));
         let load = (self.delay.load() / target).clamp(Self::NEAR_TARGET.0, Self::NEAR_TARGET.1);

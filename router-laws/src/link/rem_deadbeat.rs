@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::feedback_delay::FeedbackDelay;
-use super::marking_price::MarkingPrice;
+use super::marking_price::{MarkingPrice, Saturation};
 use super::observation::Window;
 use super::{Law, Observation, Signal, Target, scaled};
 use crate::Rate;
@@ -49,6 +49,7 @@ pub(super) fn build(params: &mut Reader<'_>, capacity: Rate) -> Result<Box<dyn L
         past: vec![0.0; HISTORY].into(),
         delay: FeedbackDelay::new(),
         window: Window::default(),
+        saturation: Saturation::default(),
         longest_rtt: Duration::ZERO,
     }))
 }
@@ -64,6 +65,7 @@ struct Deadbeat {
     past: VecDeque<f64>,
     delay: FeedbackDelay,
     window: Window,
+    saturation: Saturation,
     longest_rtt: Duration,
 }
 
@@ -92,6 +94,7 @@ impl Law for Deadbeat {
         let target = self.target.rate();
         self.delay.observe(seen);
         self.window.add(seen);
+        let least_excess = self.saturation.observe(seen, target, &self.delay);
         self.longest_rtt = self
             .longest_rtt
             .max(seen.round_trips.map_or(Duration::ZERO, |reported| reported.longest));
@@ -104,7 +107,7 @@ impl Law for Deadbeat {
             Some(gamma) => gamma * seen.excess_frames(target),
             None => {
                 self.price.scaled_gain(target, &self.delay)
-                    * scaled::softened_excess(window.load() / target)
+                    * scaled::softened_excess(window.load() / target).max(least_excess)
             }
         };
         self.price.set(self.mean_past_price(window.elapsed) + change);

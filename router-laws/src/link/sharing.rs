@@ -83,7 +83,7 @@ impl Sharing {
     pub(super) fn hide_excess(&self, seen: &mut Observation) {
         if self.debt > self.burst() {
             seen.load = seen.load.min(seen.recorded_load + self.limit);
-            seen.backlog = Bytes::ZERO;
+            (seen.backlog, seen.standing_backlog) = (Bytes::ZERO, Bytes::ZERO);
         }
     }
 

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use router_input::{Document, Error, Field, Name};
+use router_laws::text::Spelled;
 use serde::Deserialize;
 
 use super::flow_keys::{FlowKeys, Network};
@@ -74,7 +75,7 @@ pub(super) fn parse(document: &Document) -> Result<Scenario, Error> {
             effective.warnings.iter().map(move |warning| format!("{name}: {warning}"))
         })
         .collect();
-    Ok(Scenario {
+    let mut scenario = Scenario {
         name: document.name().to_owned(),
         duration,
         omit,
@@ -84,7 +85,22 @@ pub(super) fn parse(document: &Document) -> Result<Scenario, Error> {
         links,
         flows,
         warnings,
-    })
+    };
+    scenario.warnings.extend(
+        (0..scenario.links.len()).filter_map(|link| crowding(&scenario, link)).collect::<Vec<_>>(),
+    );
+    Ok(scenario)
+}
+
+/// The bound on a constant gain of `er` depends on the flows, which only a scenario knows.
+fn crowding(scenario: &Scenario, link: usize) -> Option<String> {
+    let law = scenario.links[link].law.as_ref().filter(|law| law.name() == "er")?;
+    let alpha = f64::read(law.params().get("alpha")?).ok().filter(|alpha| *alpha < 2.0)?;
+    let following = scenario.flows_on(link).filter(|flow| flow.transport.has_record());
+    let weight: f64 =
+        following.map(|flow| f64::from(flow.count) * f64::from(flow.weight.get())).sum();
+    let name = &scenario.links[link].name;
+    (alpha * weight >= 2.0).then(|| format!("{name}: alpha = {alpha} may oscillate: Imer and Başar's bound (20) is alpha < 2/M, and M is {weight}"))
 }
 
 /// Numbers the names in order, and refuses a repeated one.

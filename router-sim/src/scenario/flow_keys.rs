@@ -113,12 +113,11 @@ impl FlowKeys {
         worth: Rate,
     ) -> Result<SourceChoice, Error> {
         let links = || flow.path.iter().map(|&link| &network.links[link]);
-        let default =
-            match links().filter(|link| marks(link)).filter_map(|link| link.law.as_ref()).next() {
-                Some(law) if law.name() == "virtual-queue" => "lead-lag",
-                Some(_) => "log",
-                None => DEFAULT_SOURCE,
-            };
+        let default = match links().find(|link| marks(link)) {
+            Some(link) if is_virtual_queue(link) => "lead-lag",
+            Some(_) => "log",
+            None => DEFAULT_SOURCE,
+        };
         let name = self.source.as_ref().map_or(default, |source| &source.get_ref().0);
         let slowest = links().map(|link| link.capacity).fold(Rate::MAX, Rate::min);
         let mut defaults = vec![
@@ -203,14 +202,26 @@ impl Network<'_> {
                 weights[link] += f64::from(flow.count) * f64::from(flow.weight.get())
             });
         }
+        // Marks tell most about a price near 1. But the virtual queue's is in seconds, and its
+        // sources multiply any error in it, so there a price near 0.1 does better.
         let fitting = |(link, weight): (&Link, f64)| {
-            (link.capacity * 0.02).max(REFERENCE_WORTH).min(link.capacity * (1.0 / weight))
+            let price = if is_virtual_queue(link) { 0.1 } else { 0.7 };
+            link.capacity * (price / weight)
         };
         let marking = self.links.iter().zip(weights).filter(|(link, _)| marks(link));
-        marking.map(fitting).reduce(Rate::min).unwrap_or(REFERENCE_WORTH).max(Rate::from_bps(1.0))
+        marking
+            .map(fitting)
+            .reduce(Rate::min)
+            .unwrap_or(REFERENCE_WORTH)
+            .max(Rate::from_bps(1.0))
+            .min(Rate::from_bps(1e13))
     }
 }
 
 fn marks(link: &Link) -> bool {
     link.law.as_ref().is_some_and(|law| law.family() == Family::Marking)
+}
+
+fn is_virtual_queue(link: &Link) -> bool {
+    link.law.as_ref().is_some_and(|law| law.name() == "virtual-queue")
 }

@@ -3,6 +3,7 @@
 mod file;
 mod flow_keys;
 mod link_keys;
+mod random;
 
 use std::num::NonZeroU8;
 use std::time::Duration;
@@ -11,6 +12,8 @@ use router_input::{Document, Error, Hook, QueueSource};
 use router_laws::link::LawChoice;
 use router_laws::source::{SourceChoice, Terms};
 use router_laws::{Bytes, Probability, Rate, spelled_enum};
+
+pub use self::random::random;
 
 pub const MOST_LINKS: usize = 10_000;
 pub const MOST_FLOWS: u64 = 1_000_000;

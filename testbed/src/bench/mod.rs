@@ -1,6 +1,10 @@
 //! `cargo xtask bench`: every figure is the median of interleaved rounds, with its range.
 
+mod controller;
+mod forwarding;
 mod packet;
+mod queues;
+mod simulator;
 
 use std::fs;
 use std::path::PathBuf;
@@ -12,8 +16,11 @@ use serde::Serialize;
 
 #[derive(Args)]
 pub(crate) struct Options {
-    /// The parts to run [default: all]
+    /// The parts to run [default: all but queues]
     parts: Vec<Part>,
+    /// The rounds of the slowest measurements. Quicker ones get a multiple
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
+    rounds: u8,
     /// Also write the figures as JSON
     #[arg(long, value_name = "FILE")]
     json: Option<PathBuf>,
@@ -24,6 +31,16 @@ pub(crate) struct Options {
 enum Part {
     /// The programs alone, by BPF_PROG_TEST_RUN
     Packet,
+    /// Generated packets through a veth router
+    Forwarding,
+    /// Bulk TCP with and without the host agent
+    Agent,
+    /// The daemon's time and memory
+    Controller,
+    /// Both simulators
+    Simulator,
+    /// Against the kernel's queue managers, where it has them: see `cargo xtask vm --bench`
+    Queues,
 }
 
 /// One measured quantity.
@@ -49,26 +66,38 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     let machine = machine();
     println!("{machine}");
     let mut parts = Vec::new();
-    for part in Part::value_variants()
-        .iter()
-        .filter(|part| options.parts.is_empty() || options.parts.contains(part))
-    {
-        let figures = match part {
-            Part::Packet => packet::measure()?,
-        };
+    let is_chosen = |part: &&Part| {
+        if options.parts.is_empty() { **part != Part::Queues } else { options.parts.contains(part) }
+    };
+    let rounds = usize::from(options.rounds);
+    let listed = |figures: Vec<Figure>| {
         let mut table = Table::new(&["", "Median", "Range", "Target", ""]);
         table.rows.extend(figures.iter().map(Figure::row));
-        println!("\n{table}");
+        (figures, table)
+    };
+    for part in Part::value_variants().iter().filter(is_chosen) {
+        let (figures, table) = match part {
+            Part::Packet => listed(packet::measure(10 * rounds + 1)?),
+            Part::Forwarding => listed(forwarding::measure(rounds)?),
+            Part::Agent => listed(forwarding::agent(rounds)?),
+            Part::Controller => listed(controller::measure(rounds)?),
+            Part::Simulator => listed(simulator::measure(rounds)?),
+            Part::Queues => queues::measure(rounds)?,
+        };
+        print!("\n{table}");
         parts.push(serde_json::json!({ "part": part, "figures": figures }));
     }
     if let Some(path) = &options.json {
+        let is_new = !path.exists();
         fs::write(
             path,
             serde_json::to_string_pretty(
                 &serde_json::json!({ "machine": machine, "parts": parts }),
             )?,
         )?;
-        crate::give_to_user(path);
+        if is_new {
+            crate::give_to_user(path);
+        }
     }
     Ok(())
 }
@@ -108,18 +137,6 @@ impl Figure {
     }
 
     fn row(&self) -> Vec<String> {
-        let number = |value: f64| {
-            format!(
-                "{value:.*}",
-                if value.abs() >= 100.0 {
-                    0
-                } else if value.abs() >= 10.0 {
-                    1
-                } else {
-                    2
-                }
-            )
-        };
         let with_unit = |value: f64| {
             format!(
                 "{}{}{}",
@@ -172,4 +189,14 @@ fn machine() -> String {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let kernel = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
     format!("{model}, {cores} cores, Linux {}", kernel.split('-').next().unwrap_or_default().trim())
+}
+
+/// To about three digits.
+fn number(value: f64) -> String {
+    format!(
+        "{value:.*}",
+        usize::from(value < 100.0)
+            + usize::from(value < 10.0)
+            + usize::from(value < 1.0 && value > 0.0)
+    )
 }

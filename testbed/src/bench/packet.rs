@@ -7,20 +7,20 @@ use std::thread;
 
 use anyhow::{Context, Result, ensure};
 use aya::maps::{Array, MapData, ProgramArray};
-use aya::programs::{Program, SchedClassifier, SockOps, Xdp};
+use aya::programs::{Program, SchedClassifier, SockOps, TestRunOptions, Xdp};
 use aya::{Ebpf, EbpfLoader};
-use router_kernel::datapath::{ProgramKind, Totals};
+use router_kernel::datapath::{ProgramKind, Totals, publish};
 use router_kernel::objects::{BENCH, HOST, program, take_map};
 use router_laws::link::{Combine, Marking, Signal, Stamp, Steps};
 use router_laws::{Price, Probability};
 use testbed::frames::{Frame, TCP, TIMESTAMP, record, tcp_option};
-use testbed::namespace::joined;
-use testbed::probe::{KINDS, Probe, time_run};
+use testbed::namespace::{Namespace, joined};
+use testbed::probe::{KINDS, Probe, test_run, time_run};
 use testbed::process::pin_to_one_core;
 
+use super::controller::{MANY_LINKS, add_many_interfaces};
 use super::{Figure, Target, interleave};
 
-const ROUNDS: usize = 31;
 const REPEAT: u32 = 200_000;
 const VERIFIER_LIMIT: f64 = 1e6;
 
@@ -41,18 +41,18 @@ struct References {
     original: Array<MapData, [u8; 12]>,
 }
 
-pub(super) fn measure() -> Result<Vec<Figure>> {
+pub(super) fn measure(rounds: usize) -> Result<Vec<Figure>> {
     let mut figures = Vec::new();
     for kind in KINDS {
         let (mut probe, mut references) = (Probe::new(kind)?, References::load(kind)?);
         let cases = cases();
-        let rounds = interleave(&cases, ROUNDS, |case| round(case, &mut probe, &mut references))?;
+        let results = interleave(&cases, rounds, |case| round(case, &mut probe, &mut references))?;
         figures.push(Figure::new(
             format!("{}: empty program", kind.name()),
             "ns",
-            rounds.iter().flatten().map(|round| round.1),
+            results.iter().flatten().map(|round| round.1),
         ));
-        for (case, rounds) in cases.iter().zip(rounds) {
+        for (case, rounds) in cases.iter().zip(results) {
             let figure = Figure::new(
                 format!("{}: {}", kind.name(), case.name),
                 "×",
@@ -63,9 +63,10 @@ pub(super) fn measure() -> Result<Vec<Figure>> {
                 None => figure,
             });
         }
-        figures.push(two_cores(&mut probe)?);
+        figures.push(two_cores(&mut probe, rounds)?);
         figures.push(verified(kind.name(), probe.bank.program())?);
     }
+    figures.push(many_links(rounds)?);
     let mut agent = EbpfLoader::new().btf(None).load(HOST)?;
     program::<SockOps>(&mut agent, "host_serve")?.load()?;
     figures.push(verified("sockops", agent.program("host_serve").context("it was just loaded")?)?);
@@ -73,7 +74,7 @@ pub(super) fn measure() -> Result<Vec<Figure>> {
 }
 
 /// A price so low that a whole round of additions does not saturate the record.
-pub(super) fn stamping() -> Signal {
+fn stamping() -> Signal {
     let stamp = Stamp {
         combine: Combine::Add,
         price: Price::from_wire(300.0),
@@ -165,9 +166,9 @@ fn round(case: &Case, probe: &mut Probe, references: &mut References) -> Result<
 }
 
 /// Packets a second on two cores over those on one, on the same link.
-fn two_cores(probe: &mut Probe) -> Result<Figure> {
+fn two_cores(probe: &mut Probe, rounds: usize) -> Result<Figure> {
     let frame = Frame::tcp(record(0, 1, 1250)).bytes();
-    let rates = interleave(&[1, 2], ROUNDS, |&count| {
+    let rates = interleave(&[1, 2], rounds, |&count| {
         probe.signal(&stamping())?;
         let (program, barrier) = (&*probe.bank.program(), Barrier::new(count));
         let on_core = |core: usize| {
@@ -187,6 +188,51 @@ fn two_cores(probe: &mut Probe) -> Result<Figure> {
         &rates[0],
     )
     .against(Target::AtLeast(1.8)))
+}
+
+/// The cost of a packet when each goes to the next of 1,000 links, over that when all go to one. A
+/// repeated run cannot change its interface, so these are single runs, less what a single run adds.
+fn many_links(rounds: usize) -> Result<Figure> {
+    const RUNS: usize = 20 * MANY_LINKS;
+    let (namespace, mut probe) = (Namespace::new()?, Probe::new(ProgramKind::Tc)?);
+    add_many_interfaces(&namespace)?;
+    let frame = Frame::tcp(record(0, 1, 1250)).bytes();
+    // A new namespace numbers its interfaces from 2.
+    let slots = 2..2 + MANY_LINKS as u32;
+    slots.clone().for_each(|slot| probe.bank.occupy(slot));
+    let round = |&links: &usize| {
+        probe.signal(&stamping())?;
+        slots.clone().for_each(|slot| {
+            publish(probe.bank.state(slot), &stamping(), probe.bank.state(slot).price_word())
+        });
+        let (before, mut times) = (probe.bank.totals(2)?, Vec::new());
+        for ifindex in slots.clone().take(links).cycle().take(RUNS) {
+            // `struct __sk_buff`, up to its interface.
+            let context = [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, ifindex].map(u32::to_ne_bytes).concat();
+            let options = TestRunOptions {
+                data_in: Some(&frame),
+                ctx_in: Some(&context),
+                ..TestRunOptions::default()
+            };
+            times.push(test_run(probe.bank.program(), options)?.duration.as_nanos() as f64);
+        }
+        let stamped = probe.bank.totals(2)?.since(&before).revenue / 300 / frame.len() as u64;
+        ensure!(stamped as usize == RUNS / links, "the runs did not go to every link");
+        // The clock is coarse, so this is a mean, without the runs that an interrupt struck.
+        times.sort_by(f64::total_cmp);
+        let kept = &times[..RUNS * 9 / 10];
+        Ok((
+            kept.iter().sum::<f64>() / kept.len() as f64,
+            time_run(probe.bank.program(), &frame, REPEAT)?.as_nanos() as f64,
+        ))
+    };
+    let results = namespace
+        .enter(|| pin_to_one_core(0).and_then(|()| interleave(&[1, MANY_LINKS], rounds, round)))?;
+    let ratios = results[0]
+        .iter()
+        .zip(&results[1])
+        .map(|((one, repeated), (many, _))| (repeated + many - one) / repeated);
+    Ok(Figure::new("tc: 1,000 links in turn, over one", "×", ratios).against(Target::AtMost(1.1)))
 }
 
 fn verified(name: &str, program: &Program) -> Result<Figure> {

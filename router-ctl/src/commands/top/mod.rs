@@ -14,8 +14,8 @@ use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use self::history::History;
 use self::view::View;
 use super::client::Socket;
-use crate::cli::spelled;
 use crate::control;
+use crate::flags::spelled;
 
 const SHORTEST_REFRESH: Duration = Duration::from_millis(20);
 

@@ -125,7 +125,7 @@ impl Law for Nlms {
             _ => self.delay.mean_rtt(),
         });
         let lag = (plant_delay.div_duration_f64(window.elapsed).round() as usize).min(MOST_LAG);
-        let wanted = available * self.queue_factor(&window, delay);
+        let wanted = available * self.queue_factor(&window, seen.backlog, delay);
         self.filter.step(load, wanted, lag, Price::WIRE_MAX.rate()..=target.max(wanted));
     }
 
@@ -160,14 +160,14 @@ impl Nlms {
     }
 
     /// η in (8).
-    fn queue_factor(&self, window: &Window, delay: Duration) -> f64 {
+    fn queue_factor(&self, window: &Window, backlog: Bytes, delay: Duration) -> f64 {
         if self.target_queue.is_zero() {
             // The paper leaves a queue to drain through the spare capacity, which takes seconds.
             let drain =
-                scaled::drain(self.target.rate(), window.standing_backlog, Bytes::ZERO, delay);
+                scaled::drain(self.target.rate(), window.backlog(Bytes::ZERO), Bytes::ZERO, delay);
             return if self.steps_every_interval { 1.0 } else { 1.0 - drain };
         }
-        let level = window.standing_backlog / self.target.capacity.over(self.target_queue);
+        let level = backlog / self.target.capacity.over(self.target_queue);
         1.0 + self.queue_bound * ((1.0 - level).max(0.0) - (level - 2.0).clamp(0.0, 1.0))
     }
 }

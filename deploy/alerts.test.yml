@@ -1,0 +1,32 @@
+# promtool test rules deploy/alerts.test.yml
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+tests:
+  - interval: 1m
+    input_series:
+      - { series: 'up{job="router-ctl", instance="bad"}', values: 0x20 }
+      - { series: 'up{job="router-ctl", instance="good"}', values: 1x20 }
+      - { series: 'router_ctl_link_attached{link="bad"}', values: 0x20 }
+      - { series: 'router_ctl_link_attached{link="good"}', values: 1x20 }
+      - { series: 'router_ctl_link_queue_delay_seconds{link="bad"}', values: 0.03x20 }
+      - { series: 'router_ctl_link_queue_delay_seconds{link="good"}', values: 0x8 0.5 0x11 }
+      - { series: 'router_ctl_link_packets_total{link="bad"}', values: 0+1000x20 }
+      - { series: 'router_ctl_link_packets_total{link="good"}', values: 0+1000x20 }
+      - { series: 'router_ctl_link_dropped_packets_total{link="bad"}', values: 0+200x20 }
+      - { series: 'router_ctl_link_dropped_packets_total{link="good"}', values: 0+20x20 }
+      - { series: 'router_ctl_ticks_total{instance="bad"}', values: 0+1000x20 }
+      - { series: 'router_ctl_ticks_total{instance="good"}', values: 0+1000x20 }
+      - { series: 'router_ctl_tick_lateness_seconds_total{instance="bad"}', values: 0+20x20 }
+      - { series: 'router_ctl_tick_lateness_seconds_total{instance="good"}', values: 0+0.1x20 }
+    promql_expr_test:
+      - expr: ALERTS{alertstate="firing"}
+        eval_time: 1m
+        exp_samples: []
+      - expr: count by (alertname, link, instance) (ALERTS{alertstate="firing"})
+        eval_time: 15m
+        exp_samples:
+          - { labels: '{alertname="RouterCtlDown", instance="bad"}', value: 1 }
+          - { labels: '{alertname="RouterCtlLinkMissing", link="bad"}', value: 1 }
+          - { labels: '{alertname="RouterCtlStandingQueue", link="bad"}', value: 1 }
+          - { labels: '{alertname="RouterCtlHeavyDropping", link="bad"}', value: 1 }
+          - { labels: '{alertname="RouterCtlLoopLate", instance="bad"}', value: 1 }

@@ -1,0 +1,93 @@
+//! What must hold for any input. Each function panics if it does not.
+
+#[allow(dead_code, reason = "the daemon uses the rest")]
+#[path = "../../router-ctl/src/config.rs"]
+mod config;
+#[path = "../../router-ctl/src/flags.rs"]
+mod flags;
+
+use std::time::Duration;
+
+use router_common::datapath::Link;
+use router_common::frame::Frame;
+use router_common::maps::{CERTAIN, Counters, LinkState, Traffic, mode};
+use router_common::packet::{Packet, Reach, Unparsed};
+pub use router_flow::fuzzing::exercise as feedback;
+use router_input::Document;
+use router_sim::model::simulate;
+use router_sim::report::Run;
+use router_sim::scenario::{Model, Scenario};
+
+/// The quick parser agrees with the full one, and forwarding changes at most a price and its
+/// complement, the ECN bits and the IPv4 checksum.
+pub fn packet(input: &[u8]) {
+    let Some((&framing, frame)) = input.split_first() else {
+        return;
+    };
+    let forward = |reach| {
+        let (state, mut counters, mut bytes) =
+            (LinkState::default(), Counters::default(), frame.to_vec());
+        state.format.set_starts_at_ip(framing == 0);
+        state.format.set_udp_ports(&[52430, 53][..1 + usize::from(framing & 1)]);
+        state.mode.set(mode::ADD_PRICE | mode::SIGNAL_PLAIN | mode::SIGNAL_RECORDED);
+        state.floor.set(0x0102_0304);
+        state.step.set(1 << 20);
+        [&state.plain, &state.recorded]
+            .iter()
+            .flat_map(|class| &class.signal[..3])
+            .for_each(|threshold| threshold.set(CERTAIN));
+        let packet = Packet::parse(Frame::new(&mut bytes), &state.format, reach)?;
+        let verdict = Link { state: &state, counters: &mut counters }
+            .forward(&packet, Traffic { packets: 1, bytes: 1 });
+        Ok((verdict, counters, bytes))
+    };
+    let (quick, full): (_, Result<_, Unparsed>) =
+        (forward(Reach::Common), forward(Reach::Everything));
+    assert!(quick.is_err() || quick == full);
+    if let Ok((_, counters, after)) = full {
+        let changed =
+            frame.iter().zip(&after).filter(|(before, after)| before != after).count() as u64;
+        assert!(changed <= 6 * counters.recorded.packets + 3 * counters.marked);
+    }
+}
+
+/// A file is accepted, or refused in one line.
+pub fn configuration(input: &[u8]) {
+    if let Err(error) =
+        Document::from_bytes("fuzz.toml", input).and_then(|document| config::parse(&document))
+    {
+        assert!(!error.to_string().contains(char::is_control));
+    }
+}
+
+/// The same, and one that is accepted and small gives finite results.
+pub fn scenario(input: &[u8]) {
+    let mut scenario = match Document::from_bytes("fuzz.toml", input)
+        .and_then(|document| Scenario::parse(&document))
+    {
+        Ok(scenario) => scenario,
+        Err(error) => return assert!(!error.to_string().contains(char::is_control)),
+    };
+    let shortest = scenario
+        .links
+        .iter()
+        .map(|link| link.interval)
+        .fold(Duration::from_millis(1), Duration::min);
+    scenario.duration = scenario.duration.min(shortest * 40);
+    scenario.omit = scenario.duration / 2;
+    let is_small = |flow: &router_sim::scenario::Flow| {
+        flow.count < 200
+            && flow.base_rtt < shortest * 10_000
+            && (scenario.model == Model::Fluid || scenario.terms(flow).peak_rate.bps() < 1e9)
+    };
+    if scenario.flows.iter().all(is_small)
+        && let Ok(trace) = simulate(&scenario)
+    {
+        let summary = Run::new("fuzz", scenario, trace).summary;
+        assert!(
+            summary.distance.is_finite()
+                && summary.jain.is_finite()
+                && summary.goodput_bps.is_finite()
+        );
+    }
+}

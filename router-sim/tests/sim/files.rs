@@ -1,0 +1,85 @@
+//! Wrong scenarios.
+
+use router_sim::model::simulate;
+
+use crate::parse;
+
+const GOOD: &str = "duration = '1s'\n[[link]]\nname = 'core'\ncapacity = '100mbit'\n[[flow]]\nname = 'one'\npath = ['core']\n";
+
+#[test]
+fn a_wrong_scenario_is_told_its_file_line_and_cause() {
+    for (from, to, expected) in [
+        ("capacity", "capacty", "test.toml:4: unknown key \"capacty\": did you mean capacity?"),
+        ("'100mbit'", "100", "test.toml:4: capacity: \"100\" is ambiguous"),
+        ("capacity = '100mbit'\n", "", "test.toml:2: the key capacity is missing"),
+        ("['core']", "['cor']", "test.toml:7: path: no link is named \"cor\": did you mean core?"),
+        ("['core']", "['core', 'core']", "test.toml:7: path: crosses \"core\" twice"),
+        ("['core']", "[]", "test.toml:7: path: name 1 to 64 links"),
+        ("[[flow]]", "law = 'RPC'\n[[flow]]", "test.toml:5: unknown law \"RPC\""),
+        (
+            "[[flow]]",
+            "[link.params]\n\nb = 'x'\n[[flow]]",
+            "test.toml:7: parameter b: \"x\" is not a number",
+        ),
+        ("[[flow]]", "[flow]", "test.toml:5: this table can repeat"),
+        (
+            "name = 'one'",
+            "name = 'one'\nweight = 256",
+            "test.toml:7: weight: \"256\" is not a whole number from 1 to 255",
+        ),
+        ("name = 'one'", "name = 'one'\nstart = '1s'", "test.toml:7: the flow never runs"),
+        (
+            "name = 'one'",
+            "name = 'one'\ncount = 1000001",
+            "test.toml:6: makes more flows than the limit of 1000000",
+        ),
+        (
+            "name = 'one'",
+            "name = \"a\\u001b[2J\"",
+            "test.toml:6: name: \"a\\u{1b}[2J\" holds a control character",
+        ),
+        ("'1s'", "1", "test.toml:1: duration: \"1\" has no unit"),
+        ("'1s'", &"[".repeat(100_000), "test.toml:1: is nested deeper than the limit"),
+        ("'1s'", &" ".repeat(5 << 20), "test.toml: is larger than the limit of 4 MiB"),
+    ] {
+        let error = parse(&GOOD.replace(from, to)).unwrap_err().to_string();
+        assert!(error.starts_with(expected) && !error.contains('\n'), "{error}");
+    }
+}
+
+#[test]
+fn what_a_simulator_cannot_do_is_refused_before_it_starts() {
+    for (from, to, expected) in [
+        ("'1s'", "'5000h'", "above the limit"),
+        ("'1s'", "'100h'\nmodel = 'packet'", "use the fluid model"),
+        ("[[flow]]", "delay = '5h'\n[[flow]]", "steps of delay"),
+        ("name = 'one'", "name = 'one'\ntransport = 'cubic'", "only the testbed runs"),
+        ("[[flow]]", "law = 'none'\n[[flow]]", "crosses no law"),
+        ("[[flow]]", "law = 'rem'\n[[flow]]\nsource = 'explicit'", "a source such as log"),
+    ] {
+        let error = simulate(&parse(&GOOD.replace(from, to)).unwrap()).unwrap_err().to_string();
+        assert!(error.starts_with("test.toml: ") && error.contains(expected), "{error}");
+    }
+}
+
+#[test]
+fn a_gain_beyond_its_bound_is_named() {
+    for (link, flow, expected) in [
+        ("params.a = 1.6", "", "core: a = 1.6 may oscillate: Kelly and Raina's bound is a < π/2"),
+        ("params = { a = 0.8, b = 0.02 }", "", "a < π/4"),
+        ("law = 'er'\nparams.alpha = 0.3", "count = 7", "alpha < 2/M, and M is 7"),
+        ("law = 'er'\nparams = { alpha = 0.1, beta = 0.1 }", "", "beta < alpha"),
+        ("law = 'nlms'\nparams.mu = 2", "", "0 < mu < 2"),
+        (
+            "law = 'rem-deadbeat'\nparams = { gamma = 0.6, round_trips = '1ms 2ms' }",
+            "",
+            "gamma ≤ 1/Σβ",
+        ),
+        ("law = 'virtual-queue'", "params.alpha = 1.6", "one: alpha = 1.6 may oscillate"),
+    ] {
+        let warnings = parse(&GOOD.replace("[[flow]]", &format!("{link}\n[[flow]]\n{flow}")))
+            .unwrap()
+            .warnings;
+        assert!(warnings.len() == 1 && warnings[0].contains(expected), "{warnings:?}");
+    }
+}

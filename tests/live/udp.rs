@@ -1,0 +1,73 @@
+//! Explicit rates, with UDP senders.
+
+use crate::{built_in, holds, is_full_fair_and_empty, live, parse, shortened};
+
+#[test]
+fn weights_are_honoured_by_both_laws_under_both_hooks() {
+    for name in ["rcp-tc", "rcp-xdp", "er-tc", "er-xdp"] {
+        holds(|| live(&shortened(&format!("live/{name}"), 3.0, 2.0)), is_full_fair_and_empty);
+    }
+}
+
+#[test]
+fn two_routers_in_a_row_are_proportionally_or_max_min_fair() {
+    for (name, thirds) in [("parking-lot", [1.0, 2.0, 2.0]), ("parking-lot-er", [1.5; 3])] {
+        let mut scenario = shortened(name, 4.0, 2.0);
+        scenario.links.iter_mut().for_each(|link| link.capacity = link.capacity * 0.3);
+        holds(
+            || live(&scenario),
+            |summary| {
+                summary
+                    .flows
+                    .iter()
+                    .zip(thirds)
+                    .all(|(flow, thirds)| (flow.rate_bps / (thirds * 9.5e6) - 1.0).abs() < 0.1)
+            },
+        );
+    }
+}
+
+#[test]
+fn a_joining_flow_starts_at_its_rate_after_one_round_trip() {
+    holds(
+        || live(&shortened("live/join", 3.5, 0.7)).flows.remove(1),
+        |flow| {
+            flow.start_delay_ms < Some(30.0)
+                && (flow.start_rate_bps.unwrap() / flow.rate_bps - 1.0).abs() < 0.25
+        },
+    );
+}
+
+#[test]
+fn a_surge_overloads_the_link_only_without_admission() {
+    holds(
+        || live(&built_in("live/surge-admission-on")).links.remove(0),
+        |link| link.peak_load < 1.08 && link.drops == 0,
+    );
+    holds(
+        || live(&built_in("live/surge-admission-off")).links.remove(0),
+        |link| link.peak_load > 1.2,
+    );
+}
+
+#[test]
+fn the_queue_is_gone_ten_round_trips_after_the_capacity_halves() {
+    holds(|| live(&built_in("live/capacity-halves")), is_full_fair_and_empty);
+}
+
+/// Slow enough for an emulated machine.
+#[test]
+fn a_slow_link_is_shared_by_weight() {
+    let scenario = parse(
+        "duration = '10s'\nomit = '6s'\nlink = [{ name = 'core', capacity = '4mbit', delay = '25ms', buffer = '200ms', interval = '10ms' }]\n\
+         flow = [{ name = 'udp', path = ['core'] }, { name = 'tcp', path = ['core'], weight = 2, transport = 'agent' }]",
+    );
+    holds(
+        || live(&scenario),
+        |summary| {
+            let is_delayed =
+                summary.flows[0].rtt_ms.is_some_and(|rtt| (50.0..75.0).contains(&rtt.p50));
+            is_delayed && summary.distance < 0.1 && summary.links[0].queue_delay_p50_ms < 10.0
+        },
+    );
+}

@@ -20,6 +20,7 @@ use router_laws::{Bytes, Probability, Rate};
 use router_sim::scenario::{Flow, Link, Scenario, Transport};
 use serde_json::Value;
 
+use crate::awake::Awake;
 use crate::daemon::Daemon;
 use crate::delay::{DelayLine, Loops};
 use crate::namespace::Namespace;
@@ -37,6 +38,7 @@ pub struct Network {
     pub hosts: Vec<Hosts>,
     pub fabric: Namespace,
     _delay_line: DelayLine,
+    _awake: Awake,
 }
 
 pub struct Router {
@@ -71,7 +73,7 @@ impl Network {
             .map(|(number, flow)| Hosts::build(&fabric, number, flow, scenario));
         let hosts = hosts.collect::<Result<Vec<_>>>()?;
         let delay_line = steer(&fabric, scenario, &hosts)?;
-        Ok(Self { routers, hosts, fabric, _delay_line: delay_line })
+        Ok(Self { routers, hosts, fabric, _delay_line: delay_line, _awake: Awake::keep() })
     }
 }
 

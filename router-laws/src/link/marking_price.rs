@@ -23,6 +23,9 @@ const SATURATED_QUEUE: Duration = Duration::from_millis(10);
 /// The excess load to assume then, since the real one does not show.
 const SATURATED_EXCESS: f64 = 0.8;
 
+/// With half of all packets marked, the price cannot be far too low.
+const SATURATED_EXPONENT: f64 = std::f64::consts::LN_2;
+
 /// Notices a link that stays full. Senders keep a congestion window, so a price far too low shows
 /// only as a few percent of excess load, and a scaled law would take many seconds to correct it.
 #[derive(Clone, Copy, Debug, Default)]
@@ -37,8 +40,11 @@ impl Saturation {
         seen: &Observation,
         target: Rate,
         delay: &FeedbackDelay,
+        price: MarkingPrice,
     ) -> f64 {
-        let is_full = seen.phantom_backlog > target.over(SATURATED_QUEUE) && delay.load() > target;
+        let is_full = seen.phantom_backlog > target.over(SATURATED_QUEUE)
+            && delay.load() > target
+            && price.value * price.log_base < SATURATED_EXPONENT;
         self.lasted = if is_full { self.lasted + seen.elapsed } else { Duration::ZERO };
         if self.lasted > delay.total(target, target.price()) {
             SATURATED_EXCESS * (1.0 - delay.unreported_share())

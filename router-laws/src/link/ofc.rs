@@ -38,7 +38,7 @@ impl Law for Ofc {
         }
         self.delay.observe(seen);
         self.window.add(seen);
-        let least_excess = self.saturation.observe(seen, target, &self.delay);
+        let least_excess = self.saturation.observe(seen, target, &self.delay, self.price);
         let delay = self.delay.total(target, target.price());
         if let Some(window) = self.window.take_after(delay / 10) {
             let step = self.price.scaled_gain(target, &self.delay) * window.delays(delay);

@@ -73,7 +73,7 @@ impl Law for Rem {
                     / Bytes::FULL_FRAME.get();
                 self.price.get() + *alpha * seen.excess_frames(target) + *beta * queue
             }
-            Update::Backlog(backlog) => backlog.next_price(seen, self.target),
+            Update::Backlog(backlog) => backlog.next_price(self.price, seen, self.target),
         });
     }
 
@@ -132,7 +132,7 @@ impl Scaled {
     ) -> f64 {
         self.delay.observe(seen);
         self.window.add(seen);
-        let least_excess = self.saturation.observe(seen, target, &self.delay);
+        let least_excess = self.saturation.observe(seen, target, &self.delay, price);
         let delay = self.delay.total(target, target.price());
         let Some(window) = self.window.take_after(delay / 10) else {
             return price.get();
@@ -167,6 +167,7 @@ struct Backlog {
     price_per_delay: f64,
     virtual_backlog: Bytes,
     delay: FeedbackDelay,
+    saturation: Saturation,
 }
 
 impl Backlog {
@@ -180,19 +181,24 @@ impl Backlog {
             price_per_delay: 0.03,
             virtual_backlog: Bytes::ZERO,
             delay: FeedbackDelay::new(),
+            saturation: Saturation::default(),
         }
     }
 
-    fn next_price(&mut self, seen: &Observation, target: Target) -> f64 {
+    fn next_price(&mut self, price: MarkingPrice, seen: &Observation, target: Target) -> f64 {
         self.delay.observe(seen);
         let rate = target.rate();
         let delay = self.delay.total(rate, rate.price());
         let pipe = rate.over(delay);
         let longest =
             if self.gamma.is_some() { Bytes::MAX } else { pipe * (4.0 * Self::WANTED_DELAYS) };
-        self.virtual_backlog = (self.virtual_backlog + seen.load.over(seen.elapsed)
-            - rate.over(seen.elapsed))
-        .min(longest);
+        let least_excess = self.saturation.observe(seen, rate, &self.delay, price);
+        let load = match self.gamma {
+            None if least_excess > 0.0 => seen.load.max(rate * (1.0 + least_excess)),
+            _ => seen.load,
+        };
+        self.virtual_backlog =
+            (self.virtual_backlog + load.over(seen.elapsed) - rate.over(seen.elapsed)).min(longest);
         if let Some(gamma) = self.gamma {
             let backlog =
                 if target.utilization < 1.0 { self.virtual_backlog } else { seen.backlog };

@@ -94,7 +94,7 @@ impl Law for Deadbeat {
         let target = self.target.rate();
         self.delay.observe(seen);
         self.window.add(seen);
-        let least_excess = self.saturation.observe(seen, target, &self.delay);
+        let least_excess = self.saturation.observe(seen, target, &self.delay, self.price);
         self.longest_rtt = self
             .longest_rtt
             .max(seen.round_trips.map_or(Duration::ZERO, |reported| reported.longest));

@@ -36,7 +36,7 @@ pub(super) struct Gain(f64);
 
 impl Gain {
     pub(super) fn read(params: &mut Reader<'_>) -> Result<Self, ParamError> {
-        let alpha = params.or("alpha", 0.3)?;
+        let alpha = params.or("alpha", 0.5)?;
         if alpha >= FRAC_PI_2 {
             params.warn(format!("alpha = {alpha} may oscillate: Paganini, Doyle and Low's bound (Theorem 2) is alpha < π/2"));
         }

@@ -202,16 +202,17 @@ impl Network<'_> {
                 weights[link] += f64::from(flow.count) * f64::from(flow.weight.get())
             });
         }
-        // Marks tell most about a price near 1. But the virtual queue's is in seconds, and its
-        // sources multiply any error in it, so there a price near 0.1 does better.
-        let fitting = |(link, weight): (&Link, f64)| {
-            let price = if is_virtual_queue(link) { 0.1 } else { 0.7 };
-            link.capacity * (price / weight)
+        let shares = |chosen: fn(&Link) -> bool| {
+            let used = self.links.iter().zip(&weights).filter(|(_, weight)| **weight > 0.0);
+            used.filter(move |(link, _)| chosen(link))
+                .map(|(link, weight)| link.capacity * weight.recip())
         };
-        let marking = self.links.iter().zip(weights).filter(|(link, _)| marks(link));
-        marking
-            .map(fitting)
-            .reduce(Rate::min)
+        // Marks tell most about a price near 1, so the dearest link gets one a little below that.
+        let dearest = shares(marks).reduce(Rate::min).map(|share| share * 0.7);
+        // The virtual queue's price is in seconds, and its sources multiply any error in it. They
+        // do better with a lower one, as long as every link's is enough to move them.
+        let cheapest = shares(is_virtual_queue).reduce(Rate::max).map(|share| share * 0.1);
+        (dearest.into_iter().chain(cheapest).reduce(Rate::min))
             .unwrap_or(REFERENCE_WORTH)
             .max(Rate::from_bps(1.0))
             .min(Rate::from_bps(1e13))

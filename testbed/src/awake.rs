@@ -1,0 +1,56 @@
+//! Keeps a virtual machine's cores from halting.
+//!
+//! A hypervisor can take milliseconds to wake a halted core. A shaper whose timer is that late
+//! loses tokens, and the link runs slower than the scenario says.
+
+use std::fs;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::{self, JoinHandle};
+
+use crate::process::pin_to_one_core;
+
+const MOST_CORES: usize = 8;
+
+/// A thread on each core that runs when nothing else wants to, until this is dropped.
+pub(crate) struct Awake {
+    stop: Arc<AtomicBool>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Awake {
+    pub(crate) fn keep() -> Self {
+        let stop = Arc::new(AtomicBool::new(false));
+        let cores = if loses_time_to_a_hypervisor() { MOST_CORES } else { 0 };
+        let spinner = |rank| {
+            let stop = stop.clone();
+            thread::spawn(move || {
+                if pin_to_one_core(rank).is_ok() && yield_to_everything() {
+                    // No pause instruction: a hypervisor takes that as leave to run something else.
+                    #[expect(clippy::missing_spin_loop)]
+                    while !stop.load(Relaxed) {}
+                }
+            })
+        };
+        Self { threads: (0..cores).map(spinner).collect(), stop }
+    }
+}
+
+impl Drop for Awake {
+    fn drop(&mut self) {
+        self.stop.store(true, Relaxed);
+        self.threads.drain(..).for_each(|thread| drop(thread.join()));
+    }
+}
+
+fn loses_time_to_a_hypervisor() -> bool {
+    const STEAL_COLUMN: usize = 8;
+    let totals = fs::read_to_string("/proc/stat").unwrap_or_default();
+    totals.split_whitespace().nth(STEAL_COLUMN).is_some_and(|ticks| ticks != "0")
+}
+
+fn yield_to_everything() -> bool {
+    let priority = libc::sched_param { sched_priority: 0 };
+    // SAFETY: the parameter is a valid structure.
+    unsafe { libc::sched_setscheduler(0, libc::SCHED_IDLE, &raw const priority) == 0 }
+}

@@ -24,6 +24,7 @@ pub(crate) struct Flight {
     /// Datagrams covered by feedback, less those received.
     missing: u64,
     declared_lost: u64,
+    fewer_missing_since: Option<Instant>,
     gap: Option<Gap>,
 }
 
@@ -111,14 +112,17 @@ impl Flight {
         self.abandoned = self.abandoned.saturating_sub(index + 1);
 
         let counts = feedback.counts;
-        let (received, marked) = match self.counts.replace(counts) {
+        let (claimed, marked) = match self.counts {
             Some(before) if before.first == counts.first => (
                 counts.received.saturating_sub(before.received),
                 counts.marked.saturating_sub(before.marked),
             ),
             _ => (counts.received, counts.marked),
         };
-        let received = received.min(covered + self.missing);
+        // The count includes datagrams that overtook this one. Later feedback credits those.
+        let received = claimed.min(covered + self.missing);
+        let early = (claimed - received).min(self.unconfirmed());
+        self.counts = Some(Counts { received: counts.received - early, ..counts });
         self.missing = self.missing + covered - received;
         let mean_size = covered_bytes * (1.0 / covered as f64);
         if was_abandoned {
@@ -137,8 +141,17 @@ impl Flight {
         })
     }
 
+    /// An overtaking datagram also lowers the missing count, but only until feedback covers it.
+    fn forgive_late_arrivals(&mut self, now: Instant, rtt: Duration) {
+        if self.missing >= self.declared_lost {
+            self.fewer_missing_since = None;
+        } else if now - *self.fewer_missing_since.get_or_insert(now) >= rtt / 2 {
+            (self.declared_lost, self.fewer_missing_since) = (self.missing, None);
+        }
+    }
+
     fn newly_lost(&mut self, now: Instant, rtt: Duration) -> u64 {
-        self.declared_lost = self.declared_lost.min(self.missing);
+        self.forgive_late_arrivals(now, rtt);
         let gap =
             self.gap.get_or_insert(Gap { since: now, reports: 0, least_missing: self.missing });
         gap.reports += 1;

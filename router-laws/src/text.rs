@@ -221,7 +221,16 @@ pub fn suggest(unknown: &str, known: &[&str]) -> String {
     let unknown: String = unknown.trim().to_lowercase().chars().take(60).collect();
     let nearest = known
         .iter()
-        .map(|name| (if abbreviates(name, &unknown) { 1.0 } else { strsim::jaro_winkler(&unknown, name) }, name))
+        .map(|name| {
+            (
+                if abbreviates(name, &unknown) {
+                    1.0
+                } else {
+                    strsim::jaro_winkler(&unknown, name)
+                },
+                name,
+            )
+        })
         .filter(|(likeness, _)| *likeness > 0.7)
         .max_by(|a, b| a.0.total_cmp(&b.0));
     let more = if known.len() > MOST_CHOICES { " and more" } else { "" };
@@ -236,7 +245,9 @@ pub fn suggest(unknown: &str, known: &[&str]) -> String {
 /// Whether `short` is `long` with letters left out, as iface is of interface.
 fn abbreviates(short: &str, long: &str) -> bool {
     let mut rest = long.chars();
-    short.len() >= 4 && short.chars().last() == long.chars().last() && short.chars().all(|letter| rest.any(|other| other == letter))
+    short.len() >= 4
+        && short.chars().last() == long.chars().last()
+        && short.chars().all(|letter| rest.any(|other| other == letter))
 }
 
 /// Separates the leading number from its unit.

@@ -307,12 +307,16 @@ fn the_testbed_cleans_up_after_ctrl_c() {
         Ok(Some(children()).filter(|children| children.len() >= 4))
     })
     .unwrap();
+    let own_cgroup = |child: &String| {
+        let listed = fs::read_to_string(format!("/proc/{child}/cgroup")).ok()?;
+        let path = listed.lines().find_map(|line| line.strip_prefix("0::/"))?;
+        path.contains("router-ctl-testbed").then(|| path.to_owned())
+    };
     let cgroup =
-        fs::read_to_string(format!("/proc/{}/cgroup", started[started.len() - 1])).unwrap();
-    let cgroup = router_kernel::cgroup::mount_point()
-        .unwrap()
-        .join(cgroup.lines().find_map(|line| line.strip_prefix("0::/")).unwrap());
-    assert!(cgroup.to_string_lossy().contains("router-ctl-testbed") && cgroup.exists());
+        wait_for("a child in the testbed's cgroup", || Ok(children().iter().find_map(own_cgroup)))
+            .unwrap();
+    let cgroup = router_kernel::cgroup::mount_point().unwrap().join(cgroup);
+    assert!(cgroup.exists());
     assert!(!testbed.stop(Signal::SIGINT).unwrap().success());
     assert!(started.iter().all(|child| !Path::new(&format!("/proc/{child}")).exists()));
     assert_eq!((cgroup.exists(), fs::read_dir(&folder).unwrap().count()), (false, 0));

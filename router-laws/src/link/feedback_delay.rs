@@ -12,6 +12,9 @@ const LONGEST_SUPPORTED_RTT: Duration = Duration::from_millis(200);
 /// A load measured over fewer packets is mostly rounding noise.
 const PACKETS_PER_DELAY: f64 = 32.0;
 
+/// How long a link remembers the load that it had.
+const LOAD_MEMORY: Duration = Duration::from_secs(1);
+
 /// Running estimates of the parts of the delay.
 #[derive(Clone, Debug)]
 pub(super) struct FeedbackDelay {
@@ -22,6 +25,8 @@ pub(super) struct FeedbackDelay {
     packet: Bytes,
     load: Rate,
     reporting_load: Rate,
+    /// The recent peak of that.
+    usual_load: Rate,
 }
 
 impl FeedbackDelay {
@@ -33,6 +38,7 @@ impl FeedbackDelay {
             packet: Bytes::FULL_FRAME,
             load: Rate::ZERO,
             reporting_load: Rate::ZERO,
+            usual_load: Rate::ZERO,
         }
     }
 
@@ -48,11 +54,16 @@ impl FeedbackDelay {
             let size = seen.load.over(seen.elapsed) * (1.0 / seen.packets);
             self.packet = self.packet * (1.0 - share) + size * share;
         }
+        let remembered = (-seen.elapsed.div_duration_f64(LOAD_MEMORY)).exp();
+        self.usual_load = (self.usual_load * remembered).max(self.reporting_load);
         self.silence += seen.elapsed;
         if let Some(reported) = seen.round_trips {
             let traffic_share = 1.0 - earlier_reporting / self.reporting_load;
             let before = self.reported_rtt.unwrap_or(reported.mean);
-            self.reported_rtt = Some(blend(before, reported.mean, traffic_share));
+            // When the load collapses, a few absurd round trips must not slow the law's recovery.
+            let credit =
+                if reported.mean > before { self.reporting_load / self.usual_load } else { 1.0 };
+            self.reported_rtt = Some(blend(before, reported.mean, traffic_share * credit * credit));
             self.silence = Duration::ZERO;
         } else if self.silence > memory.max(UNREPORTED_RTT) * 2 {
             // The next flow may come from anywhere.

@@ -16,6 +16,8 @@ const PEER_LIFETIME_NS: u64 = 3000 * MILLISECOND;
 const LONGEST_COUNTED_GAP_NS: u64 = 50 * MILLISECOND;
 /// Even at the highest price a connection must make progress, in bytes a second.
 const LEAST_CAP: u64 = 1000;
+const OFFERS: u16 = 3;
+const REMINDER_PERIOD: u16 = 1024;
 const LARGEST_WINDOW_SEGMENTS: u64 = 16_384;
 
 /// The agent's flags, fixed when it starts.
@@ -47,12 +49,17 @@ pub enum Stage {
     SynSent,
     /// The SYN was repeated, so the connection stays ordinary TCP.
     SynRepeated,
-    /// The SYN-ACK had no record. A listener that is older than its agent cannot write one, so the
-    /// handshake's last segment offers once more.
+    /// The SYN-ACK had no record. A listener that is older than its agent cannot write one, so a few
+    /// more segments offer it. One would not do, since a deferred accept discards the first.
     Offering,
     /// No option is sent until the peer sends one.
     Quiet,
     Active,
+    /// The peer has stopped sending records. A long loss recovery can do that to both ends, so an
+    /// occasional segment still carries one.
+    Lapsed,
+    /// The next segment is such a one.
+    Reminding,
 }
 
 /// One connection's state. All zeros is a new one.
@@ -73,12 +80,25 @@ pub struct Flow {
     rtt: WireRtt,
     pub stage: Stage,
     is_admitted: bool,
+    /// Segments offered or skipped in this stage.
+    segments: u16,
 }
 
 impl Flow {
     #[inline(always)]
     pub fn sends_option(&self) -> bool {
-        matches!(self.stage, Stage::Connecting | Stage::Offering | Stage::Active)
+        matches!(self.stage, Stage::Connecting | Stage::Offering | Stage::Active | Stage::Reminding)
+    }
+
+    /// Notes that TCP is preparing a segment.
+    #[inline(always)]
+    pub fn on_segment(&mut self) {
+        if self.stage == Stage::Lapsed {
+            self.segments = (self.segments + 1) % REMINDER_PERIOD;
+            if self.segments == 0 {
+                self.stage = Stage::Reminding;
+            }
+        }
     }
 
     /// Takes the peer's record, and returns whether the price has changed.
@@ -172,8 +192,12 @@ impl Flow {
         }
         self.stage = match self.stage {
             Stage::Connecting => Stage::SynSent,
-            Stage::Offering => Stage::Quiet,
-            Stage::Active if unexplained > PEER_LIFETIME_NS => Stage::Quiet,
+            Stage::Offering => {
+                self.segments += 1;
+                if self.segments < OFFERS { Stage::Offering } else { Stage::Quiet }
+            }
+            Stage::Reminding => Stage::Lapsed,
+            Stage::Active if unexplained > PEER_LIFETIME_NS => Stage::Lapsed,
             stage => stage,
         };
     }

@@ -57,6 +57,7 @@ impl Link<'_> {
     pub fn pass_unparsed(&mut self, size: Traffic) {
         self.counters.plain.add(size);
         count(&mut self.counters.unparsed, size.packets);
+        count(&mut self.counters.exempt_bytes, size.bytes);
     }
 
     /// Writes the link's price into `record`, if `mode` has one, and returns the rise.
@@ -148,7 +149,11 @@ impl Link<'_> {
             return Verdict::Pass;
         }
         if ecn == Ecn::NotEct || draw < thresholds.police.get() {
-            return if packet.is_network_control() { Verdict::Pass } else { Verdict::Drop };
+            if !packet.is_network_control() {
+                return Verdict::Drop;
+            }
+            count(&mut self.counters.exempt_bytes, size.bytes);
+            return Verdict::Pass;
         }
         count(&mut self.counters.marked, size.packets);
         match packet.set_ce() {

@@ -109,6 +109,8 @@ pub struct Counters {
     pub recorded_dropped: Traffic,
     /// The part of `plain` that was dropped.
     pub plain_dropped: Traffic,
+    /// Bytes that no signal can slow: unparsed frames, and network control that was spared a drop.
+    pub exempt_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -21,7 +21,7 @@ Examples:
   router-ctl sim parking-lot                       try a network, without root"
 )]
 pub(crate) struct Cli {
-    /// Log more, including why the datapath passes a packet unparsed
+    /// Log more, including each packet that the datapath passes unparsed
     #[arg(short, long, global = true)]
     pub verbose: bool,
     #[command(subcommand)]

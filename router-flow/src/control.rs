@@ -83,6 +83,8 @@ pub(crate) struct Control {
     window: Window,
     /// Losses of datagrams before this one belong to a congestion event already answered.
     recovery_end: u64,
+    /// Feedback on datagrams before this one may have lain unread while the application paused.
+    paused_at: u64,
     /// The window before the last backoff for loss, and the count of missing datagrams that would
     /// show the loss to have been reordering.
     undo: Option<(Window, u64)>,
@@ -109,6 +111,7 @@ impl Control {
             flight: Flight::default(),
             window: Window::starting_at(Bytes::ZERO),
             recovery_end: 0,
+            paused_at: 0,
             undo: None,
             smoothed_rtt: None,
             allowed: None,
@@ -144,6 +147,9 @@ impl Control {
 
     /// Tells the flow that the application has come back with data.
     pub(crate) fn on_data_ready(&mut self, now: Instant) {
+        if now > self.paced.0.max(self.last_feedback) + HOST_JITTER {
+            self.paused_at = self.flight.next_sequence();
+        }
         if self.phase == Phase::Sending && now > self.due() + self.timeout() {
             // Its share has gone to others, or the price has fallen to nothing.
             self.phase = Phase::Idle;
@@ -225,10 +231,14 @@ impl Control {
     /// Takes a datagram from the receiver, and returns the round trip if it was news.
     pub(crate) fn on_datagram(&mut self, now: Instant, bytes: &[u8]) -> Option<Duration> {
         let feedback = Feedback::read(bytes).filter(|feedback| feedback.token == self.token)?;
-        let report = self.flight.on_feedback(now, &feedback)?;
+        let mut report = self.flight.on_feedback(now, &feedback)?;
+        let sent = now.checked_sub(report.rtt);
+        if feedback.sequence < self.paused_at {
+            report.rtt = report.rtt.min(self.smoothed_rtt.unwrap_or(report.rtt));
+        }
         let rtt = self.smoothed_rtt.map_or(report.rtt, |smoothed| (smoothed * 7 + report.rtt) / 8);
         self.smoothed_rtt = Some(rtt);
-        let still_asking = now.checked_sub(report.rtt).is_some_and(|sent| sent < self.last_asked);
+        let still_asking = sent.is_some_and(|sent| sent < self.last_asked);
         self.waiting_since = (still_asking && !self.is_answered()).then_some(now);
         self.follow_price(now, &feedback, &report);
         match self.phase {

@@ -165,3 +165,32 @@ impl Flight {
         lasting
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use router_common::record::Echo;
+
+    use super::*;
+
+    /// The datagrams taken for lost, when each millisecond brings feedback on one more datagram
+    /// and `received` says how many have arrived by then.
+    fn losses(received: impl Fn(u64) -> u64) -> f64 {
+        let (start, size, mut flight) = (Instant::now(), Bytes::new(1.0), Flight::default());
+        let at = |milliseconds| start + Duration::from_millis(milliseconds);
+        (0..200).for_each(|sequence| flight.on_sent(at(sequence), size));
+        let lost = |sequence| {
+            let counts = Counts { first: 0, received: received(sequence), marked: 0 };
+            let feedback = Feedback { echo: Echo::NONE, token: 0, sequence, counts };
+            flight.on_feedback(at(sequence + 20), &feedback).unwrap().lost.get()
+        };
+        (0..100).map(lost).sum()
+    }
+
+    #[test]
+    fn a_datagram_that_overtakes_another_is_no_loss() {
+        let overtaking = |sequence| u64::from(sequence == 50);
+        assert_eq!(losses(|sequence| sequence + 1 + overtaking(sequence)), 0.0);
+        let after_a_loss = |sequence| sequence + u64::from(sequence < 10) + overtaking(sequence);
+        assert_eq!(losses(after_a_loss), 1.0);
+    }
+}

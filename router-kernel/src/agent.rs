@@ -18,7 +18,7 @@ use crate::objects::{HOST, program, take_map};
 use crate::{Error, Result, syscall};
 
 /// The size of the programs' table of peers.
-pub const MOST_PEERS: usize = 1024;
+pub const MOST_PEERS: usize = 1000;
 const ENTRY: &str = "host_entry";
 /// How long a stopping agent waits for busy connections to come by and lose their caps.
 const GRACE: Duration = Duration::from_millis(500);
@@ -52,6 +52,9 @@ impl Agent {
         let peers = object.map_mut("PEERS").expect("the embedded object has this map");
         let mut peers =
             LpmTrie::<_, [u8; 16], u8>::try_from(peers).doing("open the table of peers")?;
+        // IPv4 lies inside IPv6 here, and ::/0 must not match it.
+        let all_ipv4 = Key::new(96, std::net::Ipv4Addr::UNSPECIFIED.to_ipv6_mapped().octets());
+        peers.insert(&all_ipv4, 0, 0).doing("fill the table of peers")?;
         for peer in &options.peers {
             let key = match peer {
                 IpNet::V4(net) => Key::new(

@@ -98,7 +98,7 @@ fn any_time() -> impl Strategy<Value = Duration> {
 fn any_measurement() -> impl Strategy<Value = Measurement> {
     (
         any_time(),
-        proptest::array::uniform7(any_number()),
+        proptest::array::uniform8(any_number()),
         proptest::option::of((any_time(), any_time())),
         proptest::option::of(any_number()),
     )
@@ -108,6 +108,7 @@ fn any_measurement() -> impl Strategy<Value = Measurement> {
             unknown_rtt: Bytes::new(numbers[1]),
             plain: Bytes::new(numbers[2]),
             plain_dropped: Bytes::new(numbers[3]),
+            exempt: Bytes::new(numbers[7]),
             plain_flows: numbers[4],
             packets: numbers[5],
             requested_weight: numbers[6],

@@ -27,7 +27,6 @@ impl Awake {
             thread::spawn(move || {
                 if pin_to_one_core(rank).is_ok() && yield_to_everything() {
                     // No pause instruction: a hypervisor takes that as leave to run something else.
-                    #[expect(clippy::missing_spin_loop)]
                     while !stop.load(Relaxed) {}
                 }
             })

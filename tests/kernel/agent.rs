@@ -189,9 +189,12 @@ fn only_peers_ever_see_the_option() {
     served.download(Some(PEERS), LEFT[0], 50_000).finish().unwrap();
     assert_eq!(
         (rightward.records().len(), leftward.records().len()),
-        (0, 2),
-        "only the client's SYN and its first ACK"
+        (0, 4),
+        "only the client's SYN and its next three segments"
     );
+    let capture = served.line.capture_left().unwrap();
+    served.download(Some("--peers ::/0"), LEFT[0], 50_000).finish().unwrap();
+    assert_eq!(capture.records().len(), 0, "IPv4 is not part of ::/0");
 }
 
 #[test]
@@ -322,6 +325,25 @@ fn a_service_that_was_already_listening_is_served() {
         &router_ctl(&line.left, &format!("host {PEERS} --cgroup {}", cgroup.path().display())),
         "another agent",
     );
+    let served = Served { server, agent: Agent { process, cgroup }, line };
+    let _download = served.download(Some(PEERS), LEFT[0], ENDLESS);
+    assert_caps(&served.line.left, &[10e6]);
+}
+
+#[test]
+fn a_listener_that_defers_its_accepts_is_served() {
+    const DEFERRING: &str = "$l = IO::Socket::INET->new(LocalPort => shift, Listen => 1); \
+        setsockopt($l, 6, 9, 5) or die; $c = $l->accept; \
+        print $c \"HTTP/1.0 200 OK\\r\\n\\r\\n\"; 1 while print $c 'x' x 65536";
+    let (line, cgroup) = (Line::new().unwrap(), new_cgroup().unwrap());
+    let _daemon = fixed_daemon(&line, HOOKS[0]);
+    let mut server = line.left.command("perl");
+    cgroup
+        .contain(server.args(["-MIO::Socket::INET", "-e", DEFERRING, &PORT.to_string()]))
+        .unwrap();
+    let server = Process::spawn(&mut server).unwrap();
+    line.left.wait_for_listener(PORT).unwrap();
+    let process = serve(&line.left, cgroup.path(), PEERS).unwrap();
     let served = Served { server, agent: Agent { process, cgroup }, line };
     let _download = served.download(Some(PEERS), LEFT[0], ENDLESS);
     assert_caps(&served.line.left, &[10e6]);

@@ -1,10 +1,11 @@
 //! Boots Debian's kernels under emulation, with this machine's files read-only and no network.
 
-use std::fs;
 use std::io::{BufRead, BufReader};
 use std::os::unix::fs::{PermissionsExt, symlink};
+use std::panic::resume_unwind;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::{fs, thread};
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
@@ -25,6 +26,7 @@ const KERNELS: [(&str, &str); 2] =
     [("6.1", "linux-image-amd64"), ("6.12", "linux-image-6.12-amd64")];
 const CLOSED_LOOP_TEST: &str = "a_slow_link_is_shared_by_weight";
 const EXIT_MARK: &str = "the guest's exit status is ";
+const MOST_GUESTS: usize = 4;
 const LONGEST_RUN: &str = "7200";
 
 #[derive(Args)]
@@ -45,19 +47,16 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         "the guests run this machine's programs, so it must be x86-64"
     );
     packages::ensure(&[TOOLS, packages::TESTBED].concat())?;
-    let script = match options.bench {
+    // The scripts of one stage run side by side, each in a guest of its own.
+    let stages = match options.bench {
         Some(rounds) => {
             build_release()?;
-            format!(
-                "{} bench queues --rounds {rounds} --json /dev/stdout",
-                quote(&target_dir().join("release/testbed"))
-            )
+            let testbed = quote(&target_dir().join("release/testbed"));
+            vec![vec![format!("{testbed} bench queues --rounds {rounds} --json /dev/stdout")]]
         }
         None => {
-            let filters: Vec<String> =
-                options.filters.iter().map(|filter| quote(Path::new(filter))).collect();
-            let (kernel, live) = (quote(&test::program("kernel")?), quote(&test::program("live")?));
-            format!("{kernel} --test-threads=1 {} && {live} {CLOSED_LOOP_TEST}", filters.join(" "))
+            let closed_loop = format!("{} {CLOSED_LOOP_TEST}", quote(&test::program("live")?));
+            vec![kernel_test_scripts(&options.filters)?, vec![closed_loop]]
         }
     };
     let is_chosen = |version: &str| match options.kernel.is_empty() {
@@ -67,9 +66,25 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     for (version, meta_package) in KERNELS.into_iter().filter(|(version, _)| is_chosen(version)) {
         let kernel = Kernel::fetch(version, meta_package)?;
         eprintln!("booting Linux {}", kernel.release);
-        kernel.boot(&script).with_context(|| format!("under Linux {version}"))?;
+        for scripts in &stages {
+            kernel.boot_each(scripts).with_context(|| format!("under Linux {version}"))?;
+        }
     }
     Ok(())
+}
+
+/// Deals the kernel tests out among this machine's cores, since a guest can use only one.
+fn kernel_test_scripts(filters: &[String]) -> Result<Vec<String>> {
+    let program = test::program("kernel")?;
+    let listed = Command::new(&program).args(["--list", "--format=terse"]).args(filters).read()?;
+    let names: Vec<&str> = listed.lines().filter_map(|line| line.strip_suffix(": test")).collect();
+    ensure!(!names.is_empty(), "no kernel test has such a name");
+    let guests = thread::available_parallelism()?.get().min(MOST_GUESTS).min(names.len());
+    let script = |guest| {
+        let hand: Vec<&str> = names.iter().copied().skip(guest).step_by(guests).collect();
+        format!("{} --test-threads=1 --color=never --exact {}", quote(&program), hand.join(" "))
+    };
+    Ok((0..guests).map(script).collect())
 }
 
 /// A kernel package, unpacked in the user's cache. It is never installed.
@@ -114,7 +129,20 @@ impl Kernel {
         Ok(Self { root, release })
     }
 
-    fn boot(&self, script: &str) -> Result<()> {
+    fn boot_each(&self, scripts: &[String]) -> Result<()> {
+        thread::scope(|scope| {
+            let boot = |(guest, script): (usize, &String)| {
+                let script = script.clone();
+                scope.spawn(move || self.boot(guest, &script))
+            };
+            let guests: Vec<_> = scripts.iter().enumerate().map(boot).collect();
+            guests
+                .into_iter()
+                .try_for_each(|guest| guest.join().unwrap_or_else(|panic| resume_unwind(panic)))
+        })
+    }
+
+    fn boot(&self, guest: usize, script: &str) -> Result<()> {
         let mut qemu = Command::new("timeout");
         // Some kernels panic with two emulated cores.
         qemu.args([
@@ -142,7 +170,7 @@ impl Kernel {
         qemu.arg("-kernel")
             .arg(self.root.join(format!("boot/vmlinuz-{}", self.release)))
             .arg("-initrd")
-            .arg(self.initramfs(script)?);
+            .arg(self.initramfs(guest, script)?);
         let mut guest = qemu
             .stdin(Stdio::null())
             .stdout(Stdio::piped())
@@ -167,8 +195,9 @@ impl Kernel {
     }
 
     /// Just enough to mount this machine's files. The kernel loads further modules from there.
-    fn initramfs(&self, script: &str) -> Result<PathBuf> {
-        let root = target_dir().join("vm").join(&self.release);
+    fn initramfs(&self, guest: usize, script: &str) -> Result<PathBuf> {
+        let name = format!("{}-{guest}", self.release);
+        let root = target_dir().join("vm").join(&name);
         let _ = fs::remove_dir_all(&root);
         for folder in ["bin", "sbin", "lib", "host", "proc"] {
             fs::create_dir_all(root.join(folder))?;
@@ -201,7 +230,7 @@ impl Kernel {
         }
         fs::write(root.join("init"), init_script(&loads, script))?;
         fs::set_permissions(root.join("init"), PermissionsExt::from_mode(0o755))?;
-        let archive = target_dir().join("vm").join(format!("{}.cpio", self.release));
+        let archive = target_dir().join("vm").join(format!("{name}.cpio"));
         let pack = "find . | cpio --quiet --create --format=newc --owner=0:0";
         Command::new("sh")
             .args(["-c", pack])

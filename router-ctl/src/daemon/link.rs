@@ -141,8 +141,14 @@ impl Link {
         Ok(rate)
     }
 
-    /// An interface that is down has no speed, and keeps the capacity that it had.
-    pub(super) fn follow_capacity(&mut self, netlink: &mut Netlink) {
+    /// Whether its program may be missing with no news of interfaces to say so.
+    pub(super) fn can_detach_unnoticed(&self) -> bool {
+        self.port.as_ref().is_none_or(Port::is_filter)
+    }
+
+    pub(super) fn tend(&mut self, netlink: &mut Netlink) {
+        self.port.iter().for_each(Port::turn_away_rivals);
+        // An interface that is down has no speed, and keeps the capacity that it had.
         if self.capacity == Capacity::Auto
             && self.is_attached()
             && let Ok(rate) = find_capacity(netlink, Capacity::Auto, &self.config, &self.interface)

@@ -18,6 +18,8 @@ use crate::status::{Status, Ticks};
 const HEARTBEAT: Duration = Duration::from_millis(100);
 /// From this many links on, one read of all counters is cheaper than one for each.
 const BATCH_FROM: usize = 32;
+const TENDED_PER_HEARTBEAT: usize = 4;
+const BLIND_LOOK_PERIOD: Duration = Duration::from_secs(2);
 const LONGEST_LATENESS_US: u64 = 3_600_000_000;
 
 pub(super) struct Links {
@@ -28,6 +30,8 @@ pub(super) struct Links {
     origin: Instant,
     next_heartbeat: Instant,
     next_look: Option<Instant>,
+    next_blind_look: Option<Instant>,
+    last_tended: usize,
     /// By interface index, sorted.
     backlogs: Vec<(u32, Bytes)>,
     lateness_us: Histogram<u64>,
@@ -44,6 +48,8 @@ impl Links {
             origin: now,
             next_heartbeat: now,
             next_look: None,
+            next_blind_look: None,
+            last_tended: 0,
             backlogs: Vec::new(),
             lateness_us: Histogram::new_with_max(LONGEST_LATENESS_US, 2)?,
             total_lateness: Duration::ZERO,
@@ -107,7 +113,7 @@ impl Links {
         if now >= self.next_heartbeat {
             self.next_heartbeat = now + HEARTBEAT;
             self.datapath.heartbeat()?;
-            self.links.iter_mut().for_each(|link| link.follow_capacity(&mut self.netlink));
+            self.tend_a_few(now);
         }
         if self.next_look.take_if(|look| *look <= now).is_some() {
             self.look_at_interfaces()?;
@@ -118,6 +124,21 @@ impl Links {
             .map(Link::due)
             .chain(self.next_look)
             .fold(self.next_heartbeat, Instant::min))
+    }
+
+    /// The checks that no event prompts. They cost a netlink dump each, so links take turns.
+    fn tend_a_few(&mut self, now: Instant) {
+        for _ in 0..self.links.len().min(TENDED_PER_HEARTBEAT) {
+            self.last_tended = (self.last_tended + 1) % self.links.len();
+            let link = &mut self.links[self.last_tended];
+            link.tend(&mut self.netlink);
+            if link.can_detach_unnoticed() {
+                self.next_blind_look.get_or_insert(now + BLIND_LOOK_PERIOD);
+            }
+        }
+        if self.next_blind_look.take_if(|look| *look <= now).is_some() {
+            self.look_at_interfaces_by(now);
+        }
     }
 
     pub(super) fn look_at_interfaces_by(&mut self, time: Instant) {

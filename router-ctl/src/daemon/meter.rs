@@ -61,6 +61,7 @@ impl Meter {
                 * (new.unknown_rtt_bytes as f64 / new.recorded.bytes.max(1) as f64),
             plain: size(new.plain) - size(new.plain_dropped),
             plain_dropped: size(new.plain_dropped),
+            exempt: Bytes::new(new.exempt_bytes as f64),
             plain_flows: self.census.count(&new, state, epoch, elapsed),
             packets: (new.recorded.packets + new.plain.packets)
                 .saturating_sub(new.recorded_dropped.packets + new.plain_dropped.packets)

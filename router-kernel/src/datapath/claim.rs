@@ -16,7 +16,7 @@ use crate::netlink::Interface;
 use crate::{Error, Result, privilege};
 
 pub(super) struct Claim {
-    _socket: Option<UnixListener>,
+    socket: Option<UnixListener>,
 }
 
 impl Claim {
@@ -24,9 +24,10 @@ impl Claim {
         let name = format!("router-ctl/{}/{}", interface.index, direction.name());
         match SocketAddr::from_abstract_name(&name)
             .and_then(|address| UnixListener::bind_addr(&address))
+            .and_then(|socket| socket.set_nonblocking(true).map(|()| socket))
         {
             Err(error) if error.kind() == io::ErrorKind::AddrInUse => {}
-            bound => return Ok(Self { _socket: Some(bound.doing("claim the link")?) }),
+            bound => return Ok(Self { socket: Some(bound.doing("claim the link")?) }),
         }
         // Any user can take such a name, and must not be able to keep the daemon out.
         match holder(&name) {
@@ -39,8 +40,16 @@ impl Claim {
                 log::warn!(
                     "something other than a daemon holds @{name}: a second daemon would not be noticed"
                 );
-                Ok(Self { _socket: None })
+                Ok(Self { socket: None })
             }
+        }
+    }
+
+    /// Each rival leaves a connection behind, and a full backlog would refuse the next one.
+    pub(super) fn drain(&self) {
+        const AT_ONCE: usize = 64;
+        if let Some(socket) = &self.socket {
+            socket.incoming().take(AT_ONCE).map_while(Result::ok).for_each(drop);
         }
     }
 }

@@ -46,7 +46,7 @@ pub struct Port {
     // Fields drop in this order: the claim must outlast the attachment.
     attachment: Attachment,
     slot: Slot,
-    _claim: Claim,
+    claim: Claim,
     kind: ProgramKind,
 }
 
@@ -84,7 +84,7 @@ impl Datapath {
                 attach_as(ProgramKind::Tc)
             })?,
         };
-        Ok(Port { attachment, slot, _claim: claim, kind })
+        Ok(Port { attachment, slot, claim, kind })
     }
 
     /// Keeps the links' signals alive, and passes on the programs' diagnostics.
@@ -128,6 +128,16 @@ impl Datapath {
 }
 
 impl Port {
+    /// Whether it is a tc filter, which anyone can flush, and not a BPF link.
+    pub fn is_filter(&self) -> bool {
+        matches!(self.attachment, Attachment::Filter { .. })
+    }
+
+    /// Call this now and then, so that other daemons can always learn who has the link.
+    pub fn turn_away_rivals(&self) {
+        self.claim.drain();
+    }
+
     pub fn kind(&self) -> ProgramKind {
         self.kind
     }

@@ -15,6 +15,7 @@ pub struct Totals {
     pub sampled_bytes: u64,
     pub unstamped: u64,
     pub unparsed: u64,
+    pub exempt_bytes: u64,
     pub marked: u64,
     pub admitted: u64,
     /// The highest of any CPU.
@@ -61,6 +62,7 @@ impl Totals {
             sampled_bytes: op(self.sampled_bytes, other.sampled_bytes),
             unstamped: op(self.unstamped, other.unstamped),
             unparsed: op(self.unparsed, other.unparsed),
+            exempt_bytes: op(self.exempt_bytes, other.exempt_bytes),
             marked: op(self.marked, other.marked),
             admitted: op(self.admitted, other.admitted),
             ..*self
@@ -81,6 +83,7 @@ impl From<&Counters> for Totals {
             sampled_bytes: cpu.sampled_bytes,
             unstamped: cpu.unstamped,
             unparsed: cpu.unparsed,
+            exempt_bytes: cpu.exempt_bytes,
             marked: cpu.marked,
             admitted: cpu.admitted,
             longest_rtt: cpu.longest_rtt,

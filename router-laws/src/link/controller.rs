@@ -7,6 +7,10 @@ use super::{Law, LawChoice, Observation, RoundTrips, Signal};
 use crate::{Bytes, Probability, Rate};
 
 const LONGEST_PHANTOM_QUEUE: Duration = Duration::from_millis(20);
+/// The law makes room for exempt traffic up to this part of its target. It cannot slow that
+/// traffic, so making room for more would only starve the rest.
+const MOST_EXEMPT: f64 = 0.5;
+const EXEMPT_MEMORY: Duration = Duration::from_millis(100);
 
 /// What passed a link in one control interval.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -20,6 +24,8 @@ pub struct Measurement {
     pub plain: Bytes,
     /// Traffic without a record that the link's signal dropped.
     pub plain_dropped: Bytes,
+    /// The part of `plain` that the link can neither mark nor drop, such as MPLS.
+    pub exempt: Bytes,
     /// How many equal flows the plain traffic amounts to.
     pub plain_flows: f64,
     /// The number of packets that went on into the queue.
@@ -41,6 +47,7 @@ pub struct Controller {
     backlog: Bytes,
     recent_backlogs: [Bytes; 4],
     phantom_backlog: Bytes,
+    exempt_load: Rate,
 }
 
 impl Controller {
@@ -56,6 +63,7 @@ impl Controller {
             backlog: Bytes::ZERO,
             recent_backlogs: Default::default(),
             phantom_backlog: Bytes::ZERO,
+            exempt_load: Rate::ZERO,
         }
     }
 
@@ -64,8 +72,13 @@ impl Controller {
         if measured.elapsed.is_zero() {
             return;
         }
-        let arrived = measured.recorded + measured.plain;
-        self.backlog = measured.backlog.unwrap_or_else(|| {
+        let exempt = measured.exempt.min(measured.plain);
+        let hidden = exempt * self.hidden_share(exempt, measured.elapsed);
+        let arrived = measured.recorded + measured.plain - hidden;
+        // While traffic is hidden from the law, so is the real queue that it makes.
+        let real_backlog =
+            measured.backlog.filter(|_| self.exempt_load <= self.target() * MOST_EXEMPT);
+        self.backlog = real_backlog.unwrap_or_else(|| {
             let served = self.capacity.over(measured.elapsed);
             (self.backlog + arrived - served).min(self.capacity.over(self.buffer))
         });
@@ -95,8 +108,8 @@ impl Controller {
         }
         self.law.update(&shown);
         let plain = PlainTraffic {
-            offered: measured.plain + measured.plain_dropped,
-            forwarded: measured.plain,
+            offered: measured.plain + measured.plain_dropped - exempt,
+            forwarded: measured.plain - exempt,
             flows: measured.plain_flows,
         };
         sharing.update(
@@ -105,6 +118,13 @@ impl Controller {
             self.law.signal().fair_rate().unwrap_or(Rate::MAX),
             self.capacity,
         );
+    }
+
+    /// The part of the exempt traffic that the law must not see.
+    fn hidden_share(&mut self, exempt: Bytes, elapsed: Duration) -> f64 {
+        let share = elapsed.div_duration_f64(EXEMPT_MEMORY).min(1.0);
+        self.exempt_load = self.exempt_load * (1.0 - share) + exempt.per(elapsed) * share;
+        (self.exempt_load - self.target() * MOST_EXEMPT) / self.exempt_load
     }
 
     pub fn signal(&self) -> Signal {
@@ -128,9 +148,11 @@ impl Controller {
 
     /// Adopts another law or other parameters, starting from the present price.
     pub fn retune(&mut self, choice: &LawChoice, buffer: Duration) {
-        let mut next = Self { backlog: self.backlog, ..Self::new(choice, self.capacity, buffer) };
-        next.law.resume(self.law.as_ref());
-        *self = next;
+        let mut law = choice.start(self.capacity);
+        law.resume(self.law.as_ref());
+        self.law = law;
+        self.sharing = choice.couples.then(|| self.sharing.take().unwrap_or_else(Sharing::new));
+        (self.drops, self.buffer) = (choice.drops, buffer);
     }
 
     pub fn capacity(&self) -> Rate {

@@ -15,7 +15,7 @@ use crate::{Bytes, Price, Rate};
 const LOOP_GAIN: f64 = 0.6;
 /// One packet with an absurd round trip must not stall the law: the hold is at most this many
 /// feedback delays.
-const LONGEST_HOLD: u32 = 8;
+const LONGEST_HOLD: u32 = 3;
 /// The cap on ER turns noise in the load into lost capacity, so measure over this many packets.
 const WINDOW_PACKETS: f64 = 64.0;
 

@@ -25,7 +25,7 @@ pub(super) struct FeedbackDelay {
     packet: Bytes,
     load: Rate,
     reporting_load: Rate,
-    /// The recent peak of that.
+    /// The recent peak of that, overloads aside.
     usual_load: Rate,
 }
 
@@ -55,14 +55,20 @@ impl FeedbackDelay {
             self.packet = self.packet * (1.0 - share) + size * share;
         }
         let remembered = (-seen.elapsed.div_duration_f64(LOAD_MEMORY)).exp();
-        self.usual_load = (self.usual_load * remembered).max(self.reporting_load);
+        self.usual_load = self.usual_load * remembered;
+        if seen.phantom_backlog <= Bytes::FULL_FRAME {
+            self.usual_load = self.usual_load.max(self.reporting_load);
+        }
         self.silence += seen.elapsed;
         if let Some(reported) = seen.round_trips {
             let traffic_share = 1.0 - earlier_reporting / self.reporting_load;
             let before = self.reported_rtt.unwrap_or(reported.mean);
             // When the load collapses, a few absurd round trips must not slow the law's recovery.
-            let credit =
-                if reported.mean > before { self.reporting_load / self.usual_load } else { 1.0 };
+            let credit = if reported.mean > before {
+                self.reporting_load / self.usual_load.max(self.reporting_load)
+            } else {
+                1.0
+            };
             self.reported_rtt = Some(blend(before, reported.mean, traffic_share * credit * credit));
             self.silence = Duration::ZERO;
         } else if self.silence > memory.max(UNREPORTED_RTT) * 2 {

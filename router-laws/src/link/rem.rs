@@ -91,6 +91,9 @@ impl Law for Rem {
 
     fn resume(&mut self, earlier: &dyn Law) {
         self.price.set(earlier.signal().marking_price);
+        if let Update::Backlog(backlog) = &mut self.update {
+            backlog.resumed_price = Some(self.price.get());
+        }
     }
 }
 
@@ -166,6 +169,8 @@ struct Backlog {
     /// Otherwise, the price of a backlog of one feedback delay.
     price_per_delay: f64,
     virtual_backlog: Bytes,
+    /// The price of an earlier law, which the next update turns into a backlog.
+    resumed_price: Option<f64>,
     delay: FeedbackDelay,
     saturation: Saturation,
 }
@@ -180,6 +185,7 @@ impl Backlog {
             gamma,
             price_per_delay: 0.03,
             virtual_backlog: Bytes::ZERO,
+            resumed_price: None,
             delay: FeedbackDelay::new(),
             saturation: Saturation::default(),
         }
@@ -190,6 +196,13 @@ impl Backlog {
         let rate = target.rate();
         let delay = self.delay.total(rate, rate.price());
         let pipe = rate.over(delay);
+        if let Some(price) = self.resumed_price.take().filter(|price| *price > 0.0) {
+            self.price_per_delay = price / Self::WANTED_DELAYS;
+            self.virtual_backlog = match self.gamma {
+                Some(gamma) if gamma > 0.0 => Bytes::FULL_FRAME * (price / gamma),
+                _ => pipe * Self::WANTED_DELAYS,
+            };
+        }
         let longest =
             if self.gamma.is_some() { Bytes::MAX } else { pipe * (4.0 * Self::WANTED_DELAYS) };
         let least_excess = self.saturation.observe(seen, rate, &self.delay, price);

@@ -7,6 +7,7 @@
 use std::time::Duration;
 
 use super::feedback_delay::FeedbackDelay;
+use super::signal::OVERLOAD;
 use super::{Observation, Odds};
 use crate::{Bytes, Probability, Rate};
 
@@ -23,8 +24,6 @@ const TOLERATED_QUEUE: Duration = Duration::from_millis(3);
 const MOST_LASTING: f64 = 0.1;
 /// DualPI2's k: a scalable flow is marked at this multiple of the base probability.
 const COUPLING: f64 = 2.0;
-/// DualPI2's overload threshold. Nothing that answers drops survives more.
-const MOST_CLASSIC: f64 = 0.25;
 /// Plain flows together may take this multiple of their fair rates...
 const TOLERANCE: f64 = 1.25;
 /// ...and run ahead of that by this much time before the policer drops.
@@ -107,7 +106,7 @@ impl Sharing {
             + QUEUE_GAIN * queue
             + self.lasting_queue
             + BURST_GAIN * debt.min(1.0);
-        let classic = Probability::new((base * base).min(MOST_CLASSIC));
+        let classic = Probability::new((base * base).min(OVERLOAD));
         // From one burst of debt to two, the policer goes from passing all to passing the limit.
         let passed = (self.limit / self.offered / (1.0 - classic.get())).min(1.0);
         self.odds = Odds {

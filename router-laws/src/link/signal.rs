@@ -2,6 +2,9 @@
 
 use crate::{Price, Probability, Rate};
 
+/// DualPI2's overload threshold. Nothing that answers drops survives more.
+pub(super) const OVERLOAD: f64 = 0.25;
+
 /// The whole of a link's behaviour between two updates. The default leaves packets alone.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Signal {
@@ -90,8 +93,17 @@ impl Combine {
 
 impl Marking {
     /// A marking law's signal: mark every class alike, and drop what cannot be marked.
+    ///
+    /// Past the overload threshold, plain traffic is dropped whatever its class. Otherwise a
+    /// sender that ignores marks would raise the price until only its own packets got through.
     pub fn mark_or_drop(chance: Probability) -> Self {
-        Self::uniform(chance, chance)
+        let uniform = Self::uniform(chance, chance);
+        let plain = Odds {
+            drop_unmarkable: Probability::new(chance.get().min(OVERLOAD)),
+            police: Probability::new((chance.get() - OVERLOAD) / (1.0 - OVERLOAD)),
+            ..uniform.plain
+        };
+        Self { plain, ..uniform }
     }
 
     /// Marks every class alike and never drops.

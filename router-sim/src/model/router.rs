@@ -88,6 +88,7 @@ impl<'a> Router<'a> {
             unknown_rtt: Bytes::ZERO,
             plain: Bytes::new(counted.plain),
             plain_dropped: Bytes::new(counted.plain_dropped),
+            exempt: Bytes::ZERO,
             plain_flows: counted.plain_flow_bytes
                 / (counted.plain + counted.plain_dropped).max(f64::MIN_POSITIVE),
             packets: (counted.recorded + counted.plain) / Bytes::FULL_FRAME.get(),

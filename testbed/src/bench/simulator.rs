@@ -24,8 +24,8 @@ pub(super) fn measure(rounds: usize) -> Result<Vec<Figure>> {
     let costs = interleave(&scenarios, rounds, |text| cost(text))?;
     let column =
         |case: usize, of: fn(&Cost) -> f64| costs[case].iter().map(of).collect::<Vec<f64>>();
-    let (seconds, speed): (fn(&Cost) -> f64, fn(&Cost) -> f64) =
-        (|cost| cost[0], |cost| cost[2] / cost[0] / 1e6);
+    let seconds: fn(&Cost) -> f64 = |cost| cost[0];
+    let speed: fn(&Cost) -> f64 = |cost| cost[2] / cost[0] / 1e6;
     Ok(vec![
         Figure::new("fluid, 1,000 links, 10,000 flows, 10 s: time", "s", column(0, seconds))
             .against(Target::AtMost(30.0)),

@@ -180,6 +180,7 @@ fn reserve(ops: Ops) -> Option<()> {
     if flow.stage == Stage::SynSent && ops.is_syn() {
         flow.stage = Stage::SynRepeated;
     }
+    flow.on_segment();
     flow.sends_option().then(|| ops.reserve_option())
 }
 
@@ -211,5 +212,5 @@ fn syn_record(ops: Ops) -> Option<Record> {
 
 #[inline(always)]
 fn is_peer(ops: Ops) -> bool {
-    PEERS.get(&Key::new(128, ops.remote_address())).is_some()
+    PEERS.get(&Key::new(128, ops.remote_address())).is_some_and(|listed| *listed != 0)
 }

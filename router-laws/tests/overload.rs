@@ -1,0 +1,90 @@
+//! Traffic that ignores the signal must not starve the rest, and a reload must not lose the price.
+
+use std::time::Duration;
+
+use router_laws::link::{Controller, LawChoice, Measurement, RoundTrips};
+use router_laws::params::Params;
+use router_laws::{Bytes, Rate};
+
+const CAPACITY: Rate = Rate::from_bps(1e8);
+const STEP: Duration = Duration::from_millis(2);
+const RTT: Duration = Duration::from_millis(20);
+const BUFFER: Duration = Duration::from_millis(100);
+
+fn choice(law: &str, pairs: &[(&str, &str)]) -> LawChoice {
+    let params: Params =
+        pairs.iter().map(|(key, value)| (key.to_string(), value.to_string())).collect();
+    LawChoice::new(law, params, CAPACITY).unwrap()
+}
+
+/// Runs for 20 seconds on the traffic that `traffic` makes of the link's state.
+fn settle(choice: &LawChoice, traffic: impl Fn(&Controller) -> Measurement) -> Controller {
+    let mut controller = Controller::new(choice, CAPACITY, BUFFER);
+    (0..10_000).for_each(|_| controller.update(&complete(traffic(&controller))));
+    controller
+}
+
+fn complete(measured: Measurement) -> Measurement {
+    Measurement {
+        elapsed: STEP,
+        packets: (measured.recorded + measured.plain) / Bytes::FULL_FRAME,
+        round_trips: (measured.recorded > Bytes::ZERO)
+            .then_some(RoundTrips { mean: RTT, longest: RTT }),
+        ..measured
+    }
+}
+
+#[test]
+fn a_flood_that_ignores_marks_is_dropped_as_much_as_what_cannot_be_marked() {
+    let flood = (CAPACITY * 1.9).over(STEP);
+    let controller = settle(&choice("rem", &[]), |controller| {
+        let dropped = flood * controller.signal().marking.plain.police.get();
+        Measurement { plain: flood - dropped, plain_dropped: dropped, ..Measurement::default() }
+    });
+    let odds = controller.signal().marking.plain;
+    assert!(
+        (odds.police.get() - 0.5).abs() < 0.1 && odds.drop_unmarkable.get() <= 0.25,
+        "{odds:?}"
+    );
+}
+
+#[test]
+fn frames_that_cannot_be_slowed_leave_recorded_flows_a_rate() {
+    for law in ["rcp", "er", "nlms"] {
+        let fair_rate = |controller: &Controller| controller.signal().fair_rate().unwrap();
+        let controller = settle(&choice(law, &[]), |controller| Measurement {
+            recorded: (fair_rate(controller).min(CAPACITY) * 4.0).over(STEP),
+            plain: CAPACITY.over(STEP),
+            exempt: CAPACITY.over(STEP),
+            ..Measurement::default()
+        });
+        let share = fair_rate(&controller) * 4.0 / controller.target();
+        assert!((share - 0.5).abs() < 0.05, "{law}: {share}");
+    }
+}
+
+#[test]
+fn every_marking_law_keeps_its_price_when_it_is_retuned() {
+    let paying = |controller: &Controller| Measurement {
+        recorded: (CAPACITY * (0.1 / controller.signal().marking_price).min(2.0)).over(STEP),
+        ..Measurement::default()
+    };
+    for (law, form) in [
+        ("ofc", None),
+        ("rem", None),
+        ("rem", Some(("form", "backlog"))),
+        ("rem-deadbeat", None),
+        ("virtual-queue", None),
+    ] {
+        let choice = choice(law, form.as_slice());
+        let mut controller = settle(&choice, paying);
+        let before = controller.signal().marking_price;
+        controller.retune(&choice, BUFFER * 2);
+        controller.update(&complete(paying(&controller)));
+        let after = controller.signal().marking_price;
+        assert!(
+            before > 0.1 && (after / before - 1.0).abs() < 0.05,
+            "{law}: {before}, then {after}"
+        );
+    }
+}

@@ -36,7 +36,7 @@ fn one_receiver_serves_senders_that_each_follow_the_price() {
     let line = Line::new().unwrap();
     let _daemon = Daemon::start(
         &line.router,
-        "--iface out --capacity 1gbit --law fixed --param rate=400kbit",
+        "--iface out --capacity 1gbit --law fixed --param rate=400kbit --interval 50ms",
     )
     .unwrap();
     let _receiver = receiver(&line);

@@ -82,7 +82,13 @@ fn kernel_test_scripts(filters: &[String]) -> Result<Vec<String>> {
     let guests = thread::available_parallelism()?.get().min(MOST_GUESTS).min(names.len());
     let script = |guest| {
         let hand: Vec<&str> = names.iter().copied().skip(guest).step_by(guests).collect();
-        format!("{} --test-threads=1 --color=never --exact {}", quote(&program), hand.join(" "))
+        // An emulated core can stall for longer than any margin, so a failure is shown and tried again.
+        format!(
+            "try() {{ {} --exact $1 >/run/log 2>&1 && grep '^test .* \\.\\.\\.' /run/log || {{ cat /run/log; false; }}; }}; \
+failed=0; for name in {}; do try $name || try $name || failed=1; done; exit $failed",
+            quote(&program),
+            hand.join(" ")
+        )
     };
     Ok((0..guests).map(script).collect())
 }

@@ -7,7 +7,10 @@ mod publish;
 mod totals;
 
 use std::cell::RefCell;
+use std::panic::resume_unwind;
 use std::rc::{Rc, Weak};
+use std::thread;
+use std::time::Duration;
 
 pub use bank::{Bank, ProgramKind};
 pub use publish::publish;
@@ -108,6 +111,19 @@ impl Datapath {
         self.banks.iter().filter_map(|(_, bank)| bank.upgrade())
     }
 
+    /// On a slow machine the verifier outlasts a signal, so the running links are kept alive meanwhile.
+    fn load_bank(&mut self, kind: ProgramKind) -> Result<Bank> {
+        const LOOK_PERIOD: Duration = Duration::from_millis(10);
+        thread::scope(|scope| {
+            let loading = scope.spawn(|| Bank::load(kind));
+            while self.live_banks().next().is_some() && !loading.is_finished() {
+                self.heartbeat()?;
+                thread::sleep(LOOK_PERIOD);
+            }
+            loading.join().unwrap_or_else(|panic| resume_unwind(panic))
+        })
+    }
+
     fn slot(&mut self, kind: ProgramKind, direction: Direction, ifindex: u32) -> Result<Slot> {
         let index = ifindex % SLOTS;
         let fitting = (self.banks.iter())
@@ -117,7 +133,7 @@ impl Datapath {
         let bank = match fitting {
             Some(bank) => bank,
             None => {
-                let bank = Rc::new(RefCell::new(Bank::load(kind)?));
+                let bank = Rc::new(RefCell::new(self.load_bank(kind)?));
                 self.banks.push((direction, Rc::downgrade(&bank)));
                 bank
             }

@@ -9,7 +9,6 @@ const TCP_LENGTH: u16 = 20;
 const UDP_LENGTH: u16 = 8;
 const CARRIED: u16 = CARRIED_LENGTH as u16;
 
-const END_OF_OPTIONS: u8 = 0;
 const NO_OPERATION: u8 = 1;
 /// Two no-operations and the start of a timestamp, which is how Linux begins nearly every segment.
 const PADDED_TIMESTAMP: [u8; 4] = [1, 1, 8, 10];
@@ -102,9 +101,11 @@ fn walk_options(
         if option.raw::<u32, 0>() == u32::from_ne_bytes(TCP_PREFIX) {
             return Ok(RecordView::behind(option, TCP_PREFIX));
         }
+        // No test for zero here: LLVM would reuse the tested byte as `None`, unseen by the verifier.
         offset += match (option.u8::<0>(), option.u8::<1>()) {
             (NO_OPERATION, _) => 1,
-            (END_OF_OPTIONS, _) | (_, 0 | 1) => break,
+            // The end of the options, or a length that is too short.
+            (kind, length) if kind.min(length) < 2 => break,
             (_, length) => u16::from(length),
         };
     }

@@ -1,14 +1,21 @@
 //! A packet generator on XDP live frames: the kernel runs a program that transmits, in a loop, with
 //! no system call for each packet.
 
+use std::io::ErrorKind;
+use std::os::fd::AsRawFd;
+use std::time::Instant;
+
 use anyhow::{Context, Result};
 use aya::maps::{Array, MapData};
-use aya::programs::{TestRun, TestRunAttrs, TestRunOptions, Xdp};
+use aya::programs::{ProgramError, TestRun, TestRunAttrs, TestRunOptions, Xdp};
 use aya::{Ebpf, EbpfLoader};
 use clap::ValueEnum;
+use nix::errno::Errno;
 use router_kernel::objects::{BENCH, program, take_map};
 
 use crate::frames::{Frame, RECORD_PORT, record, udp_payload};
+use crate::line::packet_socket;
+use crate::namespace::Namespace;
 
 /// The generator's program cycles through this many frames.
 const TEMPLATES: usize = 12;
@@ -33,6 +40,7 @@ pub enum Sizes {
 pub struct Generator {
     object: Ebpf,
     largest: Vec<u8>,
+    frames: [Vec<u8>; TEMPLATES],
 }
 
 impl Sizes {
@@ -68,7 +76,7 @@ impl Generator {
                 0,
             )?;
         }
-        Ok(Self { object, largest: frame(1514) })
+        Ok(Self { object, largest: frame(1514), frames: sizes.frame_lengths().map(frame) })
     }
 
     /// Sends `count` frames out of an interface of the calling thread's namespace, and returns the
@@ -84,10 +92,56 @@ impl Generator {
             attrs: TestRunAttrs::new().xdp_live_frames(BATCH),
             ..TestRunOptions::default()
         };
-        let run = program::<Xdp>(&mut self.object, "transmit")?
-            .test_run(options)
-            .context("cannot transmit; has the interface native XDP?")?;
+        let run = program::<Xdp>(&mut self.object, "transmit")?.test_run(options).context(
+            "cannot transmit; does the kernel allow live frames, and has the interface native XDP?",
+        )?;
         Ok(run.duration.as_secs_f64() * f64::from(count))
+    }
+
+    /// Whether the kernel runs live frames. Some refuse them, even to root.
+    pub fn is_allowed(&mut self) -> Result<bool> {
+        let options = TestRunOptions {
+            data_in: Some(&self.largest),
+            attrs: TestRunAttrs::new().xdp_live_frames(BATCH),
+            ..TestRunOptions::default()
+        };
+        let discard = program::<Xdp>(&mut self.object, "discard")?;
+        discard.load()?;
+        match discard.test_run(options) {
+            Err(ProgramError::SyscallError(error))
+                if error.io_error.kind() == ErrorKind::PermissionDenied =>
+            {
+                Ok(false)
+            }
+            run => Ok(run.map(|_| true)?),
+        }
+    }
+
+    /// Sends the same frames from a test host's packet socket, which costs far more for each.
+    pub fn send_by_socket(&self, host: &Namespace, count: u32) -> Result<f64> {
+        let socket = packet_socket(host, 0)?;
+        let mut parts: Vec<libc::iovec> = (self.frames.iter().cycle().take(5 * TEMPLATES))
+            .map(|frame| libc::iovec {
+                iov_base: frame.as_ptr().cast_mut().cast(),
+                iov_len: frame.len(),
+            })
+            .collect();
+        let message = |part: &mut libc::iovec| {
+            // SAFETY: a header of zeros is a valid one.
+            let mut message: libc::mmsghdr = unsafe { std::mem::zeroed() };
+            (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) = (part, 1);
+            message
+        };
+        let mut messages: Vec<libc::mmsghdr> = parts.iter_mut().map(message).collect();
+        let (start, mut left) = (Instant::now(), count);
+        while left > 0 {
+            let batch = left.min(messages.len() as u32);
+            // SAFETY: the messages point at frames that outlive the call.
+            let sent =
+                unsafe { libc::sendmmsg(socket.as_raw_fd(), messages.as_mut_ptr(), batch, 0) };
+            left -= Errno::result(sent)?.cast_unsigned();
+        }
+        Ok(start.elapsed().as_secs_f64())
     }
 
     /// A driver sets up its XDP queues only while it has a program. This one passes everything, and

@@ -167,7 +167,7 @@ impl Capture {
 }
 
 /// A packet socket on the host's interface, which receives `protocol`.
-fn packet_socket(host: &Namespace, protocol: u16) -> Result<Socket> {
+pub(crate) fn packet_socket(host: &Namespace, protocol: u16) -> Result<Socket> {
     let socket = host.enter(|| Socket::new(Domain::PACKET, Type::RAW, None))?;
     let mut storage = SockAddrStorage::zeroed();
     // SAFETY: the storage holds any address, and the length is that of the one written to it.

@@ -37,6 +37,9 @@ pub(crate) struct Options {
     /// Compare router-ctl with the kernel's queue managers, in this many rounds, in place of the tests
     #[arg(long, value_name = "ROUNDS", num_args = 0..=1, default_missing_value = "3")]
     bench: Option<u32>,
+    /// Run this shell script in the guest, in place of the tests
+    #[arg(long, value_name = "SCRIPT", conflicts_with = "bench")]
+    run: Option<String>,
     /// Run only the kernel tests whose names contain one of these
     filters: Vec<String>,
 }
@@ -48,13 +51,14 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     );
     packages::ensure(&[TOOLS, packages::TESTBED].concat())?;
     // The scripts of one stage run side by side, each in a guest of its own.
-    let stages = match options.bench {
-        Some(rounds) => {
+    let stages = match (&options.run, options.bench) {
+        (Some(script), _) => vec![vec![script.clone()]],
+        (None, Some(rounds)) => {
             build_release()?;
             let testbed = quote(&target_dir().join("release/testbed"));
             vec![vec![format!("{testbed} bench queues --rounds {rounds} --json /dev/stdout")]]
         }
-        None => {
+        (None, None) => {
             let closed_loop = format!("{} {CLOSED_LOOP_TEST}", quote(&test::program("live")?));
             vec![kernel_test_scripts(&options.filters)?, vec![closed_loop]]
         }

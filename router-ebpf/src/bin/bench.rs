@@ -4,9 +4,9 @@
 #![no_main]
 
 use aya_ebpf::bindings::TC_ACT_UNSPEC;
-use aya_ebpf::bindings::xdp_action::{XDP_ABORTED, XDP_PASS, XDP_TX};
+use aya_ebpf::bindings::xdp_action::{XDP_ABORTED, XDP_DROP, XDP_PASS, XDP_TX};
 use aya_ebpf::btf_maps::{Array, ProgramArray};
-use aya_ebpf::helpers::generated::bpf_xdp_adjust_tail;
+use aya_ebpf::helpers::generated::{bpf_xdp_adjust_tail, bpf_xdp_get_buff_len};
 use aya_ebpf::macros::{btf_map, classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
 use router_common::frame::Frame;
@@ -37,6 +37,11 @@ fn empty_xdp(_: XdpContext) -> u32 {
     XDP_PASS
 }
 
+#[xdp]
+fn discard(_: XdpContext) -> u32 {
+    XDP_DROP
+}
+
 #[classifier]
 fn empty_tc(_: TcContext) -> i32 {
     TC_ACT_UNSPEC
@@ -54,9 +59,10 @@ fn transmit(ctx: XdpContext) -> u32 {
     let Some(template) = TEMPLATES.get(turn) else {
         return XDP_ABORTED;
     };
-    let change = template.length as i32 - (ctx.data_end() - ctx.data()) as i32;
     // SAFETY: the context is the kernel's, and no frame is in use.
-    unsafe { bpf_xdp_adjust_tail(ctx.ctx, change) };
+    unsafe {
+        bpf_xdp_adjust_tail(ctx.ctx, template.length as i32 - bpf_xdp_get_buff_len(ctx.ctx) as i32)
+    };
     let (start, end) = (ctx.data(), ctx.data_end());
     if start + size_of_val(&template.start) > end {
         return XDP_ABORTED;

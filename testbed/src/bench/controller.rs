@@ -30,13 +30,28 @@ pub(super) fn measure(rounds: usize) -> Result<Vec<Figure>> {
     );
     figures.extend(lateness("1 link, idle machine", &idle)?);
     drop(idle);
+    for interval in ["5ms", "10ms"] {
+        let slower = Daemon::start(
+            &line.router,
+            &format!("--iface out --capacity 1gbit --interval {interval}"),
+        )?;
+        figures.push(Figure::new(
+            format!("1 link at {interval}: share of a core"),
+            "%",
+            core_shares(&slower, 1)?,
+        ));
+    }
 
     let _server = Process::spawn(line.right.command("iperf3").arg("--server"))?;
     line.right.wait_for_listener(5201)?;
     let load =
         Process::spawn(line.left.command("iperf3").args(["--time", "600", "--client", RIGHT[0]]))?;
     let busy = Daemon::start(&line.router, "--iface out --capacity 100gbit")?;
-    core_shares(&busy, rounds)?;
+    figures.push(Figure::new(
+        "1 link, both cores busy with TCP: share of a core",
+        "%",
+        core_shares(&busy, rounds)?,
+    ));
     figures.extend(lateness("1 link, both cores busy with TCP", &busy)?);
     drop((load, busy));
 

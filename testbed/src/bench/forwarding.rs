@@ -13,7 +13,7 @@ use testbed::process::{Process, output, pin_to_one_core};
 
 use super::{Figure, Target, interleave};
 
-const FRAMES: u32 = 100_000;
+const FRAMES: u32 = 30_000;
 /// The check sequence, the preamble and the gap between frames.
 const WIRE_OVERHEAD: usize = 24;
 const STAMP_AND_MARK: &str = "--capacity 100gbit --law fixed --param mark=1% --interval 100ms";
@@ -37,6 +37,12 @@ const PROGRAMS: [(Program, &str); 6] = [
     (Program::Nftables, "nftables"),
 ];
 
+#[derive(Clone, Copy)]
+enum Source {
+    LiveFrames,
+    Socket,
+}
+
 /// A router of its own for each program, so that rounds interleave without any set-up between.
 struct Router {
     daemon: Option<Daemon>,
@@ -48,11 +54,19 @@ pub(super) fn measure(rounds: usize) -> Result<Vec<Figure>> {
     let routers =
         PROGRAMS.iter().map(|(program, _)| Router::with(*program)).collect::<Result<Vec<_>>>()?;
     let mut figures = Vec::new();
+    let may_go_live = || Generator::new(Sizes::Smallest, &Frame::default())?.is_allowed();
+    let source = if routers[0].line.left.enter(may_go_live)? {
+        Source::LiveFrames
+    } else {
+        println!("\nThis kernel refuses XDP live frames, so a packet socket sends them.");
+        Source::Socket
+    };
     for (sizes, label) in
         [(Sizes::Smallest, "64 B"), (Sizes::Mixed, "mixed"), (Sizes::Largest, "1500 B")]
     {
         let mut generator = Generator::new(sizes, &Frame::default())?;
-        let rates = interleave(&routers, 7 * rounds, |router| router.forward(&mut generator))?;
+        let rates =
+            interleave(&routers, 7 * rounds, |router| router.forward(&mut generator, source))?;
         figures.extend(PROGRAMS.iter().zip(&rates).map(|((_, name), rates)| {
             Figure::new(format!("{label}: {name}"), "Mpps", rates.iter().map(|rate| rate / 1e6))
         }));
@@ -171,17 +185,19 @@ impl Router {
     }
 
     /// Packets forwarded in a second.
-    fn forward(&self, generator: &mut Generator) -> Result<f64> {
+    fn forward(&self, generator: &mut Generator, source: Source) -> Result<f64> {
         let forwarded = || {
             let shown: Value =
                 serde_json::from_str(&self.line.router.run("ip -s -j link show out")?)?;
             shown[0]["stats64"]["tx"]["packets"].as_u64().context("ip gave no count")
         };
         let (ifindex, before) = (self.line.left.ifindex("eth0")?, forwarded()?);
-        let seconds = self
-            .line
-            .left
-            .enter(|| pin_to_one_core(0).and_then(|()| generator.send(ifindex, FRAMES)))?;
+        let seconds = self.line.left.enter(|| {
+            pin_to_one_core(0).and_then(|()| match source {
+                Source::LiveFrames => generator.send(ifindex, FRAMES),
+                Source::Socket => generator.send_by_socket(&self.line.left, FRAMES),
+            })
+        })?;
         let after = forwarded()?;
         ensure!(
             after - before > u64::from(FRAMES) / 2,

@@ -107,10 +107,12 @@ struct Scaled {
 }
 
 impl Scaled {
-    /// For TCP, whose rate goes with 1/√λ, the gains of PI2 (RFC 9332, appendix A) on the queue and
+    /// For TCP, whose rate goes with 1/√λ, gains as in PI2 (RFC 9332, appendix A) on the queue and
     /// on its growth, in units of the round trip. They answer a slow start long before (23) could.
-    const QUEUE_GAIN: f64 = 0.1;
-    const QUEUE_GROWTH_GAIN: f64 = 0.3;
+    const QUEUE_GAIN: f64 = 0.04;
+    const QUEUE_GROWTH_GAIN: f64 = 0.12;
+    /// Unpaced TCP comes in bursts. Summing those would hold the load well below the target.
+    const TOLERATED_QUEUE: Duration = Duration::from_millis(4);
     /// A large TCP window grows so slowly that only a gain on the change in load damps the loop.
     const LOAD_GROWTH_GAIN: f64 = 0.05;
     /// The loads, as parts of the target, between which that gain applies.
@@ -153,7 +155,12 @@ impl Scaled {
         };
         let (backlog, pipe) = (watched.get(), target.over(delay).get().max(1.0));
         let load = (self.delay.load() / target).clamp(Self::NEAR_TARGET.0, Self::NEAR_TARGET.1);
-        let for_tcp = Self::QUEUE_GAIN * (backlog - wanted.get()) / pipe * delays
+        let lasting = if wanted == Bytes::ZERO {
+            (watched - target.over(Self::TOLERATED_QUEUE)).get()
+        } else {
+            backlog - wanted.get()
+        };
+        let for_tcp = Self::QUEUE_GAIN * lasting / pipe * delays
             + Self::QUEUE_GROWTH_GAIN * (backlog - self.last_backlog.get()) / pipe
             + Self::LOAD_GROWTH_GAIN * (load - self.last_load);
         (self.last_backlog, self.last_load) = (watched, load);

@@ -28,7 +28,8 @@ pub(crate) fn adding(price: u32) -> Signal {
 }
 
 pub(crate) fn marking(chance: f64) -> Signal {
-    Signal { marking: Marking::mark_or_drop(Probability::new(chance)), ..Signal::default() }
+    let odds = Marking::mark_or_drop(Probability::new(chance)).recorded;
+    Signal { marking: Marking { recorded: odds, plain: odds }, ..Signal::default() }
 }
 
 pub(crate) fn each_hook(test: impl Fn(&mut Probe)) {

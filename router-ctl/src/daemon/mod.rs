@@ -3,6 +3,7 @@
 mod census;
 mod link;
 mod links;
+mod memory;
 mod meter;
 mod metrics;
 mod server;
@@ -51,6 +52,7 @@ pub(crate) struct Options {
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
+    memory::use_one_arena();
     let configs = options.links()?;
     let interface_events = InterfaceEvents::open()?;
     let mut links = Links::new()?;
@@ -76,6 +78,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         let mut stops = [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
         let mut hangups = signal(SignalKind::hangup())?;
         links.apply(configs)?;
+        memory::give_back();
         let mut orders = server::start(socket.as_ref(), metrics)?;
         // SAFETY: the events own their socket, which stays open for as long as they do.
         let interface_events = unsafe {
@@ -142,6 +145,7 @@ fn reload(options: &Options, links: &mut Links) -> Result<String> {
         .context("this daemon was started with flags, so it has no file to read: use --config")
         .and_then(|_| links.apply(options.links()?))
         .context("the running configuration stays");
+    memory::give_back();
     match &outcome {
         Ok(changes) => log::info!("reloaded: {changes}"),
         Err(error) => log::error!("{error:#}"),

@@ -65,7 +65,9 @@ pub(super) fn run(traffic: &mut Traffic<'_>, start: Instant) -> Result<Outcome> 
     ensure!(!client.has_ended(), "iperf3 failed: {}{}", client.stderr(), client.stdout());
     let server = traffic.server.as_mut().context("the server is started first")?;
     // Both at once, so that the server counts nothing that arrives after the end.
+    wait_until_asleep(server);
     server.signal(Signal::SIGTERM);
+    wait_until_asleep(&client);
     client.stop(Signal::SIGTERM)?;
     server.wait()?;
     let (sent, received) = (Report::of(&client)?, Report::of(server)?);
@@ -92,6 +94,18 @@ pub(super) fn run(traffic: &mut Traffic<'_>, start: Instant) -> Result<Outcome> 
         round_trips: round_trips.map(Duration::from_micros).collect(),
         ..Outcome::default()
     })
+}
+
+/// iperf3 jumps out of its signal handler, which corrupts its heap if it was allocating.
+fn wait_until_asleep(iperf3: &Process) {
+    let deadline = Instant::now() + Duration::from_millis(200);
+    let is_running = || {
+        std::fs::read_to_string(format!("/proc/{}/stat", iperf3.id()))
+            .is_ok_and(|stat| stat.contains(") R "))
+    };
+    while is_running() && Instant::now() < deadline {
+        std::thread::sleep(Duration::from_micros(100));
+    }
 }
 
 impl Report {

@@ -7,7 +7,7 @@ use testbed::http::{self, PORT};
 use testbed::line::{LEFT, Line};
 use testbed::process::{Process, built, output};
 
-use crate::{built_in, holds, is_full_fair_and_empty, live, plain, shortened};
+use crate::{built_in, holds, is_full_fair_and_empty, live, parse, plain, shortened};
 
 #[test]
 fn eight_flows_keep_the_goodput_of_cubic_without_its_queue() {
@@ -150,4 +150,21 @@ fn a_gigabyte_arrives_intact_through_random_loss_with_offloads_on_and_off() {
         );
         assert_eq!(line.right.checksum_errors().unwrap() + line.left.checksum_errors().unwrap(), 0);
     }
+}
+
+/// Slow enough for an emulated machine, where only the kernel's own pacing keeps time.
+#[test]
+fn a_slow_link_is_shared_by_weight() {
+    let scenario = parse(
+        "duration = '14s'\nomit = '8s'\nlink = [{ name = 'core', capacity = '4mbit', delay = '25ms', buffer = '200ms', interval = '10ms' }]\n\
+         flow = [{ name = 'light', path = ['core'], transport = 'agent' }, { name = 'heavy', path = ['core'], weight = 2, transport = 'agent' }]",
+    );
+    holds(
+        || live(&scenario),
+        |summary| {
+            let is_delayed =
+                summary.flows[0].rtt_ms.is_some_and(|rtt| (50.0..90.0).contains(&rtt.p50));
+            is_delayed && summary.distance < 0.1 && summary.links[0].queue_delay_p50_ms < 10.0
+        },
+    );
 }

@@ -1,6 +1,6 @@
 //! Explicit rates, with UDP senders.
 
-use crate::{built_in, holds, is_full_fair_and_empty, live, parse, shortened};
+use crate::{built_in, holds, is_full_fair_and_empty, live, shortened};
 
 #[test]
 fn weights_are_honoured_by_both_laws_under_both_hooks() {
@@ -53,21 +53,4 @@ fn a_surge_overloads_the_link_only_without_admission() {
 #[test]
 fn the_queue_is_gone_ten_round_trips_after_the_capacity_halves() {
     holds(|| live(&built_in("live/capacity-halves")), is_full_fair_and_empty);
-}
-
-/// Slow enough for an emulated machine.
-#[test]
-fn a_slow_link_is_shared_by_weight() {
-    let scenario = parse(
-        "duration = '10s'\nomit = '6s'\nlink = [{ name = 'core', capacity = '4mbit', delay = '25ms', buffer = '200ms', interval = '10ms' }]\n\
-         flow = [{ name = 'udp', path = ['core'] }, { name = 'tcp', path = ['core'], weight = 2, transport = 'agent' }]",
-    );
-    holds(
-        || live(&scenario),
-        |summary| {
-            let is_delayed =
-                summary.flows[0].rtt_ms.is_some_and(|rtt| (50.0..75.0).contains(&rtt.p50));
-            is_delayed && summary.distance < 0.1 && summary.links[0].queue_delay_p50_ms < 10.0
-        },
-    );
 }

@@ -156,7 +156,7 @@ fn a_gigabyte_arrives_intact_through_random_loss_with_offloads_on_and_off() {
 #[test]
 fn a_slow_link_is_shared_by_weight() {
     let scenario = parse(
-        "duration = '14s'\nomit = '8s'\nlink = [{ name = 'core', capacity = '4mbit', delay = '25ms', buffer = '200ms', interval = '10ms' }]\n\
+        "duration = '14s'\nomit = '8s'\nlink = [{ name = 'core', capacity = '4mbit', delay = '25ms', buffer = '200ms', interval = '10ms', queue = 'qdisc' }]\n\
          flow = [{ name = 'light', path = ['core'], transport = 'agent' }, { name = 'heavy', path = ['core'], weight = 2, transport = 'agent' }]",
     );
     holds(

@@ -60,7 +60,10 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         }
         (None, None) => {
             let closed_loop = format!("{} {CLOSED_LOOP_TEST}", quote(&test::program("live")?));
-            vec![kernel_test_scripts(&options.filters)?, vec![closed_loop]]
+            vec![
+                kernel_test_scripts(&options.filters)?,
+                vec![format!("{closed_loop} || {closed_loop}")],
+            ]
         }
     };
     let is_chosen = |version: &str| match options.kernel.is_empty() {

@@ -3,6 +3,9 @@
 use crate::maps::{Counters, LinkState, PriceWord, STEP_FRACTION_BITS, Thresholds, Traffic, mode};
 use crate::packet::{Ecn, Packet};
 use crate::record::{Intent, RecordView, WirePrice, WireRtt};
+use crate::require;
+
+const STAMPING: u32 = mode::ADD_PRICE | mode::RAISE_PRICE;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
@@ -36,6 +39,10 @@ impl Link<'_> {
             return verdict;
         };
         self.counters.recorded.add(size);
+        if self.stamp_follower(record, size, mode).is_some() {
+            return Verdict::Pass;
+        }
+        core::hint::cold_path();
         self.count_round_trip(record.rtt(), size);
         let intent = if self.repeats_request(packet) { Intent::Follow } else { record.intent() };
         match self.stamp(record, intent, mode) {
@@ -68,7 +75,7 @@ impl Link<'_> {
         intent: Intent,
         mode: u32,
     ) -> Option<WirePrice> {
-        if mode & (mode::ADD_PRICE | mode::RAISE_PRICE) == 0 {
+        if mode & STAMPING == 0 {
             return None;
         }
         let word = self.state.price_word();
@@ -79,10 +86,26 @@ impl Link<'_> {
         };
         let own = own.max(u64::from(self.state.floor.get()));
         let arriving = u64::from(record.price().0);
-        let price = if mode & mode::ADD_PRICE != 0 { arriving + own } else { arriving.max(own) };
-        let price = price.min(u64::from(u32::MAX));
+        let price = combine(mode, arriving, own).min(u64::from(u32::MAX));
         record.set_price(WirePrice(price as u32));
         Some(WirePrice((price - arriving) as u32))
+    }
+
+    /// All that is left to do for most records, in one straight line. Does nothing to the others.
+    #[inline(always)]
+    fn stamp_follower(&mut self, record: RecordView<'_>, size: Traffic, mode: u32) -> Option<()> {
+        require(mode & mode::SIGNAL_RECORDED == 0 && mode & STAMPING != 0)?;
+        let rtt = u64::from(record.rtt().0);
+        require(rtt != 0 && self.state.epoch.get() | rtt <= self.counters.longest_rtt)?;
+        let word = self.state.price_word();
+        require(word.pending_weight() == 0 && record.intent() == Intent::Follow)?;
+        let own = u64::from(word.price().0).max(self.state.floor.get().into());
+        let arriving = u64::from(record.price().0);
+        let price = combine(mode, arriving, own);
+        record.set_price(WirePrice(price.try_into().ok()?));
+        count(&mut self.counters.rtt_byte_sum, rtt * size.bytes);
+        count(&mut self.counters.revenue, (price - arriving) * size.bytes);
+        Some(())
     }
 
     /// Segmentation offload copies a TCP request into every segment of a batch. A copy starts
@@ -170,6 +193,11 @@ impl Link<'_> {
         self.counters.random_state = state;
         ((state ^ (state >> 32)).wrapping_mul(state | 1) >> 33) as u32
     }
+}
+
+#[inline(always)]
+fn combine(mode: u32, arriving: u64, own: u64) -> u64 {
+    if mode & mode::ADD_PRICE != 0 { arriving + own } else { arriving.max(own) }
 }
 
 #[inline(always)]

@@ -38,6 +38,15 @@ impl<'a> Frame<'a> {
         let start = opaque(self.start.wrapping_add(usize::from(offset)));
         (start.wrapping_add(N) <= self.end).then_some(View { start, bytes: PhantomData })
     }
+
+    /// The same for an offset that is a constant. The verifier then knows the bounds of every copy
+    /// of the address, so all such views can share the register that holds the frame's start.
+    #[inline(always)]
+    pub(crate) fn fixed_view<const N: usize>(self, offset: u16) -> Option<View<'a, N>> {
+        let is_inside = opaque(self.start).wrapping_add(usize::from(offset) + N) <= self.end;
+        is_inside
+            .then_some(View { start: self.start.wrapping_add(offset.into()), bytes: PhantomData })
+    }
 }
 
 impl<'a, const N: usize> View<'a, N> {
@@ -125,7 +134,7 @@ fn opaque(pointer: *mut u8) -> *mut u8 {
         let copy;
         // SAFETY: the assembly only copies a register. Empty assembly would make invalid line information.
         unsafe {
-            core::arch::asm!("{} = {}", lateout(reg) copy, in(reg) pointer, options(nostack, preserves_flags, pure, readonly))
+            core::arch::asm!("{} = {}", lateout(reg) copy, in(reg) pointer, options(nostack, preserves_flags, nomem))
         };
         copy
     }
@@ -149,10 +158,24 @@ pub(crate) fn merge_paths(offset: u16) -> u16 {
     offset
 }
 
-/// The one's-complement sum of the 16-bit words in `sum`, which must be below 2³⁴.
+/// The one's-complement sum of the 16-bit words in `sum`, which must be below 2⁴⁸.
 #[inline(always)]
 pub(crate) fn fold(sum: u64) -> u16 {
-    let sum = (sum & 0xffff) + (sum >> 16);
-    let sum = (sum & 0xffff) + (sum >> 16);
-    (sum + (sum >> 16)) as u16
+    // The product's top word adds all the words, and the words below it supply the carries.
+    (sum.wrapping_mul(0x0001_0001_0001_0001) >> 48) as u16
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn folding_keeps_the_remainder_and_gives_zero_only_for_zero() {
+        let near_multiples = (0..1_u64 << 32).step_by(65_521).map(|times| times * 0xffff);
+        for sum in near_multiples.flat_map(|multiple| multiple + 1..multiple + 3).chain(1..1 << 18)
+        {
+            for sum in [sum, sum + 0xfffd] {
+                assert_eq!(u64::from(super::fold(sum)), (sum - 1) % 0xffff + 1, "{sum:#x}");
+            }
+        }
+        assert_eq!(super::fold(0), 0);
+    }
 }

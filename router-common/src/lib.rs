@@ -17,3 +17,9 @@ pub mod maps;
 pub mod packet;
 pub mod record;
 pub mod shared;
+
+/// Leaves a fast path, by `?`, unless `holds`. The eBPF compiler lays such a chain out straight.
+#[inline(always)]
+fn require(holds: bool) -> Option<()> {
+    holds.then_some(())
+}

@@ -1,6 +1,5 @@
 //! The layouts that the packet programs share with the daemon.
 
-use crate::packet::{Reach, Unparsed};
 use crate::record::WirePrice;
 use crate::shared::Shared;
 
@@ -138,25 +137,27 @@ impl PacketFormat {
 
     /// Whether either port, in network byte order, is watched.
     #[inline(always)]
-    pub(crate) fn has_udp_port(
-        &self,
-        destination: u16,
-        source: u16,
-        reach: Reach,
-    ) -> Result<bool, Unparsed> {
-        let is_watched = |port: &Shared<u32>| {
-            let port = port.get();
-            port == u32::from(destination) || port == u32::from(source)
-        };
-        if is_watched(&self.udp_ports[0]) {
-            return Ok(true);
-        }
-        if self.udp_port_count.get() <= 1 {
-            return Ok(false);
-        }
-        reach.uncommon()?;
-        Ok(self.udp_ports[1..].iter().any(is_watched))
+    pub(crate) fn has_udp_port(&self, destination: u16, source: u16) -> bool {
+        self.is_first_udp_port(destination, source)
+            || self.has_more_udp_ports()
+                && self.udp_ports[1..].iter().any(|port| is_either(port, destination, source))
     }
+
+    #[inline(always)]
+    pub(crate) fn is_first_udp_port(&self, destination: u16, source: u16) -> bool {
+        is_either(&self.udp_ports[0], destination, source)
+    }
+
+    #[inline(always)]
+    pub(crate) fn has_more_udp_ports(&self) -> bool {
+        self.udp_port_count.get() > 1
+    }
+}
+
+#[inline(always)]
+fn is_either(port: &Shared<u32>, destination: u16, source: u16) -> bool {
+    let port = port.get();
+    port == u32::from(destination) || port == u32::from(source)
 }
 
 impl PriceWord {

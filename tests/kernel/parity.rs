@@ -102,10 +102,12 @@ fn the_kernel_and_the_host_agree_on_random_frames() {
         ..marking(0.4)
     };
     signal.marking.plain.police = Probability::new(0.1);
+    let mut only_stamping = signal;
+    only_stamping.marking.recorded = Default::default();
     each_hook(|probe| {
         let (mut twin, mut random) = (Twin::of(probe), fastrand::Rng::with_seed(7));
-        for _ in 0..20_000 {
-            twin.compare(probe, &signal, &random_frame(&mut random));
+        for signal in [&signal, &only_stamping].into_iter().cycle().take(20_000) {
+            twin.compare(probe, signal, &random_frame(&mut random));
         }
         let totals = probe.totals().unwrap();
         let kinds = [

@@ -1,5 +1,6 @@
 //! Finds the IP header and the rate record in a frame.
 
+mod common;
 mod control;
 mod network;
 mod transport;
@@ -44,11 +45,10 @@ pub enum Unparsed {
     Uncommon,
 }
 
-/// How much the parser handles. The programs inline it once for each, so that most packets take a
-/// path on which every offset is a constant.
+/// How much the parser handles.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Reach {
-    /// Untagged Ethernet, a bare IP header, and TCP options as Linux lays them out without SACK.
+    /// Untagged Ethernet, a bare IP header, and TCP options as Linux lays them out by default, without SACK.
     Common,
     Everything,
 }
@@ -66,7 +66,42 @@ pub enum Ecn {
 impl<'a> Packet<'a> {
     #[inline(always)]
     pub fn parse(frame: Frame<'a>, format: &PacketFormat, reach: Reach) -> Result<Self, Unparsed> {
-        network::parse(frame, format, reach)
+        match reach {
+            Reach::Common => Self::if_common(frame, format, Some).ok_or(Unparsed::Uncommon),
+            Reach::Everything => network::parse(frame, format),
+        }
+    }
+
+    /// What `then` makes of the packet, if it is within [`Reach::Common`]. This is the programs'
+    /// fast path, so `then` should be inlined.
+    #[inline(always)]
+    pub fn if_common<T>(
+        frame: Frame<'a>,
+        format: &PacketFormat,
+        then: impl FnOnce(Self) -> Option<T>,
+    ) -> Option<T> {
+        common::parse(frame, format, then)
+    }
+
+    /// A packet of which only the IP header has been read.
+    #[inline(always)]
+    fn new(
+        ip: View<'a, 20>,
+        is_ipv6: bool,
+        protocol: u8,
+        payload_offset: u16,
+        end_offset: u32,
+    ) -> Self {
+        Self {
+            ip,
+            is_ipv6,
+            protocol,
+            ports: 0,
+            payload_offset,
+            end_offset,
+            record: None,
+            request_position: None,
+        }
     }
 
     #[inline(always)]
@@ -104,17 +139,6 @@ impl<'a> Packet<'a> {
     #[inline(always)]
     fn traffic_class(&self) -> u8 {
         if self.is_ipv6 { (self.ip.u16::<0>() >> 4) as u8 } else { self.ip.u8::<1>() }
-    }
-}
-
-impl Reach {
-    /// Guards a branch that only [`Reach::Everything`] takes.
-    #[inline(always)]
-    pub(crate) fn uncommon(self) -> Result<(), Unparsed> {
-        match self {
-            Self::Common => Err(Unparsed::Uncommon),
-            Self::Everything => Ok(()),
-        }
     }
 }
 

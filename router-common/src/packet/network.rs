@@ -1,12 +1,12 @@
 //! Ethernet, its tags, and both versions of IP.
 
-use super::{Packet, Reach, Unparsed, need, transport};
+use super::{Packet, Unparsed, need, transport};
 use crate::frame::{Frame, merge_paths};
 use crate::maps::PacketFormat;
 
-const ETHERNET_LENGTH: u16 = 14;
-const IPV4: u16 = 0x0800;
-const IPV6: u16 = 0x86dd;
+pub(super) const ETHERNET_LENGTH: u16 = 14;
+pub(super) const IPV4: u16 = 0x0800;
+pub(super) const IPV6: u16 = 0x86dd;
 const PPPOE_SESSION: u16 = 0x8864;
 /// 802.1Q, 802.1ad, and the pre-standard outer tag.
 const VLAN_TAGS: [u16; 3] = [0x8100, 0x88a8, 0x9100];
@@ -21,36 +21,24 @@ const DESTINATION_OPTIONS: u8 = 60;
 const MOST_EXTENSION_HEADERS: usize = 6;
 
 #[inline(always)]
-pub(super) fn parse<'a>(
-    frame: Frame<'a>,
-    format: &PacketFormat,
-    reach: Reach,
-) -> Result<Packet<'a>, Unparsed> {
-    let (ether_type, offset) = link_layer(frame, format, reach)?;
+pub(super) fn parse<'a>(frame: Frame<'a>, format: &PacketFormat) -> Result<Packet<'a>, Unparsed> {
+    let (ether_type, offset) = link_layer(frame, format)?;
     match ether_type {
-        IPV4 => ipv4(frame, offset, format, reach),
-        IPV6 => ipv6(frame, offset, format, reach),
-        _ => reach.uncommon().and(Err(Unparsed::Foreign)),
+        IPV4 => ipv4(frame, offset, format),
+        IPV6 => ipv6(frame, offset, format),
+        _ => Err(Unparsed::Foreign),
     }
 }
 
 /// The network protocol, as an EtherType, and where its header starts.
 #[inline(always)]
-fn link_layer(
-    frame: Frame<'_>,
-    format: &PacketFormat,
-    reach: Reach,
-) -> Result<(u16, u16), Unparsed> {
+fn link_layer(frame: Frame<'_>, format: &PacketFormat) -> Result<(u16, u16), Unparsed> {
     if format.starts_at_ip.get() != 0 {
-        reach.uncommon()?;
         let version = need::<1>(frame, 0)?.u8::<0>() >> 4;
         return Ok((if version == 6 { IPV6 } else { IPV4 }, merge_paths(0)));
     }
     let mut ether_type = need::<14>(frame, 0)?.u16::<12>();
     let mut offset = ETHERNET_LENGTH;
-    if reach == Reach::Common {
-        return Ok((ether_type, offset));
-    }
     for _ in 0..MOST_VLAN_TAGS {
         if ether_type != VLAN_TAGS[0] && ether_type != VLAN_TAGS[1] && ether_type != VLAN_TAGS[2] {
             break;
@@ -70,16 +58,10 @@ fn link_layer(
 }
 
 #[inline(always)]
-fn ipv4<'a>(
-    frame: Frame<'a>,
-    offset: u16,
-    format: &PacketFormat,
-    reach: Reach,
-) -> Result<Packet<'a>, Unparsed> {
+fn ipv4<'a>(frame: Frame<'a>, offset: u16, format: &PacketFormat) -> Result<Packet<'a>, Unparsed> {
     let ip = need::<20>(frame, offset)?;
     let mut header_length = 20;
     if ip.u8::<0>() != 0x45 {
-        reach.uncommon()?;
         if !(0x46..=0x4f).contains(&ip.u8::<0>()) {
             return Err(Unparsed::Malformed);
         }
@@ -87,54 +69,29 @@ fn ipv4<'a>(
     }
     let mut end_offset = u32::from(offset) + u32::from(ip.u16::<2>());
     if ip.u16::<2>() < header_length {
-        reach.uncommon()?;
         end_offset = oversized(ip.u16::<2>())?;
     }
-    let packet = Packet {
-        ip,
-        is_ipv6: false,
-        protocol: ip.u8::<9>(),
-        ports: 0,
-        payload_offset: offset + header_length,
-        end_offset,
-        record: None,
-        request_position: None,
-    };
+    let packet = Packet::new(ip, false, ip.u8::<9>(), offset + header_length, end_offset);
     let is_later_fragment = ip.raw::<u16, 6>() & 0x1fff_u16.to_be() != 0;
-    if is_later_fragment { Ok(packet) } else { transport::parse(frame, packet, format, reach) }
+    if is_later_fragment { Ok(packet) } else { transport::parse(frame, packet, format) }
 }
 
 #[inline(always)]
-fn ipv6<'a>(
-    frame: Frame<'a>,
-    offset: u16,
-    format: &PacketFormat,
-    reach: Reach,
-) -> Result<Packet<'a>, Unparsed> {
+fn ipv6<'a>(frame: Frame<'a>, offset: u16, format: &PacketFormat) -> Result<Packet<'a>, Unparsed> {
     let ip = need::<40>(frame, offset)?;
     if ip.u8::<0>() >> 4 != 6 {
         return Err(Unparsed::Malformed);
     }
-    let mut packet = Packet {
-        ip: ip.part::<0, 20>(),
-        is_ipv6: true,
-        protocol: ip.u8::<6>(),
-        ports: 0,
-        payload_offset: offset + 40,
-        end_offset: u32::from(offset) + 40 + u32::from(ip.u16::<4>()),
-        record: None,
-        request_position: None,
-    };
+    let end_offset = u32::from(offset) + 40 + u32::from(ip.u16::<4>());
+    let mut packet = Packet::new(ip.part::<0, 20>(), true, ip.u8::<6>(), offset + 40, end_offset);
     if ip.u16::<4>() == 0 {
-        reach.uncommon()?;
         packet.end_offset = oversized(0)?;
     }
     for _ in 0..=MOST_EXTENSION_HEADERS {
         let kind = packet.protocol;
-        if !matches!(kind, HOP_BY_HOP | ROUTING | FRAGMENT | DESTINATION_OPTIONS) {
-            return transport::parse(frame, packet, format, reach);
+        if !is_extension_header(kind) {
+            return transport::parse(frame, packet, format);
         }
-        reach.uncommon()?;
         let header = need::<8>(frame, packet.payload_offset)?;
         let length = if kind == FRAGMENT { 8 } else { 8 + u16::from(header.u8::<1>()) * 8 };
         packet.protocol = header.u8::<0>();
@@ -144,6 +101,11 @@ fn ipv6<'a>(
         }
     }
     Err(Unparsed::Foreign)
+}
+
+#[inline(always)]
+pub(super) fn is_extension_header(protocol: u8) -> bool {
+    matches!(protocol, HOP_BY_HOP | ROUTING | FRAGMENT | DESTINATION_OPTIONS)
 }
 
 /// The end of a packet whose length field is less than its header. BIG TCP and jumbograms write

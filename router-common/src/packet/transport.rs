@@ -1,18 +1,15 @@
 //! TCP and UDP, and the record that either may carry.
 
-use super::{Packet, Reach, TCP, UDP, Unparsed, need};
+use super::{Packet, TCP, UDP, Unparsed, need};
 use crate::frame::{Frame, merge_paths};
 use crate::maps::PacketFormat;
 use crate::record::{CARRIED_LENGTH, Intent, RecordView, TCP_PREFIX, UDP_PREFIX};
 
-const TCP_LENGTH: u16 = 20;
-const UDP_LENGTH: u16 = 8;
-const CARRIED: u16 = CARRIED_LENGTH as u16;
+pub(super) const TCP_LENGTH: u16 = 20;
+pub(super) const UDP_LENGTH: u16 = 8;
+pub(super) const CARRIED: u16 = CARRIED_LENGTH as u16;
 
 const NO_OPERATION: u8 = 1;
-/// Two no-operations and the start of a timestamp, which is how Linux begins nearly every segment.
-const PADDED_TIMESTAMP: [u8; 4] = [1, 1, 8, 10];
-const PADDED_TIMESTAMP_LENGTH: u16 = 12;
 /// The record can start no later than this among the 40 bytes of options.
 const LAST_RECORD_START: u16 = 40 - CARRIED;
 
@@ -22,12 +19,8 @@ pub(super) fn parse<'a>(
     frame: Frame<'a>,
     mut packet: Packet<'a>,
     format: &PacketFormat,
-    reach: Reach,
 ) -> Result<Packet<'a>, Unparsed> {
-    let offset = match reach {
-        Reach::Common => packet.payload_offset,
-        Reach::Everything => merge_paths(packet.payload_offset),
-    };
+    let offset = merge_paths(packet.payload_offset);
     if packet.protocol == TCP {
         let header = need::<20>(frame, offset)?;
         let length = u16::from(header.u8::<12>() >> 4) * 4;
@@ -36,9 +29,8 @@ pub(super) fn parse<'a>(
         if length < TCP_LENGTH || u32::from(packet.payload_offset) > packet.end_offset {
             return Err(Unparsed::Malformed);
         }
-        packet.record = tcp_record(frame, offset + TCP_LENGTH, length - TCP_LENGTH, reach)?;
+        packet.record = tcp_record(frame, offset + TCP_LENGTH, length - TCP_LENGTH)?;
         if packet.record.is_some_and(|record| record.intent() == Intent::Request) {
-            reach.uncommon()?;
             packet.request_position = Some(header.u32::<4>().wrapping_add(packet.flow_tag()));
         }
     } else if packet.protocol == UDP {
@@ -48,48 +40,24 @@ pub(super) fn parse<'a>(
         // What follows a short datagram is padding. A length of zero is a jumbogram's.
         let has_room = u32::from(packet.payload_offset + CARRIED) <= packet.end_offset
             && !(1..UDP_LENGTH + CARRIED).contains(&header.u16::<4>());
-        if has_room && format.has_udp_port(header.raw::<u16, 2>(), header.raw::<u16, 0>(), reach)? {
+        if has_room && format.has_udp_port(header.raw::<u16, 2>(), header.raw::<u16, 0>()) {
             packet.record = RecordView::behind(need(frame, packet.payload_offset)?, UDP_PREFIX);
         }
     }
     Ok(packet)
 }
 
-/// Looks through the `length` bytes of options at `start`.
+/// Looks through the `length` bytes of options at `start`. It steps from option to option, so that
+/// bytes inside another option are never taken for a record.
 #[inline(always)]
 fn tcp_record(
     frame: Frame<'_>,
     start: u16,
     length: u16,
-    reach: Reach,
 ) -> Result<Option<RecordView<'_>>, Unparsed> {
     if length < CARRIED {
         return Ok(None);
     }
-    if reach == Reach::Everything {
-        return walk_options(frame, start, length);
-    }
-    let carrier = if length == CARRIED {
-        need(frame, start)?
-    } else {
-        let options = need::<28>(frame, start)?;
-        if length != PADDED_TIMESTAMP_LENGTH + CARRIED
-            || options.raw::<u32, 0>() != u32::from_ne_bytes(PADDED_TIMESTAMP)
-        {
-            return Err(Unparsed::Uncommon);
-        }
-        options.part::<12, CARRIED_LENGTH>()
-    };
-    Ok(RecordView::behind(carrier, TCP_PREFIX))
-}
-
-/// Steps from option to option, so that bytes inside another option are never taken for a record.
-#[inline(always)]
-fn walk_options(
-    frame: Frame<'_>,
-    start: u16,
-    length: u16,
-) -> Result<Option<RecordView<'_>>, Unparsed> {
     let last = start + length - CARRIED;
     let mut offset = start;
     for _ in 0..=LAST_RECORD_START {

@@ -31,10 +31,17 @@ fn router_tc(ctx: TcContext) -> i32 {
         return CONTINUE;
     };
     if skb.fields().gso_size == 0
-        && let Ok(packet) = Packet::parse(skb.frame(), &link.state.format, Reach::Common)
+        && let Some(action) = Packet::if_common(
+            skb.frame(),
+            &link.state.format,
+            #[inline(always)]
+            |packet| {
+                let size = Traffic { packets: 1, bytes: skb.fields().len.into() };
+                Some(skb.action(link.forward(&packet, size)))
+            },
+        )
     {
-        let size = Traffic { packets: 1, bytes: skb.fields().len.into() };
-        return skb.action(link.forward(&packet, size));
+        return action;
     }
     match uncommon(skb) {
         Some(action) => action,

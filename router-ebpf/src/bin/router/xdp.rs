@@ -13,15 +13,21 @@ use router_common::packet::{Packet, Reach};
 #[xdp(frags)]
 fn router_xdp(ctx: XdpContext) -> u32 {
     let Some(mut link) = crate::link(ctx.ingress_ifindex() as u32) else {
-        return XDP_PASS;
+        return uncommon(ctx);
     };
     let first_buffer = (ctx.data_end() - ctx.data()) as u64;
-    match Packet::parse(frame(&ctx), &link.state.format, Reach::Common) {
-        Ok(packet) if u64::from(packet.end_offset) <= first_buffer => {
-            action(link.forward(&packet, Traffic { packets: 1, bytes: first_buffer }))
-        }
-        _ => uncommon(ctx),
-    }
+    let common = Packet::if_common(
+        frame(&ctx),
+        &link.state.format,
+        #[inline(always)]
+        |packet| {
+            if u64::from(packet.end_offset) > first_buffer {
+                return None;
+            }
+            Some(action(link.forward(&packet, Traffic { packets: 1, bytes: first_buffer })))
+        },
+    );
+    common.unwrap_or_else(|| uncommon(ctx))
 }
 
 #[inline(never)]

@@ -35,7 +35,7 @@ fn print_json(value: &impl Serialize) -> Result<()> {
 }
 
 /// Catches SIGINT and SIGTERM from now on. The future ends at the first.
-fn stop_signal() -> io::Result<impl Future<Output = ()>> {
+pub(crate) fn stop_signal() -> io::Result<impl Future<Output = ()>> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     Ok(async move {

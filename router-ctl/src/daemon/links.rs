@@ -30,7 +30,6 @@ pub(super) struct Links {
     origin: Instant,
     next_heartbeat: Instant,
     next_look: Option<Instant>,
-    next_blind_look: Option<Instant>,
     last_tended: usize,
     /// By interface index, sorted.
     backlogs: Vec<(u32, Bytes)>,
@@ -48,7 +47,6 @@ impl Links {
             origin: now,
             next_heartbeat: now,
             next_look: None,
-            next_blind_look: None,
             last_tended: 0,
             backlogs: Vec::new(),
             lateness_us: Histogram::new_with_max(LONGEST_LATENESS_US, 2)?,
@@ -133,16 +131,13 @@ impl Links {
             let link = &mut self.links[self.last_tended];
             link.tend(&mut self.netlink);
             if link.can_detach_unnoticed() {
-                self.next_blind_look.get_or_insert(now + BLIND_LOOK_PERIOD);
+                self.look_at_interfaces_by(now + BLIND_LOOK_PERIOD);
             }
-        }
-        if self.next_blind_look.take_if(|look| *look <= now).is_some() {
-            self.look_at_interfaces_by(now);
         }
     }
 
     pub(super) fn look_at_interfaces_by(&mut self, time: Instant) {
-        self.next_look.get_or_insert(time);
+        self.next_look = Some(self.next_look.map_or(time, |planned| planned.min(time)));
     }
 
     pub(super) fn set_capacity(&mut self, name: &str, capacity: Capacity) -> Result<String> {

@@ -1,6 +1,7 @@
 //! `router-ctl run`: the control loop, and what it answers to.
 
 mod census;
+mod events;
 mod link;
 mod links;
 mod memory;
@@ -11,30 +12,24 @@ mod socket;
 
 use std::net::{SocketAddr, TcpListener};
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::sync::mpsc::RecvTimeoutError;
+use std::time::Instant;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use clap::Args;
+use nix::sys::prctl::set_timerslack;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use router_input::Document;
 use router_kernel::netlink::InterfaceEvents;
 use router_kernel::privilege::{self, Capability};
 use router_laws::text::Spelled;
-use tokio::io::Interest;
-use tokio::io::unix::AsyncFd;
-use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::mpsc;
-use tokio_timerfd::Delay;
 
+use self::events::Event;
 use self::links::Links;
-use self::server::Order;
 use self::socket::ControlSocket;
-use crate::commands::{Supervisor, runtime};
+use crate::commands::Supervisor;
 use crate::config::{self, Capacity, LinkConfig, LinkFlags};
 use crate::control::{Reply, Request};
-
-/// After news of interfaces, more usually follows. One look then covers it all.
-const SETTLING_TIME: Duration = Duration::from_millis(20);
 
 #[derive(Args)]
 pub(crate) struct Options {
@@ -73,42 +68,32 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         &[]
     })?;
 
-    runtime()?.block_on(async {
-        // Signals are caught before anything is attached, so that none can skip the clean-up.
-        let mut stops = [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
-        let mut hangups = signal(SignalKind::hangup())?;
-        links.apply(configs)?;
-        memory::give_back();
-        let mut orders = server::start(socket.as_ref(), metrics)?;
-        // SAFETY: the events own their socket, which stays open for as long as they do.
-        let interface_events = unsafe {
-            AsyncFd::register_with_interest(interface_events, Interest::READABLE | Interest::ERROR)
-        }?;
-        let mut supervisor = Supervisor::ready();
-        let mut timer = Delay::new(Instant::now())?;
-        let [terminate, interrupt] = &mut stops;
-        loop {
-            tokio::select! {
-                biased;
-                _ = terminate.recv() => break,
-                _ = interrupt.recv() => break,
-                _ = hangups.recv() => drop(reload(options, &mut links)),
-                news = interface_events.ready(Interest::READABLE | Interest::ERROR) => {
-                    news?.clear_ready();
-                    interface_events.get_ref().clear();
-                    links.look_at_interfaces_by(Instant::now() + SETTLING_TIME);
-                }
-                woken = &mut timer => woken?,
-                Some(order) = orders.recv() => obey(order, options, &mut links),
+    // Signals are caught before anything is attached, so that none can skip the clean-up.
+    let events = events::start(interface_events, socket.as_ref(), metrics)?;
+    links.apply(configs)?;
+    memory::give_back();
+    // The kernel would otherwise let each update be 50 µs late.
+    set_timerslack(1)?;
+    let mut supervisor = Supervisor::ready();
+    loop {
+        // After every event, so that none of them can starve the links.
+        let next = links.run_due()?;
+        supervisor.still_alive();
+        match events.recv_timeout(next.saturating_duration_since(Instant::now())) {
+            Err(RecvTimeoutError::Timeout) => {}
+            Err(RecvTimeoutError::Disconnected) => {
+                bail!("the daemon can no longer hear signals or clients")
             }
-            // After any event, so that none of them can starve the links.
-            timer.reset(links.run_due()?);
-            supervisor.still_alive();
-            obey_waiting(&mut orders, options, &mut links);
+            Ok(Event::Stop) => break,
+            Ok(Event::InterfacesChanged) => links.look_at_interfaces_by(Instant::now()),
+            // The asker may have left.
+            Ok(Event::Order(request, reply)) => {
+                drop(reply.send(obey(request, options, &mut links)))
+            }
         }
-        supervisor.stopping();
-        Ok(())
-    })
+    }
+    supervisor.stopping();
+    Ok(())
 }
 
 impl Options {
@@ -120,14 +105,7 @@ impl Options {
     }
 }
 
-/// A loop that is always due would otherwise never get to its orders.
-fn obey_waiting(orders: &mut mpsc::Receiver<Order>, options: &Options, links: &mut Links) {
-    if let Ok(order) = orders.try_recv() {
-        obey(order, options, links);
-    }
-}
-
-fn obey(Order { request, reply }: Order, options: &Options, links: &mut Links) {
+fn obey(request: Request, options: &Options, links: &mut Links) -> Reply {
     let outcome = match request {
         Request::Status => Ok(Reply::Status(links.status())),
         Request::Reload => reload(options, links).map(Reply::Done),
@@ -136,8 +114,7 @@ fn obey(Order { request, reply }: Order, options: &Options, links: &mut Links) {
             .and_then(|capacity| links.set_capacity(&link, capacity))
             .map(Reply::Done),
     };
-    // The asker may have left.
-    let _ = reply.send(outcome.unwrap_or_else(|error| Reply::Error(format!("{error:#}"))));
+    outcome.unwrap_or_else(|error| Reply::Error(format!("{error:#}")))
 }
 
 fn reload(options: &Options, links: &mut Links) -> Result<String> {

@@ -1,21 +1,20 @@
-//! Serves the control socket and the metrics on a thread of their own, so that no client, however
-//! slow or eager, can delay the control loop.
+//! Serves the control socket and the metrics, so that no client, however slow or eager, can delay
+//! the control loop.
 
 use std::future::pending;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use std::{io, net, thread};
+use std::{io, net};
 
-use anyhow::Result;
 use nix::unistd::geteuid;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, UnixListener, UnixStream};
-use tokio::sync::{Mutex, Semaphore, mpsc, oneshot};
+use tokio::sync::{Mutex, Semaphore};
 use tokio::time::{sleep, sleep_until, timeout};
 
+use super::events::ControlLoop;
 use super::metrics;
 use super::socket::ControlSocket;
-use crate::commands::runtime;
 use crate::control::{Reply, Request};
 use crate::status::Status;
 
@@ -27,42 +26,33 @@ const MOST_CLIENTS: usize = 256;
 /// However many ask, the control loop takes one snapshot in this time.
 const SNAPSHOT_SPACING: Duration = Duration::from_millis(10);
 
-/// A request for the control loop.
-pub(super) struct Order {
-    pub request: Request,
-    pub reply: oneshot::Sender<Reply>,
-}
-
-/// The server's line to the control loop.
+/// The daemon, as its clients see it.
 pub(super) struct Daemon {
-    orders: mpsc::Sender<Order>,
+    control: ControlLoop,
     /// The latest snapshot, and when it was asked for.
     latest: Mutex<Option<(Instant, Arc<Status>)>>,
 }
 
-pub(super) fn start(
+/// Must be called inside the runtime that will drive the future.
+pub(super) fn serve(
     socket: Option<&ControlSocket>,
     metrics: Option<net::TcpListener>,
-) -> Result<mpsc::Receiver<Order>> {
-    let (orders, received) = mpsc::channel(8);
-    let daemon = Arc::new(Daemon { orders, latest: Mutex::new(None) });
-    let runtime = runtime()?;
-    let (control, metrics) = {
-        let _inside = runtime.enter();
-        let control = socket.map(|socket| {
-            socket.listener.set_nonblocking(true)?;
-            UnixListener::from_std(socket.listener.try_clone()?)
-        });
-        let metrics = metrics.map(|listener| {
-            listener.set_nonblocking(true).and_then(|()| TcpListener::from_std(listener))
-        });
-        (control.transpose()?, metrics.transpose()?)
-    };
-    let serve = move || async move {
-        let control = async {
-            let Some(listener) = &control else { return pending().await };
+    control: ControlLoop,
+) -> io::Result<impl Future<Output = ()> + use<>> {
+    let daemon = Arc::new(Daemon { control, latest: Mutex::new(None) });
+    let socket = socket.map(|socket| {
+        socket.listener.set_nonblocking(true)?;
+        UnixListener::from_std(socket.listener.try_clone()?)
+    });
+    let metrics = metrics.map(|listener| {
+        listener.set_nonblocking(true).and_then(|()| TcpListener::from_std(listener))
+    });
+    let (socket, metrics) = (socket.transpose()?, metrics.transpose()?);
+    Ok(async move {
+        let socket = async {
+            let Some(listener) = &socket else { return pending().await };
             serve_clients(
-                async || Ok(listener.accept().await?.0),
+                || async { Ok(listener.accept().await?.0) },
                 |stream| answer(stream, daemon.clone()),
             )
             .await
@@ -70,15 +60,13 @@ pub(super) fn start(
         let metrics = async {
             let Some(listener) = &metrics else { return pending().await };
             serve_clients(
-                async || Ok(listener.accept().await?.0),
+                || async { Ok(listener.accept().await?.0) },
                 |stream| metrics::answer(stream, daemon.clone()),
             )
             .await
         };
-        tokio::join!(control, metrics);
-    };
-    thread::Builder::new().name("server".to_owned()).spawn(move || runtime.block_on(serve()))?;
-    Ok(received)
+        tokio::join!(socket, metrics);
+    })
 }
 
 impl Daemon {
@@ -92,21 +80,16 @@ impl Daemon {
             None => {}
         }
         let taken = Instant::now();
-        match self.order(Request::Status).await? {
+        match self.control.ask(Request::Status).await? {
             Reply::Status(status) => Ok(latest.insert((taken, Arc::new(status))).1.clone()),
             other => Err(io::Error::other(format!("no status: {other:?}"))),
         }
     }
-
-    async fn order(&self, request: Request) -> io::Result<Reply> {
-        let (reply, replied) = oneshot::channel();
-        self.orders.send(Order { request, reply }).await.map_err(|_| io::ErrorKind::BrokenPipe)?;
-        replied.await.map_err(|_| io::ErrorKind::BrokenPipe.into())
-    }
 }
 
-async fn serve_clients<S, F>(accept: impl AsyncFn() -> io::Result<S>, answer: impl Fn(S) -> F)
+async fn serve_clients<S, A, F>(accept: impl Fn() -> A, answer: impl Fn(S) -> F)
 where
+    A: Future<Output = io::Result<S>>,
     F: Future<Output = io::Result<()>> + Send + 'static,
 {
     let places = Arc::new(Semaphore::new(MOST_CLIENTS));
@@ -141,7 +124,7 @@ async fn answer(mut stream: UnixStream, daemon: Arc<Daemon>) -> io::Result<()> {
         Ok(_) if !is_owner => {
             Reply::Error("only root and the daemon's own user may change it: use sudo".to_owned())
         }
-        Ok(request) => daemon.order(request).await?,
+        Ok(request) => daemon.control.ask(request).await?,
     };
     let mut line = serde_json::to_vec(&reply)?;
     line.push(b'\n');

@@ -1,0 +1,96 @@
+//! Turns signals, clients and news of interfaces into one queue, on a thread of their own. The
+//! control loop then waits on that queue alone, and an update costs it one system call to sleep.
+
+use std::net::TcpListener;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::time::Duration;
+use std::{io, thread};
+
+use anyhow::Result;
+use router_kernel::netlink::InterfaceEvents;
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::oneshot;
+use tokio::time::sleep;
+
+use super::server;
+use super::socket::ControlSocket;
+use crate::commands::{runtime, stop_signal};
+use crate::control::{Reply, Request};
+
+/// After news of interfaces, more usually follows. One look then covers it all.
+const SETTLING_TIME: Duration = Duration::from_millis(20);
+const NEWS: Interest = Interest::READABLE.add(Interest::ERROR);
+
+pub(super) enum Event {
+    Stop,
+    InterfacesChanged,
+    Order(Request, oneshot::Sender<Reply>),
+}
+
+/// The line to the control loop. Each asker waits for its reply, which keeps the queue short.
+#[derive(Clone)]
+pub(super) struct ControlLoop(Sender<Event>);
+
+/// Signals are caught from the moment that this returns. The queue closes if the thread fails.
+pub(super) fn start(
+    interfaces: InterfaceEvents,
+    socket: Option<&ControlSocket>,
+    metrics: Option<TcpListener>,
+) -> Result<Receiver<Event>> {
+    let (sender, events) = mpsc::channel();
+    let (control, runtime) = (ControlLoop(sender), runtime()?);
+    let inside = runtime.enter();
+    let (stop, hangups) = (stop_signal()?, signal(SignalKind::hangup())?);
+    // SAFETY: the events own their socket, which stays open for as long as they do.
+    let interfaces = unsafe { AsyncFd::register_with_interest(interfaces, NEWS) }?;
+    let serving = server::serve(socket, metrics, control.clone())?;
+    drop(inside);
+    let listen = move || {
+        runtime.block_on(async {
+            tokio::select! {
+                biased;
+                () = stop => drop(control.tell(Event::Stop)),
+                () = serving => {}
+                Err(error) = reload_on_each(hangups, &control) => log::error!("no more reloads: {error}"),
+                Err(error) = pass_on_news(interfaces, &control) => log::error!("no more news of interfaces: {error}"),
+            }
+        });
+    };
+    thread::Builder::new().name("events".to_owned()).spawn(listen)?;
+    Ok(events)
+}
+
+impl ControlLoop {
+    pub(super) async fn ask(&self, request: Request) -> io::Result<Reply> {
+        let (reply, replied) = oneshot::channel();
+        self.tell(Event::Order(request, reply))?;
+        replied.await.map_err(|_| io::ErrorKind::BrokenPipe.into())
+    }
+
+    fn tell(&self, event: Event) -> io::Result<()> {
+        self.0.send(event).map_err(|_| io::ErrorKind::BrokenPipe.into())
+    }
+}
+
+async fn reload_on_each(mut hangups: Signal, control: &ControlLoop) -> io::Result<()> {
+    while hangups.recv().await.is_some() {
+        // The outcome is in the log.
+        control.ask(Request::Reload).await?;
+    }
+    Ok(())
+}
+
+async fn pass_on_news(
+    interfaces: AsyncFd<InterfaceEvents>,
+    control: &ControlLoop,
+) -> io::Result<()> {
+    loop {
+        let mut ready = interfaces.ready(NEWS).await?;
+        sleep(SETTLING_TIME).await;
+        ready.clear_ready();
+        interfaces.get_ref().clear();
+        control.tell(Event::InterfacesChanged)?;
+    }
+}

@@ -119,7 +119,7 @@ impl Generator {
 
     /// Sends the same frames from a test host's packet socket, which costs far more for each.
     pub fn send_by_socket(&self, host: &Namespace, count: u32) -> Result<f64> {
-        let socket = packet_socket(host, 0)?;
+        let socket = packet_socket(host, "eth0", 0)?;
         let mut parts: Vec<libc::iovec> = (self.frames.iter().cycle().take(5 * TEMPLATES))
             .map(|frame| libc::iovec {
                 iov_base: frame.as_ptr().cast_mut().cast(),

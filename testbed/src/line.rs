@@ -48,6 +48,11 @@ impl Line {
         Ok(line)
     }
 
+    /// Both ends of both veth pairs.
+    pub fn devices(&self) -> [(&Namespace, &'static str); 4] {
+        [(&self.left, "eth0"), (&self.router, "in"), (&self.router, "out"), (&self.right, "eth0")]
+    }
+
     /// Makes the right-hand veth pair, which a test may have deleted.
     pub fn wire_right(&self) -> Result<()> {
         self.wire_right_with("")
@@ -60,7 +65,7 @@ impl Line {
 
     /// Sends a raw frame from the left host.
     pub fn inject(&self, frame: &[u8]) -> Result<()> {
-        Ok(packet_socket(&self.left, 0)?.send(frame).map(drop)?)
+        Ok(packet_socket(&self.left, "eth0", 0)?.send(frame).map(drop)?)
     }
 
     /// What reaches the right host from now on.
@@ -128,7 +133,7 @@ pub struct Capture(Socket);
 impl Capture {
     fn on(host: &Namespace) -> Result<Self> {
         const PACKET_IGNORE_OUTGOING: i32 = 23;
-        let (socket, on) = (packet_socket(host, libc::ETH_P_ALL as u16)?, 1_i32);
+        let (socket, on) = (packet_socket(host, "eth0", libc::ETH_P_ALL as u16)?, 1_i32);
         // SAFETY: the option takes an integer.
         unsafe {
             libc::setsockopt(
@@ -166,8 +171,8 @@ impl Capture {
     }
 }
 
-/// A packet socket on the host's interface, which receives `protocol`.
-pub(crate) fn packet_socket(host: &Namespace, protocol: u16) -> Result<Socket> {
+/// A packet socket on `device`, which receives `protocol`.
+pub(crate) fn packet_socket(host: &Namespace, device: &str, protocol: u16) -> Result<Socket> {
     let socket = host.enter(|| Socket::new(Domain::PACKET, Type::RAW, None))?;
     let mut storage = SockAddrStorage::zeroed();
     // SAFETY: the storage holds any address, and the length is that of the one written to it.
@@ -175,7 +180,7 @@ pub(crate) fn packet_socket(host: &Namespace, protocol: u16) -> Result<Socket> {
         let link = storage.view_as::<libc::sockaddr_ll>();
         link.sll_family = libc::AF_PACKET as u16;
         link.sll_protocol = protocol.to_be();
-        link.sll_ifindex = host.ifindex("eth0")?.cast_signed();
+        link.sll_ifindex = host.ifindex(device)?.cast_signed();
         SockAddr::new(storage, size_of::<libc::sockaddr_ll>() as u32)
     };
     socket.bind(&address)?;

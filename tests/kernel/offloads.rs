@@ -44,6 +44,10 @@ fn batches_are_counted_as_the_qdisc_counts_them() {
     for (setup, least_batch) in [("gso", 10), ("gro", 2), ("big", 10)] {
         for to in RIGHT {
             let line = Line::new().unwrap();
+            // On a busy machine BBR measures a low rate, and sizes its batches to that.
+            line.left
+                .sysctl(&[("ipv4/tcp_congestion_control", "reno"), ("ipv4/tcp_min_tso_segs", "40")])
+                .unwrap();
             match setup {
                 "gro" => {
                     line.left.run("ethtool -K eth0 tso off").unwrap();
@@ -97,12 +101,7 @@ fn the_right_share_of_a_batchs_segments_is_marked() {
 fn every_datagram_of_a_batch_and_a_jumbo_frame_is_stamped() {
     for place in HOOKS {
         let line = Line::new().unwrap();
-        for (namespace, device) in [
-            (&line.left, "eth0"),
-            (&line.router, "in"),
-            (&line.router, "out"),
-            (&line.right, "eth0"),
-        ] {
+        for (namespace, device) in line.devices() {
             namespace.ip(&format!("link set {device} mtu 9000")).unwrap();
         }
         // The last hop finishes the checksums, so that the receiver really checks them.

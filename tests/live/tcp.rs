@@ -114,12 +114,7 @@ fn a_gigabyte_arrives_intact_through_random_loss_with_offloads_on_and_off() {
     let expected = http::digest(LENGTH);
     for offloads in ["on", "off"] {
         let line = Line::new().unwrap();
-        for (namespace, device) in [
-            (&line.left, "eth0"),
-            (&line.router, "in"),
-            (&line.router, "out"),
-            (&line.right, "eth0"),
-        ] {
+        for (namespace, device) in line.devices() {
             namespace
                 .run(&format!("ethtool -K {device} tx {offloads} rx {offloads} gso {offloads}"))
                 .unwrap();

@@ -19,7 +19,7 @@ const CHUNK: usize = 1 << 16;
 /// Measurements of web transfers find shapes from 1.1 to 1.3.
 const PARETO_SHAPE: f64 = 1.2;
 /// How long after the last arrival a transfer may still finish.
-const GRACE: Duration = Duration::from_secs(10);
+pub const GRACE: Duration = Duration::from_secs(10);
 
 /// One transfer.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

@@ -17,4 +17,5 @@ pub mod network;
 pub mod probe;
 pub mod process;
 pub mod run;
+pub mod tap;
 mod traffic;

@@ -12,6 +12,7 @@ use crate::interrupt::sleep_until;
 use crate::monitor::{watch_daemons, watch_queues};
 use crate::namespace::joined;
 use crate::network::Network;
+pub use crate::traffic::Outcome;
 use crate::traffic::Traffic;
 
 /// Time for every thread to be ready when the run starts.
@@ -29,35 +30,47 @@ pub fn run_beside(
     scenario: Scenario,
     meddle: impl FnOnce(&Network, Instant) -> Result<()> + Send,
 ) -> Result<Run> {
-    check(&scenario)?;
-    let network = Network::build(&scenario)?;
+    let watch = |network: &Network, start| {
+        thread::scope(|scope| {
+            let daemons = scope.spawn(|| watch_daemons(&scenario, network, start));
+            let meddling = scope.spawn(|| meddle(network, start));
+            let mut trace = watch_queues(&scenario, network, start)?;
+            joined(daemons.join())?.add_to(&scenario, &mut trace);
+            joined(meddling.join()).map(|()| trace)
+        })
+    };
+    let (mut trace, outcomes) = run_flows(label, &scenario, watch)?;
+    for (outcome, trace) in outcomes.into_iter().zip(&mut trace.flows) {
+        outcome.add_to(&scenario, trace);
+    }
+    Ok(Run::new(label, scenario, trace))
+}
+
+/// Runs the flows with nothing but `watch` to measure them. Also returns each group's own account.
+pub fn run_flows<T: Send>(
+    label: &str,
+    scenario: &Scenario,
+    watch: impl FnOnce(&Network, Instant) -> Result<T> + Send,
+) -> Result<(T, Vec<Outcome>)> {
+    check(scenario)?;
+    let network = Network::build(scenario)?;
     let groups = scenario
         .flows
         .iter()
         .zip(&network.hosts)
-        .map(|(flow, hosts)| Traffic::prepare(&scenario, flow, hosts));
+        .map(|(flow, hosts)| Traffic::prepare(scenario, flow, hosts));
     let mut groups = groups.collect::<Result<Vec<_>>>()?;
     let start = Instant::now() + LEAD;
-    let trace = thread::scope(|scope| {
-        let queues = scope.spawn(|| watch_queues(&scenario, &network, start));
-        let daemons = scope.spawn(|| watch_daemons(&scenario, &network, start));
-        let chores = [
-            scope.spawn(|| make_changes(&scenario, &network, start)),
-            scope.spawn(|| meddle(&network, start)),
-        ];
+    thread::scope(|scope| {
+        let watching = scope.spawn(|| watch(&network, start));
+        let changing = scope.spawn(|| make_changes(scenario, &network, start));
         let flows: Vec<_> =
             groups.iter_mut().map(|group| scope.spawn(move || group.run(start))).collect();
         show_progress(label, start, scenario.duration)?;
-        let mut trace = joined(queues.join())?;
-        joined(daemons.join())?.add_to(&scenario, &mut trace);
-        chores.into_iter().try_for_each(|chore| joined(chore.join()))?;
-        for (flow, trace) in flows.into_iter().zip(&mut trace.flows) {
-            joined(flow.join())?.add_to(&scenario, trace);
-        }
-        anyhow::Ok(trace)
-    })?;
-    drop(groups);
-    Ok(Run::new(label, scenario, trace))
+        let watched = joined(watching.join())?;
+        joined(changing.join())?;
+        Ok((watched, flows.into_iter().map(|flow| joined(flow.join())).collect::<Result<_>>()?))
+    })
 }
 
 /// The same network with no law, and `tcp` in place of every flow that would have followed one.

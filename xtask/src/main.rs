@@ -4,6 +4,7 @@
 mod dist;
 mod ebpf;
 mod fuzz;
+mod guest;
 mod packages;
 mod process;
 #[path = "../../router-kernel/source_hash.rs"]

@@ -1,5 +1,6 @@
 //! `cargo xtask bench`: every figure is the median of interleaved rounds, with its range.
 
+mod agent;
 mod controller;
 mod forwarding;
 mod packet;
@@ -24,6 +25,8 @@ pub(crate) struct Options {
     /// Also write the figures as JSON
     #[arg(long, value_name = "FILE")]
     json: Option<PathBuf>,
+    #[command(flatten)]
+    queues: queues::Options,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum, Serialize)]
@@ -63,28 +66,30 @@ enum Target {
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
+    let rounds = usize::from(options.rounds);
+    if let Some(outcome) = options.queues.run_share(rounds) {
+        return outcome;
+    }
     let machine = machine();
     println!("{machine}");
     let mut parts = Vec::new();
     let is_chosen = |part: &&Part| {
         if options.parts.is_empty() { **part != Part::Queues } else { options.parts.contains(part) }
     };
-    let rounds = usize::from(options.rounds);
-    let listed = |figures: Vec<Figure>| {
-        let mut table = Table::new(&["", "Median", "Range", "Target", ""]);
-        table.rows.extend(figures.iter().map(Figure::row));
-        (figures, table)
+    let with_list = |figures: Vec<Figure>| {
+        let table = listed(&figures);
+        (figures, vec![table])
     };
     for part in Part::value_variants().iter().filter(is_chosen) {
-        let (figures, table) = match part {
-            Part::Packet => listed(packet::measure(10 * rounds + 1)?),
-            Part::Forwarding => listed(forwarding::measure(rounds)?),
-            Part::Agent => listed(forwarding::agent(rounds)?),
-            Part::Controller => listed(controller::measure(rounds)?),
-            Part::Simulator => listed(simulator::measure(rounds)?),
-            Part::Queues => queues::measure(rounds)?,
+        let (figures, tables) = match part {
+            Part::Packet => with_list(packet::measure(10 * rounds + 1)?),
+            Part::Forwarding => with_list(forwarding::measure(rounds)?),
+            Part::Agent => with_list(agent::measure(rounds)?),
+            Part::Controller => with_list(controller::measure(rounds)?),
+            Part::Simulator => with_list(simulator::measure(rounds)?),
+            Part::Queues => queues::measure(&options.queues, rounds)?,
         };
-        print!("\n{table}");
+        tables.iter().filter(|table| !table.rows.is_empty()).for_each(|table| print!("\n{table}"));
         parts.push(serde_json::json!({ "part": part, "figures": figures }));
     }
     if let Some(path) = &options.json {
@@ -161,6 +166,12 @@ impl Figure {
             self.met.map_or("", |met| if met { "met" } else { "MISSED" }).to_owned(),
         ]
     }
+}
+
+fn listed(figures: &[Figure]) -> Table {
+    let mut table = Table::new(&["", "Median", "Range", "Target", ""]);
+    table.rows.extend(figures.iter().map(Figure::row));
+    table
 }
 
 /// Measures each of `cases` in turn, `rounds` times over, and returns each case's results.

@@ -31,15 +31,15 @@ pub(crate) struct Traffic<'a> {
 
 /// What a group knows of itself. The fields are those of [`FlowTrace`].
 #[derive(Default)]
-pub(crate) struct Outcome {
+pub struct Outcome {
     /// When each flow ran.
     running: Vec<Range<Duration>>,
     members: Vec<Bytes>,
     /// What the applications received in the whole run.
     payload: Bytes,
     charge: Option<f64>,
-    completions: Vec<Duration>,
-    unfinished: u64,
+    pub completions: Vec<Duration>,
+    pub unfinished: u64,
     start: Option<(Duration, Rate)>,
     round_trips: Vec<Duration>,
 }

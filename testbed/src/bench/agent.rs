@@ -1,0 +1,56 @@
+//! Bulk TCP with and without agents, through a router that stamps and is no bottleneck.
+
+use std::thread;
+
+use anyhow::{Context, Result};
+use serde_json::Value;
+use testbed::daemon::{Agent, Daemon};
+use testbed::line::{Line, RIGHT};
+use testbed::namespace::joined;
+use testbed::process::{Process, output, pin_to_one_core};
+
+use super::{Figure, Target, interleave};
+
+/// Both ends share one core, so that throughput is the inverse of the work for each byte. On two,
+/// their fight over the socket's lock decides it, and rounds differ threefold.
+pub(super) fn measure(rounds: usize) -> Result<Vec<Figure>> {
+    thread::scope(|scope| {
+        joined(scope.spawn(|| pin_to_one_core(0).and_then(|()| compare(rounds))).join())
+    })
+}
+
+fn compare(rounds: usize) -> Result<Vec<Figure>> {
+    let line = Line::new()?;
+    for (host, gateway) in [(&line.left, "10.9.0.254"), (&line.right, "10.9.1.254")] {
+        host.ip(&format!("route change default via {gateway} congctl cubic"))?;
+    }
+    let _daemon = Daemon::start(&line.router, "--iface out --capacity 100gbit")?;
+    let agent = Agent::start(&line.left, "--peers 10.9.0.0/16")?;
+    let mut servers = Vec::new();
+    for (mut server, port) in
+        [(line.right.command("iperf3"), 5201), (agent.command(&line.right, "iperf3")?, 5202)]
+    {
+        servers.push(Process::spawn(server.args(["--server", "--port", &port.to_string()]))?);
+        line.right.wait_for_listener(port)?;
+    }
+    let rates = interleave(&["5201", "5202"], 7 * rounds, |&port| {
+        let mut client = if port == "5201" {
+            line.left.command("iperf3")
+        } else {
+            agent.command(&line.left, "iperf3")?
+        };
+        let report: Value = serde_json::from_str(&output(
+            client.args(["--json", "--time", "1", "--port", port, "--client", RIGHT[0]]),
+            "",
+        )?)?;
+        report["end"]["sum_received"]["bits_per_second"]
+            .as_f64()
+            .map(|bps| bps / 1e9)
+            .context("iperf3 gave no rate")
+    })?;
+    Ok(vec![
+        Figure::new("bulk TCP without agents", "Gbit/s", rates[0].clone()),
+        Figure::new("bulk TCP with agents", "Gbit/s", rates[1].clone()),
+        Figure::ratio("with over without", &rates[1], &rates[0]).against(Target::AtLeast(0.85)),
+    ])
+}

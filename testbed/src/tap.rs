@@ -1,0 +1,168 @@
+//! Every packet's way through one link, by the kernel's timestamps on either side of it.
+
+use std::collections::HashMap;
+use std::io::IoSliceMut;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+use anyhow::{Context, Result, ensure};
+use nix::errno::Errno;
+use nix::sys::socket::sockopt::{RcvBufForce, ReceiveTimestampns};
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt};
+use nix::sys::time::TimeSpec;
+
+use crate::frames::TCP;
+use crate::interrupt::sleep_until;
+use crate::line::packet_socket;
+use crate::namespace::Namespace;
+use crate::network::Network;
+
+/// Packets wait in the sockets for this long, so that watching hardly disturbs them.
+const READ_PERIOD: Duration = Duration::from_millis(200);
+const SOCKET_ROOM: usize = 1 << 27;
+/// Ethernet, a bare IPv4 header, and TCP up to its length.
+const HEADERS: usize = 14 + 20 + 13;
+
+/// One packet that came to the link. Times count from the run's start.
+#[derive(Clone, Copy, Debug)]
+pub struct Passage {
+    /// The number of its group in the scenario.
+    pub flow: usize,
+    pub segment: Option<Segment>,
+    pub arrived: Duration,
+    /// `None` if it was dropped.
+    pub left: Option<Duration>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Segment {
+    /// Both of them.
+    pub ports: u32,
+    pub sequence: u32,
+    pub payload_bytes: u32,
+}
+
+/// The headers of a packet, without the fields that a router changes.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Identity([u8; HEADERS]);
+
+struct Tap {
+    socket: OwnedFd,
+    /// The run's start, on the clock of the timestamps.
+    origin: Duration,
+}
+
+/// Watches the link with this number until the run is `until` old. What then takes longer than 200 ms
+/// to leave counts as dropped.
+pub fn watch(
+    network: &Network,
+    link: usize,
+    start: Instant,
+    until: Duration,
+) -> Result<Vec<Passage>> {
+    let ahead = start + until - Instant::now();
+    let origin = (SystemTime::now() + ahead - until).duration_since(UNIX_EPOCH)?;
+    let before = Tap::open(&network.routers[link].namespace, "in", origin)?;
+    let after = Tap::open(&network.fabric, &format!("from-link{link}"), origin)?;
+    let (mut arrivals, mut departures) = (Vec::new(), HashMap::new());
+    while Instant::now() < start + until + READ_PERIOD {
+        sleep_until(Instant::now() + READ_PERIOD)?;
+        before.drain(&mut arrivals)?;
+        after.drain(&mut departures)?;
+    }
+    let passage = |(identity, arrived): (Identity, Duration)| {
+        Some(Passage {
+            flow: network
+                .hosts
+                .iter()
+                .position(|hosts| hosts.sender_address.to_bits() == identity.word(26))?,
+            segment: identity.segment(),
+            arrived,
+            left: departures.get(&identity).copied(),
+        })
+    };
+    Ok(arrivals.into_iter().filter(|(_, arrived)| *arrived < until).filter_map(passage).collect())
+}
+
+impl Passage {
+    pub fn delay(&self) -> Option<Duration> {
+        self.left.map(|left| left.saturating_sub(self.arrived))
+    }
+}
+
+impl Identity {
+    fn of(mut headers: [u8; HEADERS]) -> Self {
+        // The Ethernet addresses, the ECN bits, the time to live and the checksum.
+        for changing in [0..12, 15..16, 22..23, 24..26] {
+            headers[changing].fill(0);
+        }
+        Self(headers)
+    }
+
+    fn word(&self, at: usize) -> u32 {
+        u32::from_be_bytes([self.0[at], self.0[at + 1], self.0[at + 2], self.0[at + 3]])
+    }
+
+    fn segment(&self) -> Option<Segment> {
+        let (ip_bytes, tcp_bytes) = (self.word(14) & 0xffff, u32::from(self.0[46] >> 4) * 4);
+        (self.0[23] == TCP).then(|| Segment {
+            ports: self.word(34),
+            sequence: self.word(38),
+            payload_bytes: ip_bytes.saturating_sub(20 + tcp_bytes),
+        })
+    }
+}
+
+impl Tap {
+    fn open(namespace: &Namespace, device: &str, origin: Duration) -> Result<Self> {
+        let socket = packet_socket(namespace, device, libc::ETH_P_IP as u16)?.into();
+        setsockopt(&socket, RcvBufForce, &SOCKET_ROOM)?;
+        setsockopt(&socket, ReceiveTimestampns, &true)?;
+        Ok(Self { socket, origin })
+    }
+
+    fn drain(&self, seen: &mut impl Extend<(Identity, Duration)>) -> Result<()> {
+        let mut control = nix::cmsg_space!(TimeSpec);
+        loop {
+            let mut headers = [0; HEADERS];
+            let parts = &mut [IoSliceMut::new(&mut headers)];
+            let message = match recvmsg::<()>(
+                self.socket.as_raw_fd(),
+                parts,
+                Some(&mut control),
+                MsgFlags::MSG_DONTWAIT,
+            ) {
+                Err(Errno::EAGAIN) => return self.ensure_nothing_missed(),
+                message => message?,
+            };
+            let time = message.cmsgs()?.find_map(|part| match part {
+                ControlMessageOwned::ScmTimestampns(time) => Some(Duration::from(time)),
+                _ => None,
+            });
+            let time = time.context("a packet came without its time")?;
+            seen.extend([(Identity::of(headers), time.saturating_sub(self.origin))]);
+        }
+    }
+
+    /// A packet that the tap missed would count as lost.
+    fn ensure_nothing_missed(&self) -> Result<()> {
+        let mut counts = libc::tpacket_stats { tp_packets: 0, tp_drops: 0 };
+        let mut length = size_of_val(&counts) as libc::socklen_t;
+        // SAFETY: the option fills this structure, whose length it is told.
+        Errno::result(unsafe {
+            libc::getsockopt(
+                self.socket.as_raw_fd(),
+                libc::SOL_PACKET,
+                libc::PACKET_STATISTICS,
+                (&raw mut counts).cast(),
+                &raw mut length,
+            )
+        })?;
+        ensure!(
+            counts.tp_drops == 0,
+            "the link is too fast to watch: {} packets went unseen",
+            counts.tp_drops
+        );
+        Ok(())
+    }
+}

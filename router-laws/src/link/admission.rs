@@ -2,17 +2,17 @@
 //! fairness and admission management". In prices, R ← R·y/(y + wR) is `price += w/y`, where y is
 //! the load at equilibrium.
 //!
-//! The paper trusts every request. Here a link takes back room that goes unused, and stops making
-//! more while that keeps happening, so that neither a flood of requests nor a stream of tiny flows
-//! can empty it.
+//! The paper trusts every request. Here a link takes back room that goes unused, and makes smaller
+//! steps while they waste its capacity, so that neither a flood of requests nor a stream of tiny
+//! flows can empty it.
 
 use std::time::Duration;
 
 use super::feedback_delay::FeedbackDelay;
 use super::observation::Window;
-use super::{Law, Observation, Steps};
+use super::{Law, Observation, Steps, scaled};
 use crate::params::{ParamError, Reader};
-use crate::{Price, Rate};
+use crate::{Bytes, Price, Rate};
 
 /// A step ages through this many stages before the law may change it.
 const STAGES: usize = 4;
@@ -22,16 +22,24 @@ const SURGE_FACTOR: f64 = 3.0;
 const SURGE_WEIGHT: f64 = 255.0;
 /// ...or, when there is no flow to harm, for a crowd.
 const IDLE_SURGE_WEIGHT: f64 = 4096.0;
-/// The load, as a part of the target, below which unproven room is taken back at once.
-const UNUSED_BELOW: f64 = 0.6;
-/// The start-up times within which a fall in price is blamed on an earlier step.
-const PROOF_TIME: f64 = 6.0;
-/// The doubt, in units of the price's logarithm, above which requests move no one else's price.
-const DOUBT_LIMIT: f64 = 1.0;
-const MOST_DOUBT: f64 = 2.0;
-/// Doubt forgotten per start-up time. Against the laws' gain of 0.4, this lets unused room cost a
-/// tenth of the load.
-const FORGIVENESS: f64 = 0.04;
+/// The start-up times for which a step stays unproven, since its flow may be a short one.
+const PROOF_TIME: f64 = 24.0;
+/// Less unproven room than this part of the price is left to the law.
+const LEAST_UNPROVEN: f64 = 0.02;
+/// Fresh steps above this part of the price overload the link until the other flows hear of them.
+/// What the law adds meanwhile is as unproven as they are.
+const LEAST_DISTURBING: f64 = 0.1;
+/// The load, as a part of the target, below which room counts as unused. Above it is mostly noise.
+const UNUSED_BELOW: f64 = 0.9;
+/// The gain, per feedback delay, at which unused room is taken back. It can be ten times the laws',
+/// because it acts on the load to come, and so does not wait to see its own effect.
+const TAKE_BACK_GAIN: f64 = 4.0;
+/// The part of the target that unused steps may waste.
+const TOLERATED_WASTE: f64 = 0.03;
+/// The doubt that wasting the whole target adds per start-up time.
+const DOUBT_GAIN: f64 = 0.2;
+/// Enough to shrink the largest surge to a small part of one flow.
+const MOST_DOUBT: f64 = 10.0;
 
 /// A link's price, in two parts: the one that the law controls, and recent steps.
 ///
@@ -47,7 +55,9 @@ pub(super) struct AdmittingPrice {
     /// The part of `settled` that came from steps whose flows have yet to justify them.
     unproven: Price,
     trial: Window,
-    /// How much room has gone unused lately.
+    /// The price on its way to the senders, through a chain of lags. The last is what they go by.
+    echoed: [Price; STAGES],
+    /// Steps shrink by a factor of e for each unit. Flows that end within a round trip need no more.
     doubt: f64,
 }
 
@@ -65,16 +75,18 @@ impl AdmittingPrice {
     }
 
     /// Takes the law's new value for the settled part.
-    pub(super) fn settle(&mut self, price: Price, target: Rate) {
-        let unused = (self.settled - price).min(self.unproven);
-        self.add_doubt(self.settled - unused, self.settled, target);
-        self.unproven = self.unproven - unused;
+    pub(super) fn settle(&mut self, price: Price) {
+        self.unproven = self.unproven - (self.settled - price);
+        if self.fresh() > self.total() * LEAST_DISTURBING {
+            self.unproven += price - self.settled;
+        }
         self.settled = price.min(Price::WIRE_MAX);
     }
 
     /// Starts from the price of another law.
     pub(super) fn resume(&mut self, earlier: &dyn Law) {
         self.settled = earlier.signal().stamp.map_or(Price::ZERO, |stamp| stamp.price);
+        self.echoed.fill(self.settled);
     }
 
     /// Keeps the same weight of flows at a target that has become `factor` times smaller.
@@ -82,19 +94,22 @@ impl AdmittingPrice {
         self.settled = self.settled * factor;
         self.unproven = self.unproven * factor;
         self.fresh = self.fresh.map(|step| step * factor);
+        self.echoed = self.echoed.map(|price| price * factor);
     }
 
     /// Takes over the steps that the packet path made in this interval, and judges earlier ones.
     pub(super) fn observe(&mut self, seen: &Observation, target: Rate, delay: &FeedbackDelay) {
+        let start_up = delay.start_up(self.total());
+        let start_ups = seen.elapsed.div_duration_f64(start_up);
+        self.echo(start_ups);
         let Steps { per_weight, allowance } = self.steps(target);
         let asked = per_weight * seen.requested_weight;
-        self.fresh[0] += asked.min(allowance);
-        if self.doubt > DOUBT_LIMIT {
-            // Requests that go on while they are refused keep the link wary.
-            self.add_doubt(self.total(), self.total() + (asked - allowance), target);
-        }
-        self.try_unproven(seen, target, delay.total(target, self.total()));
-        self.age(seen.elapsed, delay.start_up(self.total()));
+        let trusted = (asked * (-self.doubt).exp()).max(self.short_of_one_flow(target));
+        self.fresh[0] += trusted.min(asked).min(allowance);
+        self.weigh_waste(delay.load(), target, start_ups);
+        self.take_back_unused(seen, target, delay.total(target, self.total()));
+        self.unproven = self.unproven * (-start_ups / PROOF_TIME).exp();
+        self.age(seen.elapsed, start_up);
     }
 
     pub(super) fn steps(&self, target: Rate) -> Steps {
@@ -102,13 +117,9 @@ impl AdmittingPrice {
             return Steps::default();
         }
         let (per_weight, proven) = (target.price(), self.settled - self.unproven);
-        let allowance = if self.doubt > DOUBT_LIMIT {
-            // The price of one flow harms nobody, and no flow is safe on less.
-            per_weight - self.total()
-        } else {
-            let surge = if proven == Price::ZERO { IDLE_SURGE_WEIGHT } else { SURGE_WEIGHT };
-            proven * SURGE_FACTOR + per_weight * surge - self.fresh() - self.unproven
-        };
+        let surge = if proven == Price::ZERO { IDLE_SURGE_WEIGHT } else { SURGE_WEIGHT };
+        let room = (proven * SURGE_FACTOR + per_weight * surge) * (-self.doubt).exp();
+        let allowance = (room - self.fresh() - self.unproven).max(self.short_of_one_flow(target));
         Steps { per_weight, allowance }
     }
 
@@ -118,25 +129,55 @@ impl AdmittingPrice {
         if self.admits { Price::ZERO } else { target.price() }
     }
 
-    fn try_unproven(&mut self, seen: &Observation, target: Rate, delay: Duration) {
-        if self.unproven < self.settled * 0.1 || self.unproven == Price::ZERO {
+    /// The price of one flow harms nobody, and no flow is safe on less.
+    fn short_of_one_flow(&self, target: Rate) -> Price {
+        target.price() - self.total()
+    }
+
+    fn echo(&mut self, start_ups: f64) {
+        let (share, mut ahead) = (-(-start_ups * STAGES as f64).exp_m1(), self.total());
+        for price in &mut self.echoed {
+            *price = *price * (1.0 - share) + ahead * share;
+            ahead = *price;
+        }
+    }
+
+    fn heard(&self) -> Price {
+        self.echoed[STAGES - 1]
+    }
+
+    /// Waste is what the flows that are sending would send besides, were the price no higher than it
+    /// must be. An idle link wastes nothing.
+    fn weigh_waste(&mut self, load: Rate, target: Rate, start_ups: f64) {
+        let wanted = (load * self.heard().weight_filling(target).max(1.0)).min(target);
+        let is_to_blame = self.fresh() + self.unproven > self.total() * LEAST_UNPROVEN;
+        let waste = if is_to_blame { (wanted - load) / target } else { 0.0 };
+        let change = DOUBT_GAIN * (waste - TOLERATED_WASTE) * start_ups;
+        self.doubt = (self.doubt + change).clamp(0.0, MOST_DOUBT);
+    }
+
+    fn take_back_unused(&mut self, seen: &Observation, target: Rate, delay: Duration) {
+        if self.unproven <= self.settled * LEAST_UNPROVEN {
             self.trial = Window::default();
             return;
         }
         self.trial.add(seen);
-        let Some(trial) = self.trial.take_after(delay / 2) else {
+        let Some(trial) = self.trial.take_after(delay / 5) else {
             return;
         };
-        let used = trial.load() / target;
+        // The load once every sender has heard the price, and every admitted flow has begun.
+        let idle = scaled::idle_price(target);
+        let needed = (self.heard() + idle) * (trial.load() / target) + self.fresh();
+        let drain = scaled::drain(target, trial.backlog(Bytes::ZERO), Bytes::ZERO, delay);
+        let used = needed / (self.total() + idle) + drain;
         if used < UNUSED_BELOW {
-            self.settle((self.settled * used).max(self.settled - self.unproven), target);
+            let change = TAKE_BACK_GAIN * trial.delays(delay) * (used - 1.0);
+            let unused = self.total() - scaled::moved(self.total(), change, target);
+            self.settle(self.settled - unused.min(self.unproven));
         }
     }
 
     fn age(&mut self, elapsed: Duration, start_up: Duration) {
-        let start_ups = elapsed.div_duration_f64(start_up);
-        self.doubt = (self.doubt - FORGIVENESS * start_ups).max(0.0);
-        self.unproven = self.unproven * (-start_ups / PROOF_TIME).exp();
         self.stage_age += elapsed;
         if self.stage_age >= start_up / (STAGES as u32 - 1) {
             self.stage_age = Duration::ZERO;
@@ -145,12 +186,6 @@ impl AdmittingPrice {
             self.settled += matured;
             self.unproven += matured;
         }
-    }
-
-    /// Counts the room between two prices as unused, except for that of a single flow.
-    fn add_doubt(&mut self, low: Price, high: Price, target: Rate) {
-        let weight = |price: Price| price.weight_filling(target).max(1.0);
-        self.doubt = (self.doubt + (weight(high) / weight(low)).ln()).min(MOST_DOUBT);
     }
 
     fn fresh(&self) -> Price {

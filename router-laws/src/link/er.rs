@@ -97,7 +97,7 @@ impl Law for Er {
         self.held += seen.elapsed;
         self.backlog = seen.backlog;
         if let Some(price) = price {
-            self.price.settle(price, target);
+            self.price.settle(price);
             self.held = Duration::ZERO;
             self.longest_rtt = Duration::ZERO;
         }

@@ -73,7 +73,7 @@ impl Law for Rcp {
         self.delay.observe(seen);
         self.price.observe(seen, equilibrium, &self.delay);
         if let Some(price) = self.next_price(seen) {
-            self.price.settle(price.max(self.price.floor(equilibrium)), equilibrium);
+            self.price.settle(price.max(self.price.floor(equilibrium)));
         }
     }
 

@@ -42,6 +42,10 @@ pub(super) fn softened_excess(ratio: f64) -> f64 {
 
 /// `price` after its logarithm has moved by `change`.
 pub(super) fn moved(price: Price, change: f64, target: Rate) -> Price {
-    let idle = target.price() * IDLE_WEIGHT;
+    let idle = idle_price(target);
     ((price + idle) * change.exp() - idle).min(Price::WIRE_MAX)
+}
+
+pub(super) fn idle_price(target: Rate) -> Price {
+    target.price() * IDLE_WEIGHT
 }

@@ -1,9 +1,11 @@
 //! The default laws in a seeded closed loop, over the whole range that they claim.
 
 mod plant;
+mod transfers;
 
 use plant::{Case, Loads, Plant, Senders};
 use router_laws::source::REFERENCE_WORTH;
+use transfers::Workload;
 
 const TARGET: f64 = 0.95;
 
@@ -114,6 +116,26 @@ fn a_flood_of_requests_leaves_honest_flows_their_share() {
                 "{law} at {weight_per_second}: {loads:?}"
             );
         }
+    }
+}
+
+#[test]
+fn transfers_end_nearly_as_soon_as_under_perfect_sharing_and_leave_the_link_full() {
+    for law in ["rcp", "er"] {
+        let web = Workload {
+            law,
+            capacity_bps: 1e8,
+            rtts_ms: &[20],
+            mean_bytes: 2e6,
+            load: 0.7,
+            bulk_flows: 0,
+        };
+        let outcome = web.run(400);
+        assert!(outcome.slowdown < 1.2 && outcome.queue_p99_ms < 40.0, "{law}: {outcome:?}");
+        let outcome = Workload { rtts_ms: &[10, 80], mean_bytes: 2e5, load: 0.5, ..web }.run(1500);
+        assert!(outcome.slowdown < 1.15 && outcome.queue_p99_ms < 80.0, "{law}: {outcome:?}");
+        let outcome = Workload { mean_bytes: 3e4, load: 0.2, bulk_flows: 2, ..web }.run(1500);
+        assert!(outcome.slowdown < 1.15 && outcome.utilization > 0.87, "{law}: {outcome:?}");
     }
 }
 

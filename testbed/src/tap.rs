@@ -1,6 +1,6 @@
 //! Every packet's way through one link, by the kernel's timestamps on either side of it.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::io::IoSliceMut;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
@@ -64,12 +64,17 @@ pub fn watch(
     let origin = (SystemTime::now() + ahead - until).duration_since(UNIX_EPOCH)?;
     let before = Tap::open(&network.routers[link].namespace, "in", origin)?;
     let after = Tap::open(&network.fabric, &format!("from-link{link}"), origin)?;
-    let (mut arrivals, mut departures) = (Vec::new(), HashMap::new());
+    let (mut arrivals, mut departures) = (Vec::new(), Vec::new());
     while Instant::now() < start + until + READ_PERIOD {
         sleep_until(Instant::now() + READ_PERIOD)?;
         before.drain(&mut arrivals)?;
         after.drain(&mut departures)?;
     }
+    // Packets without an IP identifier can repeat exactly.
+    let mut left: HashMap<Identity, VecDeque<Duration>> = HashMap::new();
+    departures
+        .into_iter()
+        .for_each(|(identity, time)| left.entry(identity).or_default().push_back(time));
     let passage = |(identity, arrived): (Identity, Duration)| {
         Some(Passage {
             flow: network
@@ -78,7 +83,7 @@ pub fn watch(
                 .position(|hosts| hosts.sender_address.to_bits() == identity.word(26))?,
             segment: identity.segment(),
             arrived,
-            left: departures.get(&identity).copied(),
+            left: left.get_mut(&identity).and_then(VecDeque::pop_front),
         })
     };
     Ok(arrivals.into_iter().filter(|(_, arrived)| *arrived < until).filter_map(passage).collect())
@@ -121,7 +126,7 @@ impl Tap {
         Ok(Self { socket, origin })
     }
 
-    fn drain(&self, seen: &mut impl Extend<(Identity, Duration)>) -> Result<()> {
+    fn drain(&self, seen: &mut Vec<(Identity, Duration)>) -> Result<()> {
         let mut control = nix::cmsg_space!(TimeSpec);
         loop {
             let mut headers = [0; HEADERS];
@@ -140,7 +145,7 @@ impl Tap {
                 _ => None,
             });
             let time = time.context("a packet came without its time")?;
-            seen.extend([(Identity::of(headers), time.saturating_sub(self.origin))]);
+            seen.push((Identity::of(headers), time.saturating_sub(self.origin)));
         }
     }
 

@@ -28,7 +28,7 @@ pub(super) enum Goal {
     PartOfMost(f64),
 }
 
-pub(super) const MEASURES: [Measure; 13] = [
+pub(super) const MEASURES: [Measure; 15] = [
     Measure {
         name: "Goodput",
         unit: "Mbit/s",
@@ -44,10 +44,16 @@ pub(super) const MEASURES: [Measure; 13] = [
         Some(steady_bps(seen, Group::Far) / steady_bps(seen, Group::Near))
     }),
     to_lead("Time to share", "ms", |seen| Some(time_to_share(seen)?.as_secs_f64() * 1e3)),
-    to_lead("Beside bulk, mean", "ms", |seen| Some(completions(seen, Group::BesideBulk)?.mean)),
-    to_lead("Beside bulk, p99", "ms", |seen| Some(completions(seen, Group::BesideBulk)?.p99)),
-    to_lead("Web, mean", "ms", |seen| Some(completions(seen, Group::Web)?.mean)),
-    to_lead("Web, p99", "ms", |seen| Some(completions(seen, Group::Web)?.p99)),
+    to_lead("Mixed, near", "ms", |seen| Some(completions(seen, &[Group::MixedNear])?.mean)),
+    to_lead("Mixed, far", "ms", |seen| Some(completions(seen, &[Group::MixedFar])?.mean)),
+    to_lead("Mixed, p99", "ms", |seen| {
+        Some(completions(seen, &[Group::MixedNear, Group::MixedFar])?.p99)
+    }),
+    to_lead("Web, near", "ms", |seen| Some(completions(seen, &[Group::WebNear])?.mean)),
+    to_lead("Web, far", "ms", |seen| Some(completions(seen, &[Group::WebFar])?.mean)),
+    to_lead("Web, p99", "ms", |seen| {
+        Some(completions(seen, &[Group::WebNear, Group::WebFar])?.p99)
+    }),
     to_report("Machine busy", "%", |seen| Some(seen.busy * 100.0)),
 ];
 
@@ -78,8 +84,14 @@ fn delays(seen: &Seen, is_wanted: fn(&Passage) -> bool) -> Option<Times> {
     )
 }
 
-fn completions(seen: &Seen, group: Group) -> Option<Times> {
-    Times::of(&seen.completions[group as usize])
+fn completions(seen: &Seen, groups: &[Group]) -> Option<Times> {
+    Times::of(
+        &groups
+            .iter()
+            .flat_map(|group| &seen.completions[*group as usize])
+            .copied()
+            .collect::<Vec<_>>(),
+    )
 }
 
 /// Of the whole trial, starts included.

@@ -48,8 +48,8 @@ pub(super) struct Options {
 
 struct Contender {
     name: String,
-    /// `None` is router-ctl on a FIFO.
-    qdisc: Option<&'static str>,
+    /// Empty for a FIFO.
+    qdisc: &'static str,
     transport: Transport,
 }
 
@@ -109,16 +109,21 @@ fn contenders() -> impl Iterator<Item = Contender> {
         [("CUBIC", Transport::Cubic), ("BBR", Transport::Bbr)]
             .map(|(tcp, transport)| one(&format!("{name}, {tcp}"), qdisc, transport))
     };
-    [one(WITH_AGENTS, None, Transport::Agent)]
-        .into_iter()
-        .chain(with_either_tcp((OURS, None)))
-        .chain(
-            QDISCS.into_iter().flat_map(move |(name, qdisc)| with_either_tcp((name, Some(qdisc)))),
-        )
-        .chain([one("step marking, DCTCP", Some(STEP_MARKING), Transport::Dctcp)])
+    [
+        one(WITH_AGENTS, "", Transport::Agent),
+        one("router-ctl on fq_codel, agents", "fq_codel", Transport::Agent),
+    ]
+    .into_iter()
+    .chain(with_either_tcp((OURS, "")))
+    .chain(QDISCS.into_iter().flat_map(with_either_tcp))
+    .chain([one("step marking, DCTCP", STEP_MARKING, Transport::Dctcp)])
 }
 
 impl Contender {
+    fn is_ours(&self) -> bool {
+        self.name.starts_with(OURS)
+    }
+
     fn try_once(&self, round: usize) -> Result<Trial> {
         testbed::interrupt::check()?;
         let seen = trial::run(self, round).with_context(|| {

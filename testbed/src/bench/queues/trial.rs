@@ -21,11 +21,16 @@ pub(super) const CAPACITY_BPS: f64 = 20e6;
 /// The bulk flows alone, once they have settled.
 pub(super) const STEADY: Range<Duration> = seconds(5..17);
 pub(super) const JOINED: Range<Duration> = seconds(17..22);
+const NEAR_RTT: Duration = Duration::from_millis(20);
+const FAR_RTT: Duration = Duration::from_millis(80);
 pub(super) const JOINING_RTT: Duration = Duration::from_millis(100);
-/// The bulk flows end with this.
+/// Short transfers beside the bulk flows, which end with them.
 const MIXED: Range<Duration> = seconds(22..30);
+/// Short transfers alone.
 const WEB: Range<Duration> = seconds(31..41);
 const END: Duration = Duration::from_secs(42);
+/// About 1,000 packets, which is the default of a Linux FIFO and of PIE.
+const OUR_BUFFER: &str = "buffer = '600ms'";
 
 /// The groups of flows, in the scenario's order.
 #[derive(Clone, Copy, PartialEq)]
@@ -33,8 +38,10 @@ pub(super) enum Group {
     Near,
     Far,
     Joining,
-    BesideBulk,
-    Web,
+    MixedNear,
+    MixedFar,
+    WebNear,
+    WebFar,
 }
 
 pub(super) struct Seen {
@@ -60,28 +67,38 @@ pub(super) fn run(contender: &Contender, round: usize) -> Result<Seen> {
     Ok(Seen { passages, completions: completions.collect(), busy })
 }
 
-fn scenario(Contender { name, qdisc, transport }: &Contender, round: usize) -> Result<Scenario> {
-    let manager = qdisc.map_or(String::new(), |qdisc| format!("law = 'none'\nqdisc = '{qdisc}'"));
+fn scenario(contender: &Contender, round: usize) -> Result<Scenario> {
+    let Contender { name, qdisc, transport } = contender;
+    let law = if contender.is_ours() { OUR_BUFFER } else { "law = 'none'" };
     let mut text = format!(
         "duration = '{}'\nomit = '{}'\nseed = {}\n\
-         [[link]]\nname = 'core'\ncapacity = '{CAPACITY_BPS}bit'\ndelay = '10ms'\n{manager}\n",
+         [[link]]\nname = 'core'\ncapacity = '{CAPACITY_BPS}bit'\nqdisc = '{qdisc}'\n{law}\n",
         END.spell(),
         STEADY.start.spell(),
         round + 1,
     );
     let bulk = Duration::ZERO..MIXED.end;
-    for (name, span, keys) in [
-        ("near", bulk.clone(), "count = 2"),
-        ("far", bulk, "count = 2\naccess_delay = '30ms'"),
-        ("joining", JOINED, "access_delay = '40ms'"),
-        ("beside-bulk", MIXED, "arrivals = 10\nsize = '50kB'\nsizes = 'pareto'"),
-        ("web", WEB, "arrivals = 12\nsize = '125kB'\nsizes = 'pareto'"),
-    ] {
+    let (mixed, web) = (
+        "arrivals = 5\nsize = '50kB'\nsizes = 'pareto'",
+        "arrivals = 6\nsize = '125kB'\nsizes = 'pareto'",
+    );
+    let groups = [
+        (bulk.clone(), NEAR_RTT, "count = 2"),
+        (bulk, FAR_RTT, "count = 2"),
+        (JOINED, JOINING_RTT, ""),
+        (MIXED, NEAR_RTT, mixed),
+        (MIXED, FAR_RTT, mixed),
+        (WEB, NEAR_RTT, web),
+        (WEB, FAR_RTT, web),
+    ];
+    for (number, (span, rtt, keys)) in groups.into_iter().enumerate() {
         // BBR ignores marks, so with ECN no queue manager could reach it.
         text += &format!(
-            "[[flow]]\nname = '{name}'\npath = ['core']\ntransport = '{}'\necn = {}\nstart = '{}ms'\nstop = '{}'\n{keys}\n",
+            "[[flow]]\nname = '{number}'\npath = ['core']\ntransport = '{}'\necn = {}\n\
+             access_delay = '{}ms'\nstart = '{}ms'\nstop = '{}'\n{keys}\n",
             transport.spell(),
             *transport != Transport::Bbr,
+            rtt.as_millis() / 2,
             span.start.as_millis(),
             span.end.spell(),
         );

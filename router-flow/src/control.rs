@@ -345,3 +345,37 @@ impl Control {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use router_common::record::{Echo, WirePrice};
+
+    use super::*;
+    use crate::wire::Counts;
+
+    const RTT: Duration = Duration::from_millis(20);
+
+    /// The smoothed round trip, once a second datagram's answer has been read 200 ms after it left.
+    fn after_late_answer(has_paused: bool) -> Duration {
+        let start = Instant::now();
+        let mut control = Control::new(&SenderOptions::new(), 7, start);
+        for (sequence, sent, read) in [(0, start, start + RTT), (1, start + RTT, start + RTT * 11)]
+        {
+            control.transmit(sent, &[0], Bytes::FULL_FRAME);
+            if has_paused && sequence == 1 {
+                control.on_data_ready(read);
+            }
+            let counts = Counts { received: sequence + 1, ..Counts::default() };
+            let answer =
+                Feedback { echo: Echo::of(WirePrice(1 << 20)), token: 7, sequence, counts };
+            assert!(control.on_datagram(read, &answer.write()).is_some());
+        }
+        control.smoothed_rtt.unwrap()
+    }
+
+    #[test]
+    fn an_answer_that_lay_unread_during_a_pause_does_not_lengthen_the_round_trip() {
+        assert_eq!(after_late_answer(true), RTT);
+        assert!(after_late_answer(false) > RTT * 2);
+    }
+}

@@ -1,6 +1,8 @@
 //! Living beside other programs, and on interfaces of every kind.
 
 use std::io::{Read, Write};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixStream};
 
 use aya::EbpfLoader;
 use aya::programs::{SchedClassifier, TcAttachType, Xdp, XdpMode};
@@ -134,6 +136,32 @@ fn a_second_daemon_on_a_link_is_refused() {
         assert_refused(&second, &format!("already controlled by process {}", first.process.id()));
         assert_eq!(price(&line), Some(PRICE));
     }
+}
+
+#[test]
+fn rivals_leave_no_connections_waiting_on_a_claim() {
+    let line = Line::new().unwrap();
+    let _daemon = fixed_daemon(&line, HOOKS[0]);
+    let name = format!("router-ctl/{}/egress", line.router.ifindex("out").unwrap());
+    let claim = SocketAddr::from_abstract_name(name).unwrap();
+    let mut rival = line.router.enter(|| UnixStream::connect_addr(&claim)).unwrap();
+    rival.set_nonblocking(true).unwrap();
+    eventually("the daemon to hang up", || rival.read(&mut [0]).is_ok_and(|length| length == 0));
+}
+
+#[test]
+fn a_link_outlives_a_flush_of_the_interfaces_filters() {
+    let line = Line::new().unwrap();
+    line.router.run("tc qdisc add dev out clsact").unwrap();
+    let daemon = fixed_daemon(&line, HOOKS[0]);
+    // The kernel announces no change of interface for this.
+    line.router.run("tc filter del dev out egress").unwrap();
+    eventually("the stamp", || price(&line) == Some(PRICE));
+    assert_eq!(
+        daemon.process.stderr().contains("is gone"),
+        !has_tcx(),
+        "only a filter can be flushed"
+    );
 }
 
 #[test]

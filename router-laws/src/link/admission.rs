@@ -31,6 +31,8 @@ const LEAST_UNPROVEN: f64 = 0.02;
 const LEAST_DISTURBING: f64 = 0.1;
 /// The load, as a part of the target, below which room counts as unused. Above it is mostly noise.
 const UNUSED_BELOW: f64 = 0.9;
+/// The same under a paper's own gains, whose results only an emergency should change.
+const PAPERS_UNUSED_BELOW: f64 = 0.6;
 /// The gain, per feedback delay, at which unused room is taken back. It can be ten times the laws',
 /// because it acts on the load to come, and so does not wait to see its own effect.
 const TAKE_BACK_GAIN: f64 = 4.0;
@@ -48,6 +50,7 @@ const MOST_DOUBT: f64 = 10.0;
 #[derive(Clone, Debug, Default)]
 pub(super) struct AdmittingPrice {
     admits: bool,
+    unused_below: f64,
     settled: Price,
     /// The youngest first.
     fresh: [Price; STAGES],
@@ -62,8 +65,9 @@ pub(super) struct AdmittingPrice {
 }
 
 impl AdmittingPrice {
-    pub(super) fn new(params: &mut Reader<'_>) -> Result<Self, ParamError> {
-        Ok(Self { admits: params.or("admission", true)?, ..Self::default() })
+    pub(super) fn new(params: &mut Reader<'_>, is_scaled: bool) -> Result<Self, ParamError> {
+        let unused_below = if is_scaled { UNUSED_BELOW } else { PAPERS_UNUSED_BELOW };
+        Ok(Self { admits: params.or("admission", true)?, unused_below, ..Self::default() })
     }
 
     pub(super) fn total(&self) -> Price {
@@ -170,7 +174,7 @@ impl AdmittingPrice {
         let needed = (self.heard() + idle) * (trial.load() / target) + self.fresh();
         let drain = scaled::drain(target, trial.backlog(Bytes::ZERO), Bytes::ZERO, delay);
         let used = needed / (self.total() + idle) + drain;
-        if used < UNUSED_BELOW {
+        if used < self.unused_below {
             let change = TAKE_BACK_GAIN * trial.delays(delay) * (used - 1.0);
             let unused = self.total() - scaled::moved(self.total(), change, target);
             self.settle(self.settled - unused.min(self.unproven));

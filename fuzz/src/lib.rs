@@ -29,7 +29,9 @@ pub fn packet(input: &[u8]) {
             (LinkState::default(), Counters::default(), frame.to_vec());
         state.format.set_starts_at_ip(framing == 0);
         state.format.set_udp_ports(&[52430, 53][..1 + usize::from(framing & 1)]);
-        state.mode.set(mode::ADD_PRICE | mode::SIGNAL_PLAIN | mode::SIGNAL_RECORDED);
+        let marks_records = if framing & 2 == 0 { mode::SIGNAL_RECORDED } else { 0 };
+        state.mode.set(mode::ADD_PRICE | mode::SIGNAL_PLAIN | marks_records);
+        counters.longest_rtt = 1 << 15;
         state.floor.set(0x0102_0304);
         state.step.set(1 << 20);
         [&state.plain, &state.recorded]

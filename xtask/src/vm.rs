@@ -90,20 +90,16 @@ fn bench(kernel: &Kernel, rounds: u32, only: &str) -> Result<()> {
     };
     let trials =
         kernel.boot_each(&(0..guests).map(script).collect::<Vec<_>>(), Clock::Instructions)?;
-    let [lines, json] =
-        ["queues.log", "queues.json"].map(|name| target_dir().join("vm").join(name));
+    let [lines, json] = ["log", "json"]
+        .map(|kind| target_dir().join(format!("vm/queues-{}.{kind}", kernel.release)));
     fs::write(&lines, trials)?;
     Command::new(&testbed)
-        .args(["bench", "queues", "--gather"])
+        .args(["bench", "queues", "--rounds", &rounds.to_string(), "--only", only, "--gather"])
         .arg(lines)
         .arg("--json")
         .arg(&json)
         .run()?;
-    eprintln!(
-        "\nThe trials ran under Linux {}. Their figures are in {}.",
-        kernel.release,
-        json.display()
-    );
+    eprintln!("\nThe figures are in {}.", json.display());
     Ok(())
 }
 

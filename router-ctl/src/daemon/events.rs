@@ -25,7 +25,8 @@ const NEWS: Interest = Interest::READABLE.add(Interest::ERROR);
 
 pub(super) enum Event {
     Stop,
-    InterfacesChanged,
+    /// More news is held back until the sender is dropped.
+    InterfacesChanged(oneshot::Sender<()>),
     Order(Request, oneshot::Sender<Reply>),
 }
 
@@ -52,9 +53,10 @@ pub(super) fn start(
             tokio::select! {
                 biased;
                 () = stop => drop(control.tell(Event::Stop)),
-                () = serving => {}
                 Err(error) = reload_on_each(hangups, &control) => log::error!("no more reloads: {error}"),
                 Err(error) = pass_on_news(interfaces, &control) => log::error!("no more news of interfaces: {error}"),
+                // Last, so that no crowd of clients can use up the others' turn.
+                () = serving => {}
             }
         });
     };
@@ -87,10 +89,12 @@ async fn pass_on_news(
     control: &ControlLoop,
 ) -> io::Result<()> {
     loop {
-        let mut ready = interfaces.ready(NEWS).await?;
+        drop(interfaces.ready(NEWS).await?);
         sleep(SETTLING_TIME).await;
-        ready.clear_ready();
+        interfaces.ready(NEWS).await?.clear_ready();
         interfaces.get_ref().clear();
-        control.tell(Event::InterfacesChanged)?;
+        let (heard, hearing) = oneshot::channel();
+        control.tell(Event::InterfacesChanged(heard))?;
+        let _ = hearing.await;
     }
 }

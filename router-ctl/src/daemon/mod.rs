@@ -85,7 +85,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
                 bail!("the daemon can no longer hear signals or clients")
             }
             Ok(Event::Stop) => break,
-            Ok(Event::InterfacesChanged) => links.look_at_interfaces_by(Instant::now()),
+            Ok(Event::InterfacesChanged(_heard)) => links.look_at_interfaces_by(Instant::now()),
             // The asker may have left.
             Ok(Event::Order(request, reply)) => {
                 drop(reply.send(obey(request, options, &mut links)))

@@ -29,17 +29,19 @@ const LEAST_UNPROVEN: f64 = 0.02;
 /// Fresh steps above this part of the price overload the link until the other flows hear of them.
 /// What the law adds meanwhile is as unproven as they are.
 const LEAST_DISTURBING: f64 = 0.1;
-/// The load, as a part of the target, below which room counts as unused. Above it is mostly noise.
+/// The load, as a part of the target, below which room counts as unused.
 const UNUSED_BELOW: f64 = 0.9;
-/// The same under a paper's own gains, whose results only an emergency should change.
-const PAPERS_UNUSED_BELOW: f64 = 0.6;
+/// A count of the frames of n paced flows is off by about √n. This many times that is no accident.
+const NOISE_MARGIN: f64 = 3.0;
 /// The gain, per feedback delay, at which unused room is taken back. It can be ten times the laws',
 /// because it acts on the load to come, and so does not wait to see its own effect.
 const TAKE_BACK_GAIN: f64 = 4.0;
 /// The part of the target that unused steps may waste.
-const TOLERATED_WASTE: f64 = 0.03;
-/// The doubt that wasting the whole target adds per start-up time.
-const DOUBT_GAIN: f64 = 0.2;
+const TOLERATED_WASTE: f64 = 0.04;
+/// The doubt that a unit of waste adds per start-up time.
+const DOUBT_GAIN: f64 = 0.4;
+/// The part of the doubt that is forgotten per start-up time, while no step is on trial.
+const FORGIVENESS: f64 = 0.03;
 /// Enough to shrink the largest surge to a small part of one flow.
 const MOST_DOUBT: f64 = 10.0;
 
@@ -50,24 +52,24 @@ const MOST_DOUBT: f64 = 10.0;
 #[derive(Clone, Debug, Default)]
 pub(super) struct AdmittingPrice {
     admits: bool,
-    unused_below: f64,
     settled: Price,
     /// The youngest first.
     fresh: [Price; STAGES],
     stage_age: Duration,
-    /// The part of `settled` that came from steps whose flows have yet to justify them.
+    /// The part of `settled` that is owed to steps whose flows have yet to justify them.
     unproven: Price,
     trial: Window,
+    /// The full frames by which the load has lately fallen short, less those that it was over.
+    missing_frames: f64,
     /// The price on its way to the senders, through a chain of lags. The last is what they go by.
     echoed: [Price; STAGES],
-    /// Steps shrink by a factor of e for each unit. Flows that end within a round trip need no more.
+    /// Steps shrink by a factor of e for each unit.
     doubt: f64,
 }
 
 impl AdmittingPrice {
-    pub(super) fn new(params: &mut Reader<'_>, is_scaled: bool) -> Result<Self, ParamError> {
-        let unused_below = if is_scaled { UNUSED_BELOW } else { PAPERS_UNUSED_BELOW };
-        Ok(Self { admits: params.or("admission", true)?, unused_below, ..Self::default() })
+    pub(super) fn new(params: &mut Reader<'_>) -> Result<Self, ParamError> {
+        Ok(Self { admits: params.or("admission", true)?, ..Self::default() })
     }
 
     pub(super) fn total(&self) -> Price {
@@ -80,11 +82,12 @@ impl AdmittingPrice {
 
     /// Takes the law's new value for the settled part.
     pub(super) fn settle(&mut self, price: Price) {
+        let price = price.min(Price::WIRE_MAX);
         self.unproven = self.unproven - (self.settled - price);
         if self.fresh() > self.total() * LEAST_DISTURBING {
             self.unproven += price - self.settled;
         }
-        self.settled = price.min(Price::WIRE_MAX);
+        self.settled = price;
     }
 
     /// Starts from the price of another law.
@@ -98,7 +101,7 @@ impl AdmittingPrice {
         self.settled = self.settled * factor;
         self.unproven = self.unproven * factor;
         self.fresh = self.fresh.map(|step| step * factor);
-        self.echoed = self.echoed.map(|price| price * factor);
+        self.trial = Window::default();
     }
 
     /// Takes over the steps that the packet path made in this interval, and judges earlier ones.
@@ -155,14 +158,19 @@ impl AdmittingPrice {
     fn weigh_waste(&mut self, load: Rate, target: Rate, start_ups: f64) {
         let wanted = (load * self.heard().weight_filling(target).max(1.0)).min(target);
         let is_to_blame = self.fresh() + self.unproven > self.total() * LEAST_UNPROVEN;
-        let waste = if is_to_blame { (wanted - load) / target } else { 0.0 };
-        let change = DOUBT_GAIN * (waste - TOLERATED_WASTE) * start_ups;
-        self.doubt = (self.doubt + change).clamp(0.0, MOST_DOUBT);
+        let change = if is_to_blame {
+            // Near the part of the target that is wasted while that is small, and steeper beyond.
+            let waste = wanted / target * (wanted / load).max(1.0).ln();
+            DOUBT_GAIN * (waste - TOLERATED_WASTE)
+        } else {
+            -FORGIVENESS * self.doubt
+        };
+        self.doubt = (self.doubt + change * start_ups).clamp(0.0, MOST_DOUBT);
     }
 
     fn take_back_unused(&mut self, seen: &Observation, target: Rate, delay: Duration) {
         if self.unproven <= self.settled * LEAST_UNPROVEN {
-            self.trial = Window::default();
+            (self.trial, self.missing_frames) = (Window::default(), 0.0);
             return;
         }
         self.trial.add(seen);
@@ -174,7 +182,11 @@ impl AdmittingPrice {
         let needed = (self.heard() + idle) * (trial.load() / target) + self.fresh();
         let drain = scaled::drain(target, trial.backlog(Bytes::ZERO), Bytes::ZERO, delay);
         let used = needed / (self.total() + idle) + drain;
-        if used < self.unused_below {
+        let frames = target.over(trial.elapsed) / Bytes::FULL_FRAME;
+        let noise = NOISE_MARGIN * self.total().weight_filling(target).sqrt();
+        self.missing_frames =
+            (self.missing_frames + (UNUSED_BELOW - used) * frames).clamp(0.0, noise);
+        if self.missing_frames >= noise && used < 1.0 {
             let change = TAKE_BACK_GAIN * trial.delays(delay) * (used - 1.0);
             let unused = self.total() - scaled::moved(self.total(), change, target);
             self.settle(self.settled - unused.min(self.unproven));

@@ -40,7 +40,7 @@ pub(super) fn build(params: &mut Reader<'_>, capacity: Rate) -> Result<Box<dyn L
         target,
         target_queue,
         gains,
-        price: AdmittingPrice::new(params, matches!(gains, Gains::Scaled))?,
+        price: AdmittingPrice::new(params)?,
         delay: FeedbackDelay::new(),
         held: Duration::ZERO,
         longest_rtt: Duration::ZERO,

@@ -39,8 +39,8 @@ pub(super) fn build(params: &mut Reader<'_>, capacity: Rate) -> Result<Box<dyn L
     }
     Ok(Box::new(Rcp {
         target: Target::read(params, capacity, utilization)?,
-        price: AdmittingPrice::new(params, matches!(form, Form::Scaled(_)))?,
         form,
+        price: AdmittingPrice::new(params)?,
         delay: FeedbackDelay::new(),
     }))
 }

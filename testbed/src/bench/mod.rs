@@ -70,7 +70,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     if let Some(outcome) = options.queues.run_share(rounds) {
         return outcome;
     }
-    let machine = machine();
+    let machine = options.queues.machine()?.unwrap_or_else(machine);
     println!("{machine}");
     let mut parts = Vec::new();
     let is_chosen = |part: &&Part| {

@@ -11,6 +11,7 @@ use super::trial::{CAPACITY_BPS, Group, JOINED, JOINING_RTT, STEADY, Seen};
 
 /// The joining flow is the fifth, and has its share at this part of a fifth of the link's payload.
 const SHARE_BPS: f64 = 0.8 * CAPACITY_BPS * 1448.0 / 1514.0 / 5.0;
+const HOLD: Duration = Duration::from_secs(1);
 /// Less than this is iperf3's own talk.
 const LEAST_BULK_BYTES: u32 = 1000;
 
@@ -112,11 +113,12 @@ fn time_to_share(seen: &Seen) -> Option<Duration> {
         .find(|passage| passage.flow == Group::Joining as usize && is_bulk(passage))?
         .arrived;
     let holds = |from: Duration, time: Duration| deliveries.bps(from..from + time) >= SHARE_BPS;
+    let last = JOINED.end - HOLD;
     let reached = (0..)
         .map(|step| first + Duration::from_millis(10) * step)
-        .take_while(|from| *from < JOINED.end)
-        .find(|from| holds(*from, JOINING_RTT) && holds(*from, Duration::from_secs(1)));
-    Some(reached.unwrap_or(JOINED.end) - first)
+        .take_while(|from| *from < last)
+        .find(|from| holds(*from, JOINING_RTT) && holds(*from, HOLD));
+    Some(reached.unwrap_or(last).saturating_sub(first))
 }
 
 /// When each segment of a group first got through the link, and its payload in bytes.
@@ -175,7 +177,7 @@ mod tests {
         assert_eq!(time(joining((0..5000).step_by(3))), 0);
         let burst_then_trickle = || (0..100).chain((100..2000).step_by(50));
         assert_eq!(time(joining(burst_then_trickle().chain((2000..5000).step_by(3)))), 1980);
-        assert_eq!(time(joining(burst_then_trickle())), 5000);
+        assert_eq!(time(joining(burst_then_trickle())), 4000);
     }
 
     #[test]

@@ -13,19 +13,20 @@ use router_sim::scenario::Transport;
 use serde::{Deserialize, Serialize};
 
 use self::measures::{Goal, MEASURES};
-use super::{Figure, Target, number};
+use super::{Figure, Target, machine, number};
 
 const OURS: &str = "router-ctl";
 const WITH_AGENTS: &str = "router-ctl, agents";
-/// CAKE shapes for itself, as its authors advise. RED's thresholds are 5 and 15 ms.
+/// CAKE shapes for itself, as its authors advise, and shares by flow, as all the others do.
+/// RED's thresholds are 5 and 15 ms.
 const QDISCS: [(&str, &str); 5] = [
     ("FIFO", ""),
     ("fq_codel", "fq_codel"),
-    ("CAKE", "cake bandwidth 20mbit"),
+    ("CAKE", "cake bandwidth 20mbit flows"),
     ("PIE", "pie ecn"),
     (
         "RED",
-        "red limit 100000 min 12500 max 37500 avpkt 1500 burst 14 bandwidth 20mbit adaptive ecn",
+        "red limit 1500000 min 12500 max 37500 avpkt 1500 burst 14 bandwidth 20mbit adaptive ecn",
     ),
 ];
 /// One queue that marks whatever has waited for 5 ms.
@@ -36,7 +37,13 @@ const STEP_MARKING: &str = "fq_codel flows 1 target 40ms ce_threshold 5ms";
 #[command(next_help_heading = "For queues")]
 pub(super) struct Options {
     /// Run only the contenders whose names contain this
-    #[arg(long, value_name = "TEXT", default_value = "", hide_default_value = true)]
+    #[arg(
+        long,
+        value_name = "TEXT",
+        requires = "parts",
+        default_value = "",
+        hide_default_value = true
+    )]
     only: String,
     /// Deal the trials among this many machines, and print this one's as lines of JSON
     #[arg(long, num_args = 2, value_names = ["MACHINES", "THIS_ONE"], hide = true)]
@@ -56,6 +63,7 @@ struct Contender {
 /// One contender's results in one round, in the order of [`MEASURES`].
 #[derive(Serialize, Deserialize)]
 struct Trial {
+    machine: String,
     contender: String,
     values: Vec<f64>,
 }
@@ -69,6 +77,12 @@ impl Options {
             Ok(())
         };
         Some(self.schedule(rounds).skip(this_one).step_by(machines.max(1)).try_for_each(print))
+    }
+
+    /// Where the trials ran, if that was elsewhere.
+    pub(super) fn machine(&self) -> Result<Option<String>> {
+        let trials = self.gather.as_deref().map(read_trials).transpose()?;
+        Ok(trials.into_iter().flatten().next().map(|trial| trial.machine))
     }
 
     fn schedule(&self, rounds: usize) -> impl Iterator<Item = (usize, Contender)> {
@@ -85,7 +99,9 @@ pub(super) fn measure(options: &Options, rounds: usize) -> Result<(Vec<Figure>, 
         None => (options.schedule(rounds).map(|(round, contender)| contender.try_once(round)))
             .collect::<Result<_>>()?,
     };
-    ensure!(!trials.is_empty(), "no contender's name contains {:?}", options.only);
+    let expected = options.schedule(rounds).count();
+    ensure!(expected > 0, "no contender's name contains {:?}", options.only);
+    ensure!(trials.len() == expected, "only {} of {expected} trials have results", trials.len());
     let rows: Vec<(String, Vec<Figure>)> = contenders()
         .filter(|contender| trials.iter().any(|trial| trial.contender == contender.name))
         .map(|Contender { name, .. }| {
@@ -132,7 +148,11 @@ impl Contender {
         let values = MEASURES.iter().map(|measure| {
             (measure.of)(&seen).with_context(|| format!("{}: no {}", self.name, measure.name))
         });
-        Ok(Trial { contender: self.name.clone(), values: values.collect::<Result<_>>()? })
+        Ok(Trial {
+            machine: machine(),
+            contender: self.name.clone(),
+            values: values.collect::<Result<_>>()?,
+        })
     }
 }
 
@@ -144,7 +164,8 @@ fn read_trials(path: &Path) -> Result<Vec<Trial>> {
         ensure!(trial.values.len() == MEASURES.len(), "a trial has the wrong number of values");
         Ok(trial)
     };
-    text.lines().filter(|line| line.starts_with('{')).map(read).collect()
+    // A kernel's messages share the console.
+    text.lines().filter_map(|line| Some(&line[line.find("{\"machine\"")?..])).map(read).collect()
 }
 
 fn figure(trials: &[Trial], contender: &str, index: usize) -> Figure {

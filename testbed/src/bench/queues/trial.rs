@@ -29,8 +29,10 @@ const MIXED: Range<Duration> = seconds(22..30);
 /// Short transfers alone.
 const WEB: Range<Duration> = seconds(31..41);
 const END: Duration = Duration::from_secs(42);
-/// About 1,000 packets, which is the default of a Linux FIFO and of PIE.
-const OUR_BUFFER: &str = "buffer = '600ms'";
+/// About 1,000 packets, as PIE and RED have. fq_codel and CAKE allow more.
+const OURS: &str = "buffer = '600ms'";
+/// A plain FIFO is kept full, so it gets the classic size of one round trip. Other qdiscs have their own.
+const PEERS: &str = "law = 'none'\nbuffer = '80ms'";
 
 /// The groups of flows, in the scenario's order.
 #[derive(Clone, Copy, PartialEq)]
@@ -69,7 +71,7 @@ pub(super) fn run(contender: &Contender, round: usize) -> Result<Seen> {
 
 fn scenario(contender: &Contender, round: usize) -> Result<Scenario> {
     let Contender { name, qdisc, transport } = contender;
-    let law = if contender.is_ours() { OUR_BUFFER } else { "law = 'none'" };
+    let law = if contender.is_ours() { OURS } else { PEERS };
     let mut text = format!(
         "duration = '{}'\nomit = '{}'\nseed = {}\n\
          [[link]]\nname = 'core'\ncapacity = '{CAPACITY_BPS}bit'\nqdisc = '{qdisc}'\n{law}\n",

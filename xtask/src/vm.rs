@@ -44,6 +44,9 @@ pub(crate) struct Options {
     /// Run this shell script in the guest, in place of the tests
     #[arg(long, value_name = "SCRIPT", conflicts_with = "bench")]
     run: Option<String>,
+    /// Give the script a clock that counts instructions, as --bench has
+    #[arg(long, requires = "run")]
+    count_instructions: bool,
     /// Run only the kernel tests whose names contain one of these
     filters: Vec<String>,
 }
@@ -63,7 +66,9 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         eprintln!("using Linux {}", kernel.release);
         let outcome = match (&options.run, options.bench) {
             (Some(script), _) => {
-                kernel.boot_each(std::slice::from_ref(script), Clock::Real).map(drop)
+                let clock =
+                    if options.count_instructions { Clock::Instructions } else { Clock::Real };
+                kernel.boot_each(std::slice::from_ref(script), clock).map(drop)
             }
             (None, Some(rounds)) => bench(&kernel, rounds, &options.only),
             (None, None) => test(&kernel, &options.filters),

@@ -1,10 +1,12 @@
 //! What the daemon costs, with one link and with a thousand, and a network of sixteen.
 
-use std::fs;
 use std::path::Path;
 use std::time::{Duration, Instant};
+use std::{fs, thread};
 
 use anyhow::{Context, Result};
+use nix::time::ClockId;
+use router_laws::link::DEFAULT_INTERVAL;
 use router_sim::builtin;
 use testbed::daemon::Daemon;
 use testbed::interrupt::sleep_until;
@@ -19,6 +21,9 @@ const ROUND: Duration = Duration::from_secs(1);
 
 pub(super) fn measure(rounds: usize) -> Result<Vec<Figure>> {
     let (line, mut figures) = (Line::new()?, Vec::new());
+    let sleeping =
+        (0..=2 * rounds).map(|_| share_of_only_sleeping()).collect::<Result<Vec<_>>>()?;
+    figures.push(Figure::new("a loop that only sleeps for the default interval", "%", sleeping));
     let idle = Daemon::start(&line.router, "--iface out --capacity 1gbit")?;
     figures.push(
         Figure::new("1 link: share of a core", "%", core_shares(&idle, rounds)?)
@@ -116,6 +121,16 @@ fn core_shares(daemon: &Daemon, rounds: usize) -> Result<Vec<f64>> {
         Ok((busy_ns()? - before) / start.elapsed().as_nanos() as f64 * 100.0)
     };
     (0..=2 * rounds).map(round).collect()
+}
+
+/// What waking up costs on this machine, which no daemon can undercut.
+fn share_of_only_sleeping() -> Result<f64> {
+    let busy = || ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Duration::from);
+    let (start, before) = (Instant::now(), busy()?);
+    while start.elapsed() < ROUND {
+        thread::sleep(DEFAULT_INTERVAL);
+    }
+    Ok((busy()? - before).div_duration_f64(start.elapsed()) * 100.0)
 }
 
 fn lateness(case: &str, daemon: &Daemon) -> Result<Vec<Figure>> {

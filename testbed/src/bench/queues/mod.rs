@@ -57,6 +57,8 @@ struct Contender {
     name: String,
     /// Empty for a FIFO.
     qdisc: &'static str,
+    /// Further keys of the link.
+    keys: &'static str,
     transport: Transport,
 }
 
@@ -120,7 +122,12 @@ pub(super) fn measure(options: &Options, rounds: usize) -> Result<(Vec<Figure>, 
 }
 
 fn contenders() -> impl Iterator<Item = Contender> {
-    let one = |name: &str, qdisc, transport| Contender { name: name.to_owned(), qdisc, transport };
+    let one = |name: &str, qdisc, transport| Contender {
+        name: name.to_owned(),
+        qdisc,
+        keys: "",
+        transport,
+    };
     let with_either_tcp = move |(name, qdisc)| {
         [("CUBIC", Transport::Cubic), ("BBR", Transport::Bbr)]
             .map(|(tcp, transport)| one(&format!("{name}, {tcp}"), qdisc, transport))
@@ -128,6 +135,14 @@ fn contenders() -> impl Iterator<Item = Contender> {
     [
         one(WITH_AGENTS, "", Transport::Agent),
         one("router-ctl on fq_codel, agents", "fq_codel", Transport::Agent),
+        Contender {
+            keys: "params.utilization = '99%'",
+            ..one("router-ctl with 99%, agents", "", Transport::Agent)
+        },
+        Contender {
+            keys: "law = 'rem'",
+            ..one("router-ctl with rem, CUBIC", "", Transport::Cubic)
+        },
     ]
     .into_iter()
     .chain(with_either_tcp((OURS, "")))

@@ -33,24 +33,29 @@ fn compare(rounds: usize) -> Result<Vec<Figure>> {
         servers.push(Process::spawn(server.args(["--server", "--port", &port.to_string()]))?);
         line.right.wait_for_listener(port)?;
     }
-    let rates = interleave(&["5201", "5202"], 7 * rounds, |&port| {
-        let mut client = if port == "5201" {
-            line.left.command("iperf3")
-        } else {
-            agent.command(&line.left, "iperf3")?
+    let gigabits = |has_agents: bool, write: &str| {
+        let (mut client, port) = match has_agents {
+            false => (line.left.command("iperf3"), "5201"),
+            true => (agent.command(&line.left, "iperf3")?, "5202"),
         };
-        let report: Value = serde_json::from_str(&output(
-            client.args(["--json", "--time", "1", "--port", port, "--client", RIGHT[0]]),
-            "",
-        )?)?;
-        report["end"]["sum_received"]["bits_per_second"]
-            .as_f64()
-            .map(|bps| bps / 1e9)
-            .context("iperf3 gave no rate")
-    })?;
-    Ok(vec![
-        Figure::new("bulk TCP without agents", "Gbit/s", rates[0].clone()),
-        Figure::new("bulk TCP with agents", "Gbit/s", rates[1].clone()),
-        Figure::ratio("with over without", &rates[1], &rates[0]).against(Target::AtLeast(0.85)),
-    ])
+        client.args([
+            "--json", "--time", "1", "--length", write, "--port", port, "--client", RIGHT[0],
+        ]);
+        let report: Value = serde_json::from_str(&output(&mut client, "")?)?;
+        let bps = report["end"]["sum_received"]["bits_per_second"].as_f64();
+        Ok(bps.context("iperf3 gave no rate")? / 1e9)
+    };
+    let mut figures = Vec::new();
+    // The first is iperf3's default.
+    for write in ["128K", "1M"] {
+        let rates =
+            interleave(&[false, true], 7 * rounds, |&has_agents| gigabits(has_agents, write))?;
+        figures.extend([
+            Figure::new(format!("{write} writes: without agents"), "Gbit/s", rates[0].clone()),
+            Figure::new(format!("{write} writes: with agents"), "Gbit/s", rates[1].clone()),
+            Figure::ratio(format!("{write} writes: with over without"), &rates[1], &rates[0])
+                .against(Target::AtLeast(0.85)),
+        ]);
+    }
+    Ok(figures)
 }

@@ -194,44 +194,47 @@ fn two_cores(probe: &mut Probe, rounds: usize) -> Result<Figure> {
 /// repeated run cannot change its interface, so these are single runs, less what a single run adds.
 fn many_links(rounds: usize) -> Result<Figure> {
     const RUNS: usize = 20 * MANY_LINKS;
+    const KEPT: usize = RUNS * 9 / 10;
     let (namespace, mut probe) = (Namespace::new()?, Probe::new(ProgramKind::Tc)?);
     add_many_interfaces(&namespace)?;
     let frame = Frame::tcp(record(0, 1, 1250)).bytes();
     // A new namespace numbers its interfaces from 2.
     let slots = 2..2 + MANY_LINKS as u32;
     slots.clone().for_each(|slot| probe.bank.occupy(slot));
-    let round = |&links: &usize| {
+    let round = |_| {
         probe.signal(&stamping())?;
         slots.clone().for_each(|slot| {
             publish(probe.bank.state(slot), &stamping(), probe.bank.state(slot).price_word())
         });
-        let (before, mut times) = (probe.bank.totals(2)?, Vec::new());
-        for ifindex in slots.clone().take(links).cycle().take(RUNS) {
-            // `struct __sk_buff`, up to its interface.
-            let context = [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, ifindex].map(u32::to_ne_bytes).concat();
-            let options = TestRunOptions {
-                data_in: Some(&frame),
-                ctx_in: Some(&context),
-                ..TestRunOptions::default()
-            };
-            times.push(test_run(probe.bank.program(), options)?.duration.as_nanos() as f64);
+        let (last, mut times) = (slots.end - 1, [Vec::new(), Vec::new()]);
+        let before = probe.bank.totals(last)?;
+        // Run by run in turn, because the machine's speed drifts by more than the difference.
+        for next in slots.clone().cycle().take(RUNS) {
+            for (times, ifindex) in times.iter_mut().zip([slots.start, next]) {
+                // `struct __sk_buff`, up to its interface.
+                let context =
+                    [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, ifindex].map(u32::to_ne_bytes).concat();
+                let options = TestRunOptions {
+                    data_in: Some(&frame),
+                    ctx_in: Some(&context),
+                    ..TestRunOptions::default()
+                };
+                times.push(test_run(probe.bank.program(), options)?.duration.as_nanos() as f64);
+            }
         }
-        let stamped = probe.bank.totals(2)?.since(&before).revenue / 300 / frame.len() as u64;
-        ensure!(stamped as usize == RUNS / links, "the runs did not go to every link");
-        // The clock is coarse, so this is a mean, without the runs that an interrupt struck.
-        times.sort_by(f64::total_cmp);
-        let kept = &times[..RUNS * 9 / 10];
-        Ok((
-            kept.iter().sum::<f64>() / kept.len() as f64,
-            time_run(probe.bank.program(), &frame, REPEAT)?.as_nanos() as f64,
-        ))
+        let stamped = probe.bank.totals(last)?.since(&before).revenue / 300 / frame.len() as u64;
+        ensure!(stamped as usize == RUNS / MANY_LINKS, "the runs did not go to every link");
+        // The clock is coarse, so these are means, without the runs that an interrupt struck.
+        let [one, many] = times.map(|mut times| {
+            times.sort_by(f64::total_cmp);
+            times[..KEPT].iter().sum::<f64>() / KEPT as f64
+        });
+        let repeated = time_run(probe.bank.program(), &frame, REPEAT)?.as_nanos() as f64;
+        Ok((repeated + many - one) / repeated)
     };
-    let results = namespace
-        .enter(|| pin_to_one_core(0).and_then(|()| interleave(&[1, MANY_LINKS], rounds, round)))?;
-    let ratios = results[0]
-        .iter()
-        .zip(&results[1])
-        .map(|((one, repeated), (many, _))| (repeated + many - one) / repeated);
+    let ratios = namespace.enter(|| {
+        pin_to_one_core(0).and_then(|()| (0..rounds).map(round).collect::<Result<Vec<_>>>())
+    })?;
     Ok(Figure::new("tc: 1,000 links in turn, over one", "×", ratios).against(Target::AtMost(1.1)))
 }
 

@@ -23,27 +23,29 @@ pub mod mode {
 }
 
 /// What the daemon tells the programs about one link. Both sides map the same memory.
+///
+/// All that an ordinary stamp reads is in the first cache line.
 #[derive(Debug, Default)]
 #[repr(C)]
 pub struct LinkState {
     /// A [`PriceWord`]. It is the only field that the programs write.
     pub price: Shared<u64>,
+    /// Grows with every update, in all but its low 16 bits. See [`Counters::longest_rtt`].
+    pub epoch: Shared<u64>,
+    /// The least price to stamp.
+    pub floor: Shared<u32>,
+    pub mode: Shared<u32>,
+    pub format: PacketFormat,
     /// What a unit of weight adds to the price, in fixed point.
     pub step: Shared<u64>,
     /// The most that pending requests add to the price.
     pub allowance: Shared<u32>,
-    /// The least price to stamp.
-    pub floor: Shared<u32>,
-    pub mode: Shared<u32>,
     /// The [`crate::packet::Packet::flow_tag`] whose bytes are counted apart.
     pub sampled_flow: Shared<u32>,
-    /// Grows with every update, in all but its low 16 bits. See [`Counters::longest_rtt`].
-    pub epoch: Shared<u64>,
     /// Odd and random, so that the routers on a path mark independently.
     pub random_step: Shared<u64>,
     pub recorded: Thresholds,
     pub plain: Thresholds,
-    pub format: PacketFormat,
 }
 
 /// Chances, as thresholds for one random number below [`CERTAIN`].

@@ -33,6 +33,8 @@ const LEAST_DISTURBING: f64 = 0.1;
 const UNUSED_BELOW: f64 = 0.9;
 /// A count of the frames of n paced flows is off by about √n. This many times that is no accident.
 const NOISE_MARGIN: f64 = 3.0;
+/// A busy host can send nothing for this long, and still want its rate.
+const HOST_STALL: Duration = Duration::from_millis(6);
 /// The gain, per feedback delay, at which unused room is taken back. It can be ten times the laws',
 /// because it acts on the load to come, and so does not wait to see its own effect.
 const TAKE_BACK_GAIN: f64 = 4.0;
@@ -183,7 +185,8 @@ impl AdmittingPrice {
         let drain = scaled::drain(target, trial.backlog(Bytes::ZERO), Bytes::ZERO, delay);
         let used = needed / (self.total() + idle) + drain;
         let frames = target.over(trial.elapsed) / Bytes::FULL_FRAME;
-        let noise = NOISE_MARGIN * self.total().weight_filling(target).sqrt();
+        let noise = (NOISE_MARGIN * self.total().weight_filling(target).sqrt())
+            .max(target.over(HOST_STALL) / Bytes::FULL_FRAME);
         self.missing_frames =
             (self.missing_frames + (UNUSED_BELOW - used) * frames).clamp(0.0, noise);
         if self.missing_frames >= noise && used < 1.0 {

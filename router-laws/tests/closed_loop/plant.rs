@@ -53,6 +53,7 @@ pub(crate) struct Plant {
     unsent_bits: f64,
     queue_bits: f64,
     requested: f64,
+    is_stalled: bool,
 }
 
 struct Group {
@@ -77,6 +78,7 @@ impl Plant {
             unsent_bits: 0.0,
             queue_bits: 0.0,
             requested: 0.0,
+            is_stalled: false,
         };
         plant.join(case.flows);
         plant
@@ -95,6 +97,15 @@ impl Plant {
     /// Half of the flows leave, unannounced.
     pub(crate) fn halve(&mut self) {
         self.groups.iter_mut().for_each(|group| group.flows /= 2.0);
+    }
+
+    /// Nothing is sent for this many control intervals, as when a host is busy.
+    pub(crate) fn stall(&mut self, intervals: usize) {
+        self.is_stalled = true;
+        for _ in 0..intervals {
+            self.tick();
+        }
+        self.is_stalled = false;
     }
 
     /// The time that the loop cannot beat, at the fair rate.
@@ -134,7 +145,7 @@ impl Plant {
         self.now += elapsed;
 
         let rate_bps: f64 = self.groups.iter().map(|group| group.flows * group.rate_bps).sum();
-        self.unsent_bits += rate_bps * elapsed;
+        self.unsent_bits += if self.is_stalled { 0.0 } else { rate_bps * elapsed };
         let packets = (self.unsent_bits / PACKET_BITS).floor();
         let bits = packets * PACKET_BITS;
         self.unsent_bits -= bits;

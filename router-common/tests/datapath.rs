@@ -9,7 +9,7 @@ use router_common::record::{Intent, Record, UDP_PREFIX, WirePrice, WireRtt};
 const PORT: u16 = 7;
 
 fn datagram(record: &Record) -> Vec<u8> {
-    let mut frame = vec![0; 42];
+    let mut frame = [0; 42];
     (frame[12], frame[14], frame[17], frame[23]) = (0x08, 0x45, 44, UDP);
     (frame[37], frame[39]) = (PORT as u8, 24);
     [&frame[..], &record.carried(UDP_PREFIX)].concat()

@@ -102,6 +102,20 @@ fn admission_lets_flows_start_without_overload() {
 }
 
 #[test]
+fn a_second_wave_soon_after_the_first_is_admitted_too() {
+    for law in ["rcp", "er"] {
+        for flows in [4, 20, 200] {
+            let mut plant = Plant::new(Case { flows, ..typical(law) }, &[], 1);
+            plant.run(5);
+            plant.join(flows / 2);
+            // The link was idle while the first wave started, so it trusts this one a little less.
+            let loads = plant.run(10);
+            assert!(loads.most < 1.03, "{law} with {flows} flows: {loads:?}");
+        }
+    }
+}
+
+#[test]
 fn a_brief_stall_does_not_take_back_the_room_of_new_flows() {
     for law in ["rcp", "er"] {
         let mut plant =
@@ -123,8 +137,11 @@ fn a_flood_of_requests_leaves_honest_flows_their_share() {
             let mut plant = Plant::new(case, &[], 2);
             plant.run(40);
             plant.idle_requests_per_second = weight_per_second;
-            let starved = (0..60).filter(|_| plant.run(1).mean < TARGET / 2.0).count();
-            assert!(starved <= 8, "{law} at {weight_per_second}: starved for {starved} delays");
+            let starved: Vec<_> = (0..60).filter(|_| plant.run(1).mean < TARGET / 2.0).collect();
+            assert!(
+                starved.iter().all(|delay| *delay < 8),
+                "{law} at {weight_per_second}: {starved:?}"
+            );
             let loads = plant.run(400);
             assert!(
                 loads.mean > 0.8 && loads.least > TARGET / 2.0,

@@ -93,7 +93,8 @@ fn arriving(traffic: &Traffic<'_>, size: Bytes, arrivals: f64) -> Result<Vec<Fet
     ]);
     // Groups with one seed would fetch in step.
     let earlier = traffic.scenario.flows.iter().take_while(|other| other.name != flow.name);
-    let seed = traffic.scenario.seed + ((earlier.count() as u64) << 32);
+    let seed = traffic.scenario.seed
+        + ((earlier.filter(|other| other.arrivals.is_some()).count() as u64) << 32);
     let mut client = Process::spawn(client.args([time.spell(), seed.to_string()]))?;
     sleep_until(Instant::now() + time)?;
     Ok(serde_json::from_str(&client.finish()?)?)

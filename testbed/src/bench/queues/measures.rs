@@ -7,7 +7,7 @@ use std::time::Duration;
 use router_sim::summary::Times;
 use testbed::tap::Passage;
 
-use super::trial::{CAPACITY_BPS, Group, JOINED, JOINING_RTT, STEADY, Seen};
+use super::trial::{CAPACITY_BPS, Group, JOINED, JOINING_RTT, MIXED, STEADY, Seen, WEB};
 
 /// The joining flow is the fifth, and has its share at this part of a fifth of the link's payload.
 const SHARE_BPS: f64 = 0.8 * CAPACITY_BPS * 1448.0 / 1514.0 / 5.0;
@@ -29,32 +29,32 @@ pub(super) enum Goal {
     PartOfMost(f64),
 }
 
-pub(super) const MEASURES: [Measure; 15] = [
+pub(super) const MEASURES: [Measure; 19] = [
     Measure {
         name: "Goodput",
         unit: "Mbit/s",
         goal: Some(Goal::PartOfMost(0.94)),
         of: |seen| Some((steady_bps(seen, Group::Near) + steady_bps(seen, Group::Far)) / 1e6),
     },
-    to_lead("Bulk delay p50", "ms", |seen| Some(delays(seen, is_bulk)?.p50)),
-    to_lead("Bulk delay p99", "ms", |seen| Some(delays(seen, is_bulk)?.p99)),
-    to_report("Ping delay p50", "ms", |seen| Some(delays(seen, is_ping)?.p50)),
-    to_report("Ping delay p99", "ms", |seen| Some(delays(seen, is_ping)?.p99)),
+    to_lead("Bulk delay p50", "ms", |seen| Some(delays(seen, STEADY, is_bulk)?.p50)),
+    to_lead("Bulk delay p99", "ms", |seen| Some(delays(seen, STEADY, is_bulk)?.p99)),
+    to_report("Ping delay p50", "ms", |seen| Some(delays(seen, STEADY, is_ping)?.p50)),
+    to_report("Ping delay p99", "ms", |seen| Some(delays(seen, STEADY, is_ping)?.p99)),
     to_lead("Loss", "%", loss_percent),
     to_report("Far/near", "×", |seen| {
         Some(steady_bps(seen, Group::Far) / steady_bps(seen, Group::Near))
     }),
     to_lead("Time to share", "ms", |seen| Some(time_to_share(seen)?.as_secs_f64() * 1e3)),
-    to_lead("Mixed, near", "ms", |seen| Some(completions(seen, &[Group::MixedNear])?.mean)),
-    to_lead("Mixed, far", "ms", |seen| Some(completions(seen, &[Group::MixedFar])?.mean)),
-    to_lead("Mixed, p99", "ms", |seen| {
-        Some(completions(seen, &[Group::MixedNear, Group::MixedFar])?.p99)
-    }),
-    to_lead("Web, near", "ms", |seen| Some(completions(seen, &[Group::WebNear])?.mean)),
-    to_lead("Web, far", "ms", |seen| Some(completions(seen, &[Group::WebFar])?.mean)),
-    to_lead("Web, p99", "ms", |seen| {
-        Some(completions(seen, &[Group::WebNear, Group::WebFar])?.p99)
-    }),
+    to_lead("Mixed, near", "ms", |seen| Some(completions(seen, Group::MixedNear)?.mean)),
+    to_lead("Mixed, far", "ms", |seen| Some(completions(seen, Group::MixedFar)?.mean)),
+    to_lead("Mixed, slowest", "ms", |seen| slowest_ms(seen, [Group::MixedNear, Group::MixedFar])),
+    to_lead("Mixed, delay p50", "ms", |seen| Some(delays(seen, MIXED, is_bulk)?.p50)),
+    to_lead("Mixed, delay p99", "ms", |seen| Some(delays(seen, MIXED, is_bulk)?.p99)),
+    to_lead("Web, near", "ms", |seen| Some(completions(seen, Group::WebNear)?.mean)),
+    to_lead("Web, far", "ms", |seen| Some(completions(seen, Group::WebFar)?.mean)),
+    to_lead("Web, slowest", "ms", |seen| slowest_ms(seen, [Group::WebNear, Group::WebFar])),
+    to_lead("Web, delay p50", "ms", |seen| Some(delays(seen, WEB, is_bulk)?.p50)),
+    to_lead("Web, delay p99", "ms", |seen| Some(delays(seen, WEB, is_bulk)?.p99)),
     to_report("Machine busy", "%", |seen| Some(seen.busy * 100.0)),
 ];
 
@@ -78,21 +78,20 @@ fn is_ping(passage: &Passage) -> bool {
     passage.segment.is_none()
 }
 
-fn delays(seen: &Seen, is_wanted: fn(&Passage) -> bool) -> Option<Times> {
-    let steady = seen.passages.iter().filter(|passage| STEADY.contains(&passage.arrived));
+fn delays(seen: &Seen, span: Range<Duration>, is_wanted: fn(&Passage) -> bool) -> Option<Times> {
+    let inside = seen.passages.iter().filter(|passage| span.contains(&passage.arrived));
     Times::of(
-        &steady.filter(|passage| is_wanted(passage)).filter_map(Passage::delay).collect::<Vec<_>>(),
+        &inside.filter(|passage| is_wanted(passage)).filter_map(Passage::delay).collect::<Vec<_>>(),
     )
 }
 
-fn completions(seen: &Seen, groups: &[Group]) -> Option<Times> {
-    Times::of(
-        &groups
-            .iter()
-            .flat_map(|group| &seen.completions[*group as usize])
-            .copied()
-            .collect::<Vec<_>>(),
-    )
+fn completions(seen: &Seen, group: Group) -> Option<Times> {
+    Times::of(&seen.completions[group as usize])
+}
+
+fn slowest_ms(seen: &Seen, groups: [Group; 2]) -> Option<f64> {
+    let slowest = groups.iter().flat_map(|group| &seen.completions[*group as usize]).max()?;
+    Some(slowest.as_secs_f64() * 1e3)
 }
 
 /// Of the whole trial, starts included.

@@ -25,9 +25,9 @@ const NEAR_RTT: Duration = Duration::from_millis(20);
 const FAR_RTT: Duration = Duration::from_millis(80);
 pub(super) const JOINING_RTT: Duration = Duration::from_millis(100);
 /// Short transfers beside the bulk flows, which end with them.
-const MIXED: Range<Duration> = seconds(22..30);
+pub(super) const MIXED: Range<Duration> = seconds(22..30);
 /// Short transfers alone.
-const WEB: Range<Duration> = seconds(31..41);
+pub(super) const WEB: Range<Duration> = seconds(31..41);
 const END: Duration = Duration::from_secs(42);
 /// About 1,000 packets, as PIE and RED have. fq_codel and CAKE allow more.
 const OURS: &str = "buffer = '600ms'";

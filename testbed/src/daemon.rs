@@ -89,8 +89,12 @@ impl Daemon {
         )
     }
 
+    pub fn config_path(&self) -> PathBuf {
+        self.folder.path().join("router.toml")
+    }
+
     pub fn write_config(&self, config: &str) -> Result<()> {
-        Ok(fs::write(self.folder.path().join("router.toml"), config)?)
+        Ok(fs::write(self.config_path(), config)?)
     }
 
     pub fn reload(&self, config: &str) -> Result<String> {

@@ -1,11 +1,16 @@
 //! Changing a running daemon.
 
+use std::fs::{self, File};
+use std::io::{Read, Write};
 use std::net::UdpSocket;
+use std::os::unix::net::UnixStream;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
 
 use nix::sys::signal::Signal;
+use nix::sys::stat::Mode;
+use nix::unistd::mkfifo;
 use testbed::daemon::Daemon;
 use testbed::frames::{RECORD_PORT, record, udp_payload};
 use testbed::line::{Line, RIGHT};
@@ -112,4 +117,34 @@ fn a_capacity_that_was_set_holds_until_the_files_changes() {
             .contains("did you mean wan?")
     );
     assert!(daemon.ask("set wan capacity=100").unwrap_err().to_string().contains("ambiguous"));
+}
+
+#[test]
+fn a_stop_does_not_wait_for_orders_in_the_queue() {
+    let (line, config) = (Line::new().unwrap(), link("out", "tc", "10mbit"));
+    let mut daemon = Daemon::with_config(&line.router, &config, "").unwrap();
+    // Each reload now lasts until the test has written the file.
+    fs::remove_file(daemon.config_path()).unwrap();
+    mkfifo(&daemon.config_path(), Mode::S_IRWXU).unwrap();
+    let order = |command: &str| {
+        let mut client = UnixStream::connect(daemon.socket()).unwrap();
+        client.write_all(format!("{{\"command\":\"{command}\"}}\n").as_bytes()).unwrap();
+        client
+    };
+    let answer = |mut client: UnixStream| {
+        let mut text = String::new();
+        client.read_to_string(&mut text).unwrap();
+        text
+    };
+    let _begun = order("reload");
+    let mut file = File::create(daemon.config_path()).unwrap();
+    let queued = order("reload");
+    // Clients are read in turn, and this one is refused without the control loop.
+    assert!(answer(order("nonsense")).contains("does not understand"));
+    daemon.process.signal(Signal::SIGTERM);
+    assert_eq!(answer(queued), "");
+    file.write_all(config.as_bytes()).unwrap();
+    drop(file);
+    assert!(daemon.process.wait().unwrap().success());
+    assert_eq!(price(&line), Some(0));
 }

@@ -86,7 +86,8 @@ pub(crate) fn run(options: &Options) -> Result<()> {
             }
             Ok(Event::Stop) => break,
             Ok(Event::InterfacesChanged(_heard)) => links.look_at_interfaces_by(Instant::now()),
-            // The asker may have left.
+            // A stop dismisses the askers, and must not wait for their orders.
+            Ok(Event::Order(_, reply)) if reply.is_closed() => {}
             Ok(Event::Order(request, reply)) => {
                 drop(reply.send(obey(request, options, &mut links)))
             }

@@ -10,8 +10,8 @@ use std::time::Duration;
 
 use router_common::datapath::Link;
 use router_common::frame::Frame;
-use router_common::maps::{CERTAIN, Counters, LinkState, Traffic, mode};
-use router_common::packet::{Packet, Reach, Unparsed};
+use router_common::maps::{CERTAIN, Counters, LinkState, PacketFormat, Traffic, mode};
+use router_common::packet::Packet;
 pub use router_flow::fuzzing::exercise as feedback;
 use router_input::Document;
 use router_sim::model::simulate;
@@ -24,7 +24,7 @@ pub fn packet(input: &[u8]) {
     let Some((&framing, frame)) = input.split_first() else {
         return;
     };
-    let forward = |reach| {
+    let forward = |parse: for<'a> fn(Frame<'a>, &PacketFormat) -> Option<Packet<'a>>| {
         let (state, mut counters, mut bytes) =
             (LinkState::default(), Counters::default(), frame.to_vec());
         state.format.set_starts_at_ip(framing == 0);
@@ -38,15 +38,15 @@ pub fn packet(input: &[u8]) {
             .iter()
             .flat_map(|class| &class.signal[..3])
             .for_each(|threshold| threshold.set(CERTAIN));
-        let packet = Packet::parse(Frame::new(&mut bytes), &state.format, reach)?;
+        let packet = parse(Frame::new(&mut bytes), &state.format)?;
         let verdict = Link { state: &state, counters: &mut counters }
             .forward(&packet, Traffic { packets: 1, bytes: 1 });
-        Ok((verdict, counters, bytes))
+        Some((verdict, counters, bytes))
     };
-    let (quick, full): (_, Result<_, Unparsed>) =
-        (forward(Reach::Common), forward(Reach::Everything));
-    assert!(quick.is_err() || quick == full);
-    if let Ok((_, counters, after)) = full {
+    let quick = forward(|frame, format| Packet::if_common(frame, format, Some));
+    let full = forward(|frame, format| Packet::parse(frame, format).ok());
+    assert!(quick.is_none() || quick == full);
+    if let Some((_, counters, after)) = full {
         let changed =
             frame.iter().zip(&after).filter(|(before, after)| before != after).count() as u64;
         assert!(changed <= 6 * counters.recorded.packets + 3 * counters.marked);

@@ -1,9 +1,11 @@
 //! The layouts that the packet programs share with the daemon.
 
+use core::mem::offset_of;
+
 use crate::record::WirePrice;
 use crate::shared::Shared;
 
-/// Entries in each map. A link's entry is its interface index modulo this.
+/// The links that one copy of the programs serves. A link's slot is its interface index modulo this.
 pub const SLOTS: u32 = 1024;
 /// How many UDP ports a link can watch.
 pub const UDP_PORTS: usize = 8;
@@ -48,6 +50,11 @@ pub struct LinkState {
     pub plain: Thresholds,
 }
 
+const _: () = {
+    assert!(size_of::<LinkState>().is_multiple_of(64) && offset_of!(LinkState, step) <= 64);
+    assert!(offset_of!(Counters, random_state) < 64);
+};
+
 /// Chances, as thresholds for one random number below [`CERTAIN`].
 #[derive(Debug, Default)]
 #[repr(C)]
@@ -77,8 +84,10 @@ pub struct PriceWord(pub u64);
 
 /// One CPU's counts for one link. Packets and bytes are those on the wire, so a GSO batch counts
 /// as its segments. All wrap.
+///
+/// All that an ordinary stamp or count writes is in the first cache line.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[repr(C)]
+#[repr(C, align(64))]
 pub struct Counters {
     /// Packets with a rate record.
     pub recorded: Traffic,
@@ -119,6 +128,12 @@ pub struct Counters {
 pub struct Traffic {
     pub packets: u64,
     pub bytes: u64,
+}
+
+/// Where a CPU counts for the link in `slot`. Each CPU has a run of entries to itself.
+#[inline(always)]
+pub fn counters_index(cpu: u32, slot: u32) -> u32 {
+    cpu * SLOTS + slot
 }
 
 impl PacketFormat {

@@ -3,7 +3,7 @@
 use router_common::datapath::Link;
 use router_common::frame::Frame;
 use router_common::maps::{Counters, LinkState, PriceWord, Traffic, mode};
-use router_common::packet::{Packet, Reach, UDP};
+use router_common::packet::{Packet, UDP};
 use router_common::record::{Intent, Record, UDP_PREFIX, WirePrice, WireRtt};
 
 const PORT: u16 = 7;
@@ -31,7 +31,7 @@ fn forward_all(mode: u32) -> (Vec<Vec<u8>>, Counters) {
                 state.price.set(PriceWord::new(WirePrice(own), pending).0);
                 let (price, rtt) = (WirePrice(price), WireRtt(rtt));
                 let mut frame = datagram(&Record { intent, price, rtt, ..Record::default() });
-                let packet = Packet::parse(Frame::new(&mut frame), &state.format, Reach::Common);
+                let packet = Packet::if_common(Frame::new(&mut frame), &state.format, Some);
                 Link { state: &state, counters: &mut counters }
                     .forward(&packet.unwrap(), Traffic { packets: 1, bytes: 58 });
                 frames.push(frame);

@@ -1,64 +1,17 @@
-//! The `bpf` commands that aya lacks, or has only in a form that allocates.
+//! The `bpf` commands that aya lacks.
 
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 
-const MAP_LOOKUP_ELEM: i32 = 1;
 const PROG_ATTACH: i32 = 8;
 const PROG_DETACH: i32 = 9;
 const OBJ_GET_INFO_BY_FD: i32 = 15;
 const PROG_QUERY: i32 = 16;
-const MAP_LOOKUP_BATCH: i32 = 24;
 const LINK_CREATE: i32 = 28;
 const CGROUP_SOCK_OPS: u32 = 3;
 const F_ALLOW_MULTI: u32 = 2;
 /// The kernel's limit for one hook of one cgroup.
 const MOST_CGROUP_PROGRAMS: usize = 64;
-
-/// Reads the entry `key` of a map with `u32` keys.
-///
-/// # Safety
-/// `values` must be as large as the entry, which for a per-CPU map is a value for every possible
-/// CPU, and any bytes must be a valid `V`.
-pub(crate) unsafe fn lookup<V>(map: BorrowedFd<'_>, key: u32, values: &mut [V]) -> io::Result<()> {
-    let mut attributes = [map.as_raw_fd() as u64, address(&key), values.as_mut_ptr() as u64, 0];
-    // SAFETY: the caller has sized the one buffer that the kernel writes.
-    unsafe { bpf(MAP_LOOKUP_ELEM, &mut attributes) }.map(drop)
-}
-
-/// Reads the `keys.len()` entries of an array that start at `first`.
-///
-/// # Safety
-/// As for [`lookup`], with room in `values` for that many entries.
-pub(crate) unsafe fn lookup_range<V>(
-    map: BorrowedFd<'_>,
-    first: u32,
-    keys: &mut [u32],
-    values: &mut [V],
-) -> io::Result<()> {
-    #[repr(C)]
-    struct Batch {
-        after: u64,
-        last: u64,
-        keys: u64,
-        values: u64,
-        count: u32,
-        map: u32,
-        flags: [u64; 2],
-    }
-    let (after, mut last) = (first.checked_sub(1), 0_u32);
-    let mut batch = Batch {
-        after: after.as_ref().map_or(0, address),
-        last: (&raw mut last) as u64,
-        keys: keys.as_mut_ptr() as u64,
-        values: values.as_mut_ptr() as u64,
-        count: keys.len() as u32,
-        map: map.as_raw_fd() as u32,
-        flags: [0; 2],
-    };
-    // SAFETY: the caller has sized `values`, and the other buffers are sized here.
-    unsafe { bpf(MAP_LOOKUP_BATCH, &mut batch) }.map(drop)
-}
 
 /// An attach type, and the flags for it.
 #[derive(Clone, Copy)]
@@ -140,10 +93,6 @@ pub(crate) fn query_sock_ops(cgroup: BorrowedFd<'_>) -> io::Result<Vec<u32>> {
     unsafe { bpf(PROG_QUERY, &mut query) }?;
     ids.truncate(query.count as usize);
     Ok(ids)
-}
-
-fn address(key: &u32) -> u64 {
-    std::ptr::from_ref(key) as u64
 }
 
 /// # Safety

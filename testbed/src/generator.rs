@@ -12,10 +12,9 @@ use aya::{Ebpf, EbpfLoader};
 use clap::ValueEnum;
 use nix::errno::Errno;
 use router_kernel::objects::{BENCH, program, take_map};
+use socket2::Socket;
 
 use crate::frames::{Frame, RECORD_PORT, record, udp_payload};
-use crate::line::packet_socket;
-use crate::namespace::Namespace;
 
 /// The generator's program cycles through this many frames.
 const TEMPLATES: usize = 12;
@@ -117,9 +116,8 @@ impl Generator {
         }
     }
 
-    /// Sends the same frames from a test host's packet socket, which costs far more for each.
-    pub fn send_by_socket(&self, host: &Namespace, count: u32) -> Result<f64> {
-        let socket = packet_socket(host, "eth0", 0)?;
+    /// Sends the same frames from a packet socket, which costs far more for each.
+    pub fn send_by_socket(&self, socket: &Socket, count: u32) -> Result<f64> {
         let mut parts: Vec<libc::iovec> = (self.frames.iter().cycle().take(5 * TEMPLATES))
             .map(|frame| libc::iovec {
                 iov_base: frame.as_ptr().cast_mut().cast(),

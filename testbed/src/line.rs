@@ -172,7 +172,7 @@ impl Capture {
 }
 
 /// A packet socket on `device`, which receives `protocol`.
-pub(crate) fn packet_socket(host: &Namespace, device: &str, protocol: u16) -> Result<Socket> {
+pub fn packet_socket(host: &Namespace, device: &str, protocol: u16) -> Result<Socket> {
     let socket = host.enter(|| Socket::new(Domain::PACKET, Type::RAW, None))?;
     let mut storage = SockAddrStorage::zeroed();
     // SAFETY: the storage holds any address, and the length is that of the one written to it.

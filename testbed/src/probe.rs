@@ -44,8 +44,8 @@ impl Probe {
         Ok(())
     }
 
-    pub fn totals(&mut self) -> Result<Totals> {
-        Ok(self.bank.totals(SLOT)?)
+    pub fn totals(&self) -> Totals {
+        self.bank.totals(SLOT)
     }
 
     pub fn run(&mut self, frame: &[u8]) -> Result<Fate> {

@@ -63,12 +63,11 @@ fn captured_frames_keep_all_but_their_ecn_bits() {
     each_hook(|probe| {
         let mut twin = Twin::of(probe);
         for before in &frames {
-            let earlier = probe.totals().unwrap();
+            let earlier = probe.totals();
             let Fate::Passed(after) = twin.compare(probe, &signal, before) else {
                 panic!("dropped {before:02x?}")
             };
-            let (counted, changed) =
-                (probe.totals().unwrap().since(&earlier), differences(before, &after));
+            let (counted, changed) = (probe.totals().since(&earlier), differences(before, &after));
             if counted.recorded.packets > 0 {
                 continue;
             }
@@ -85,7 +84,7 @@ fn captured_frames_keep_all_but_their_ecn_bits() {
                 assert_eq!(ones_complement_sum(before), ones_complement_sum(&after));
             }
         }
-        let totals = probe.totals().unwrap();
+        let totals = probe.totals();
         println!("{} frames, {} marked, {} unparsed", frames.len(), totals.marked, totals.unparsed);
     });
 }

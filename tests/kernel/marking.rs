@@ -60,7 +60,7 @@ fn marking_changes_the_ecn_bits_and_the_ipv4_checksum_and_nothing_else() {
                 );
             }
         }
-        assert_eq!(probe.totals().unwrap().marked, 4 * 128);
+        assert_eq!(probe.totals().marked, 4 * 128);
     });
 }
 
@@ -74,7 +74,7 @@ fn what_cannot_be_marked_is_dropped_or_left_but_never_made_ce() {
             assert_eq!(through(probe, &marking(1.0), &frame), None);
             assert_eq!(through(probe, &only_marks, &frame), Some(frame));
         }
-        let totals = probe.totals().unwrap();
+        let totals = probe.totals();
         assert_eq!((totals.plain.packets, totals.plain_dropped.packets, totals.marked), (4, 2, 0));
     });
 }

@@ -3,7 +3,7 @@
 use router_common::datapath::{Link, Verdict};
 use router_common::frame::Frame as Bytes;
 use router_common::maps::{Counters, LinkState, Traffic};
-use router_common::packet::{Packet, Reach};
+use router_common::packet::Packet;
 use router_kernel::datapath::{Totals, publish};
 use router_laws::link::{Signal, Stamp, Steps};
 use router_laws::{Price, Probability};
@@ -37,22 +37,17 @@ impl Twin {
         probe.signal(signal).unwrap();
         let (mut bytes, size) = (frame.to_vec(), Traffic { packets: 1, bytes: frame.len() as u64 });
         let mut link = Link { state: &self.state, counters: &mut self.counters };
-        let verdict =
-            match Packet::parse(Bytes::new(&mut bytes), &self.state.format, Reach::Everything) {
-                Ok(packet) => link.forward(&packet, size),
-                Err(_) => {
-                    link.pass_unparsed(size);
-                    Verdict::Pass
-                }
-            };
+        let verdict = match Packet::parse(Bytes::new(&mut bytes), &self.state.format) {
+            Ok(packet) => link.forward(&packet, size),
+            Err(_) => {
+                link.pass_unparsed(size);
+                Verdict::Pass
+            }
+        };
         let fate = if verdict == Verdict::Drop { Fate::Dropped } else { Fate::Passed(bytes) };
         assert_eq!(probe.run(frame).unwrap(), fate, "{frame:02x?}");
         let counts = |totals| Totals { last_flow: 0, ..totals };
-        assert_eq!(
-            counts(probe.totals().unwrap()),
-            counts(Totals::from(&self.counters)),
-            "{frame:02x?}"
-        );
+        assert_eq!(counts(probe.totals()), counts(Totals::from(self.counters)), "{frame:02x?}");
         fate
     }
 }
@@ -109,7 +104,7 @@ fn the_kernel_and_the_host_agree_on_random_frames() {
         for signal in [&signal, &only_stamping].into_iter().cycle().take(20_000) {
             twin.compare(probe, signal, &random_frame(&mut random));
         }
-        let totals = probe.totals().unwrap();
+        let totals = probe.totals();
         let kinds = [
             totals.recorded.packets,
             totals.unparsed,

@@ -84,7 +84,7 @@ fn records_are_stamped_in_every_wrapping_and_no_checksum_changes() {
             [wrappings(&Frame::tcp(plain_record())), wrappings(&Frame::udp(plain_record()))]
                 .concat();
         frames.iter().for_each(|frame| assert_stamped(probe, frame));
-        let totals = probe.totals().unwrap();
+        let totals = probe.totals();
         let bytes: usize = frames.iter().map(|frame| frame.bytes().len()).sum();
         assert_eq!(
             (totals.recorded.packets, totals.recorded.bytes),
@@ -153,7 +153,7 @@ fn bytes_that_only_look_like_a_record_are_left_alone() {
     ];
     each_hook(|probe| {
         frames.iter().for_each(|frame| assert_untouched(probe, &frame.bytes()));
-        let totals = probe.totals().unwrap();
+        let totals = probe.totals();
         assert_eq!(
             (totals.plain.packets, totals.recorded.packets, totals.unparsed),
             (frames.len() as u64, 0, 0)
@@ -181,7 +181,7 @@ fn what_cannot_be_parsed_passes_and_is_counted() {
         for frame in &frames {
             assert_eq!(through(probe, &harshest, frame).as_ref(), Some(frame));
         }
-        let (totals, bytes) = (probe.totals().unwrap(), frames.iter().map(Vec::len).sum::<usize>());
+        let (totals, bytes) = (probe.totals(), frames.iter().map(Vec::len).sum::<usize>());
         assert_eq!((totals.unparsed, totals.plain.bytes), (frames.len() as u64, bytes as u64));
     });
 }
@@ -221,7 +221,7 @@ fn prices_add_or_rise_and_saturate() {
             through(probe, &Signal::default(), &Frame::udp(plain_record()).bytes()),
             Some(Frame::udp(plain_record()).bytes())
         );
-        assert_eq!(probe.totals().unwrap().unstamped, 1);
+        assert_eq!(probe.totals().unstamped, 1);
     });
 }
 
@@ -253,7 +253,7 @@ fn requests_step_the_price_at_once_and_probes_keep_nothing() {
             );
         }
         assert_eq!(
-            (probe.totals().unwrap().admitted, probe.state().price_word().pending_weight()),
+            (probe.totals().admitted, probe.state().price_word().pending_weight()),
             (3, 258)
         );
     });
@@ -303,7 +303,7 @@ fn round_trips_are_weighted_by_bytes_and_the_longest_is_kept() {
                 &Frame { padding: vec![0; padding], ..Frame::udp(record(FOLLOW, 1, rtt)) }.bytes(),
             );
         }
-        let totals = probe.totals().unwrap();
+        let totals = probe.totals();
         assert_eq!(
             (totals.rtt_byte_sum, totals.unknown_rtt_bytes, totals.longest_rtt),
             (100 * 1000 + 900 * 100, 500, 900)

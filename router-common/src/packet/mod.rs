@@ -41,16 +41,6 @@ pub enum Unparsed {
     Foreign,
     /// Its headers contradict each other.
     Malformed,
-    /// It needs [`Reach::Everything`].
-    Uncommon,
-}
-
-/// How much the parser handles.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reach {
-    /// Untagged Ethernet, a bare IP header, and TCP options as Linux lays them out by default, without SACK.
-    Common,
-    Everything,
 }
 
 /// The two ECN bits (RFC 3168).
@@ -65,15 +55,13 @@ pub enum Ecn {
 
 impl<'a> Packet<'a> {
     #[inline(always)]
-    pub fn parse(frame: Frame<'a>, format: &PacketFormat, reach: Reach) -> Result<Self, Unparsed> {
-        match reach {
-            Reach::Common => Self::if_common(frame, format, Some).ok_or(Unparsed::Uncommon),
-            Reach::Everything => network::parse(frame, format),
-        }
+    pub fn parse(frame: Frame<'a>, format: &PacketFormat) -> Result<Self, Unparsed> {
+        network::parse(frame, format)
     }
 
-    /// What `then` makes of the packet, if it is within [`Reach::Common`]. This is the programs'
-    /// fast path, so `then` should be inlined.
+    /// What `then` makes of a packet with untagged Ethernet, a bare IP header, and TCP options as
+    /// Linux lays them out by default, without SACK. This is the programs' fast path, so `then`
+    /// should be inlined.
     #[inline(always)]
     pub fn if_common<T>(
         frame: Frame<'a>,

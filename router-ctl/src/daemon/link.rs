@@ -76,22 +76,18 @@ impl Link {
     }
 
     /// Observes, runs the law, and publishes.
-    pub(super) fn tick(
-        &mut self,
-        now: Instant,
-        origin: Instant,
-        backlog_of: impl Fn(u32) -> Bytes,
-    ) -> Result<()> {
-        let interval = self.config.interval;
+    pub(super) fn tick(&mut self, origin: Instant, backlog_of: impl Fn(u32) -> Bytes) {
+        // The counters are from now, however long the qdiscs and the other links took.
+        let (now, interval) = (Instant::now(), self.config.interval);
         let elapsed = now - std::mem::replace(&mut self.last_tick, now);
         // Updates that were missed are skipped, not made up for.
         let into_interval =
             Duration::from_nanos(((now - origin).as_nanos() % interval.as_nanos()) as u64);
         self.due = now + (interval - into_interval);
         let Some(port) = &self.port else {
-            return Ok(());
+            return;
         };
-        let totals = port.totals()?;
+        let totals = port.totals();
         port.with_state(|state| {
             let seen = state.price_word();
             let mut measured = self.meter.read(&totals, state, elapsed, self.config.overhead);
@@ -105,7 +101,6 @@ impl Link {
             self.meter.charge_for_marks(&measured, signal.marking_price);
             publish(state, &signal, seen);
         });
-        Ok(())
     }
 
     /// Takes new settings for the same interface and hook, and returns whether they differ.
@@ -225,7 +220,7 @@ impl Link {
         netlink: &mut Netlink,
     ) -> Result<()> {
         let port = datapath.attach(netlink, interface, self.config.direction())?;
-        self.meter.restart(port.totals()?);
+        self.meter.restart(port.totals());
         port.with_state(|state| {
             state.format.set_udp_ports(&self.config.udp_ports);
             publish(state, &self.controller.signal(), state.price_word());

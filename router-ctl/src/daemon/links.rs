@@ -16,8 +16,6 @@ use crate::status::{Status, Ticks};
 
 /// Several of these fit in a signal's lifetime. Automatic capacities are checked as often.
 const HEARTBEAT: Duration = Duration::from_millis(100);
-/// From this many links on, one read of all counters is cheaper than one for each.
-const BATCH_FROM: usize = 32;
 const TENDED_PER_HEARTBEAT: usize = 4;
 const BLIND_LOOK_PERIOD: Duration = Duration::from_secs(2);
 const LONGEST_LATENESS_US: u64 = 3_600_000_000;
@@ -162,28 +160,19 @@ impl Links {
     }
 
     fn tick(&mut self, now: Instant) -> Result<()> {
-        let due = || self.links.iter().filter(|link| link.due() <= now);
-        let (is_batch, needs_backlogs) =
-            (due().count() >= BATCH_FROM, due().any(Link::reads_qdisc));
-        if needs_backlogs {
+        if self.links.iter().any(|link| link.due() <= now && link.reads_qdisc()) {
             self.backlogs.clear();
             self.netlink.root_qdiscs(|qdisc| self.backlogs.push((qdisc.ifindex, qdisc.backlog)))?;
             self.backlogs.sort_unstable_by_key(|(ifindex, _)| *ifindex);
         }
-        if is_batch {
-            self.datapath.prefetch()?;
-        }
-        // The counters are from now, however long the kernel kept the qdiscs locked.
-        let read_at = Instant::now();
         let backlog_of = |ifindex| {
             self.backlogs
                 .binary_search_by_key(&ifindex, |entry| entry.0)
                 .map_or(Bytes::ZERO, |at| self.backlogs[at].1)
         };
         for link in self.links.iter_mut().filter(|link| link.due() <= now) {
-            link.tick(read_at, self.origin, backlog_of)?;
+            link.tick(self.origin, backlog_of);
         }
-        self.datapath.discard_prefetched();
         Ok(())
     }
 

@@ -42,6 +42,12 @@ fn discard(_: XdpContext) -> u32 {
     XDP_DROP
 }
 
+/// Sends each frame back, so that it reaches a veth's peer as it would come from a NIC.
+#[xdp]
+fn reflect(_: XdpContext) -> u32 {
+    XDP_TX
+}
+
 #[classifier]
 fn empty_tc(_: TcContext) -> i32 {
     TC_ACT_UNSPEC
@@ -87,6 +93,19 @@ fn rewind_tc(ctx: TcContext) -> i32 {
     rewind(ctx.data(), ctx.data_end());
     // SAFETY: the array holds a classifier or nothing.
     unsafe { NEXT_TC.tail_call(&ctx, 0) };
+    i32::MAX
+}
+
+/// Steps the mark through every number below the priority, which must be 1 or 1,000, in an order
+/// that no prefetcher follows. Then runs the program under test.
+#[classifier]
+fn spread_tc(ctx: TcContext) -> i32 {
+    // SAFETY: the context is the kernel's, and the array holds a classifier or nothing.
+    unsafe {
+        let skb = &mut *ctx.skb.skb;
+        skb.mark = (skb.mark * 21 + 7) % skb.priority.max(1);
+        NEXT_TC.tail_call(&ctx, 0);
+    }
     i32::MAX
 }
 

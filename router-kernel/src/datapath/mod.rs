@@ -3,6 +3,7 @@
 mod attach;
 mod bank;
 mod claim;
+mod mapped;
 mod publish;
 mod totals;
 
@@ -96,17 +97,6 @@ impl Datapath {
         self.live_banks().try_for_each(|bank| bank.borrow_mut().heartbeat())
     }
 
-    /// Reads many links' counters in one call for each bank. The next [`Port::totals`] of each port
-    /// then makes no call of its own.
-    pub fn prefetch(&self) -> Result<()> {
-        self.live_banks().try_for_each(|bank| bank.borrow_mut().prefetch())
-    }
-
-    /// Forgets what [`Self::prefetch`] read.
-    pub fn discard_prefetched(&self) {
-        self.live_banks().for_each(|bank| bank.borrow_mut().discard_prefetched());
-    }
-
     fn live_banks(&self) -> impl Iterator<Item = Rc<RefCell<Bank>>> {
         self.banks.iter().filter_map(|(_, bank)| bank.upgrade())
     }
@@ -165,8 +155,8 @@ impl Port {
     }
 
     /// The sum of every CPU's counters. They start anywhere, so only differences mean anything.
-    pub fn totals(&self) -> Result<Totals> {
-        self.slot.bank.borrow_mut().totals(self.slot.index)
+    pub fn totals(&self) -> Totals {
+        self.slot.bank.borrow().totals(self.slot.index)
     }
 
     /// Lends the state that the program reads.

@@ -25,10 +25,10 @@ pub struct Totals {
 }
 
 impl Totals {
-    pub fn of(per_cpu: &[Counters]) -> Self {
+    pub fn of(per_cpu: impl IntoIterator<Item = Counters>) -> Self {
         // Among CPUs of one epoch, no flow may be preferred for its tag.
         let salt = u64::from(fastrand::u32(..));
-        per_cpu.iter().map(Self::from).fold(Self::default(), |sum, cpu| Self {
+        per_cpu.into_iter().map(Self::from).fold(Self::default(), |sum, cpu| Self {
             longest_rtt: sum.longest_rtt.max(cpu.longest_rtt),
             last_flow: (sum.last_flow ^ salt).max(cpu.last_flow ^ salt) ^ salt,
             ..sum.plus(&cpu)
@@ -70,8 +70,8 @@ impl Totals {
     }
 }
 
-impl From<&Counters> for Totals {
-    fn from(cpu: &Counters) -> Self {
+impl From<Counters> for Totals {
+    fn from(cpu: Counters) -> Self {
         Self {
             recorded: cpu.recorded,
             plain: cpu.plain,

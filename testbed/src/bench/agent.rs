@@ -1,12 +1,10 @@
 //! Bulk TCP with and without agents, through a router that stamps and is no bottleneck.
 
-use std::thread;
-
 use anyhow::{Context, Result};
 use serde_json::Value;
 use testbed::daemon::{Agent, Daemon};
 use testbed::line::{Line, RIGHT};
-use testbed::namespace::joined;
+
 use testbed::process::{Process, output, pin_to_one_core};
 
 use super::{Figure, Target, interleave};
@@ -14,13 +12,11 @@ use super::{Figure, Target, interleave};
 /// Both ends share one core, so that throughput is the inverse of the work for each byte. On two,
 /// their fight over the socket's lock decides it, and rounds differ threefold.
 pub(super) fn measure(rounds: usize) -> Result<Vec<Figure>> {
-    thread::scope(|scope| {
-        joined(scope.spawn(|| pin_to_one_core(0).and_then(|()| compare(rounds))).join())
-    })
+    let line = Line::new()?;
+    line.router.enter(|| pin_to_one_core(0).and_then(|()| compare(&line, rounds)))
 }
 
-fn compare(rounds: usize) -> Result<Vec<Figure>> {
-    let line = Line::new()?;
+fn compare(line: &Line, rounds: usize) -> Result<Vec<Figure>> {
     for (host, gateway) in [(&line.left, "10.9.0.254"), (&line.right, "10.9.1.254")] {
         host.ip(&format!("route change default via {gateway} congctl cubic"))?;
     }
@@ -47,13 +43,13 @@ fn compare(rounds: usize) -> Result<Vec<Figure>> {
     };
     let mut figures = Vec::new();
     // The first is iperf3's default.
-    for write in ["128K", "1M"] {
+    for (write, case) in [("128K", ""), ("1M", ", 1 MiB writes")] {
         let rates =
             interleave(&[false, true], 7 * rounds, |&has_agents| gigabits(has_agents, write))?;
         figures.extend([
-            Figure::new(format!("{write} writes: without agents"), "Gbit/s", rates[0].clone()),
-            Figure::new(format!("{write} writes: with agents"), "Gbit/s", rates[1].clone()),
-            Figure::ratio(format!("{write} writes: with over without"), &rates[1], &rates[0])
+            Figure::new(format!("bulk TCP without agents{case}"), "Gbit/s", rates[0].clone()),
+            Figure::new(format!("bulk TCP with agents{case}"), "Gbit/s", rates[1].clone()),
+            Figure::ratio(format!("with over without{case}"), &rates[1], &rates[0])
                 .against(Target::AtLeast(0.85)),
         ]);
     }

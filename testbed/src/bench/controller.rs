@@ -14,21 +14,24 @@ use testbed::line::{Line, RIGHT};
 use testbed::process::Process;
 use testbed::run::run;
 
-use super::{Figure, Target};
+use super::{Figure, Target, interleave};
 
 pub(super) const MANY_LINKS: usize = 1000;
 const ROUND: Duration = Duration::from_secs(1);
 
 pub(super) fn measure(rounds: usize) -> Result<Vec<Figure>> {
     let (line, mut figures) = (Line::new()?, Vec::new());
-    let sleeping =
-        (0..=2 * rounds).map(|_| share_of_only_sleeping()).collect::<Result<Vec<_>>>()?;
-    figures.push(Figure::new("a loop that only sleeps for the default interval", "%", sleeping));
-    let idle = Daemon::start(&line.router, "--iface out --capacity 1gbit")?;
-    figures.push(
-        Figure::new("1 link: share of a core", "%", core_shares(&idle, rounds)?)
-            .against(Target::AtMost(2.0)),
-    );
+    let start_idle = || Daemon::start(&line.router, "--iface out --capacity 1gbit");
+    let shares = interleave(&[false, true], 2 * rounds + 1, |&is_daemon| match is_daemon {
+        false => share_of_only_sleeping(),
+        true => core_share(&start_idle()?),
+    })?;
+    figures.extend([
+        Figure::new("a loop that only sleeps for the default interval", "%", shares[0].clone()),
+        Figure::new("1 link: share of a core", "%", shares[1].clone()).against(Target::AtMost(2.0)),
+    ]);
+    let idle = start_idle()?;
+    sleep_until(Instant::now() + ROUND * (2 * rounds as u32 + 1))?;
     figures.push(
         Figure::new("1 link: resident memory", "MB", [idle.process.resident_bytes()? as f64 / 1e6])
             .against(Target::AtMost(20.0)),
@@ -99,6 +102,10 @@ pub(super) fn add_many_interfaces(namespace: &testbed::namespace::Namespace) -> 
 
 /// Percentages of one core, over successive seconds.
 fn core_shares(daemon: &Daemon, rounds: usize) -> Result<Vec<f64>> {
+    (0..=2 * rounds).map(|_| core_share(daemon)).collect()
+}
+
+fn core_share(daemon: &Daemon) -> Result<f64> {
     let busy_ns = || {
         let of_thread = |thread: fs::DirEntry| {
             fs::read_to_string(thread.path().join("schedstat"))
@@ -115,12 +122,9 @@ fn core_shares(daemon: &Daemon, rounds: usize) -> Result<Vec<f64>> {
                 .sum::<f64>(),
         )
     };
-    let round = |_| {
-        let (start, before) = (Instant::now(), busy_ns()?);
-        sleep_until(start + ROUND)?;
-        Ok((busy_ns()? - before) / start.elapsed().as_nanos() as f64 * 100.0)
-    };
-    (0..=2 * rounds).map(round).collect()
+    let (start, before) = (Instant::now(), busy_ns()?);
+    sleep_until(start + ROUND)?;
+    Ok((busy_ns()? - before) / start.elapsed().as_nanos() as f64 * 100.0)
 }
 
 /// What waking up costs on this machine, which no daemon can undercut.

@@ -3,8 +3,10 @@
 mod agent;
 mod controller;
 mod forwarding;
+mod many_links;
 mod packet;
 mod queues;
+mod references;
 mod simulator;
 
 use std::fs;
@@ -70,7 +72,9 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     if let Some(outcome) = options.queues.run_share(rounds) {
         return outcome;
     }
-    let machine = options.queues.machine()?.unwrap_or_else(machine);
+    let mut gathered = options.queues.gathered()?;
+    let machine =
+        gathered.iter().flatten().next().map_or_else(machine, |trial| trial.machine.clone());
     println!("{machine}");
     let mut parts = Vec::new();
     let is_chosen = |part: &&Part| {
@@ -87,7 +91,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
             Part::Agent => with_list(agent::measure(rounds)?),
             Part::Controller => with_list(controller::measure(rounds)?),
             Part::Simulator => with_list(simulator::measure(rounds)?),
-            Part::Queues => queues::measure(&options.queues, rounds)?,
+            Part::Queues => queues::measure(&options.queues, gathered.take(), rounds)?,
         };
         tables.iter().filter(|table| !table.rows.is_empty()).for_each(|table| print!("\n{table}"));
         parts.push(serde_json::json!({ "part": part, "figures": figures }));

@@ -6,22 +6,23 @@ use std::sync::Barrier;
 use std::thread;
 
 use anyhow::{Context, Result, ensure};
-use aya::maps::{Array, MapData, ProgramArray};
-use aya::programs::{Program, SchedClassifier, SockOps, TestRunOptions, Xdp};
-use aya::{Ebpf, EbpfLoader};
-use router_kernel::datapath::{ProgramKind, Totals, publish};
-use router_kernel::objects::{BENCH, HOST, program, take_map};
+use aya::EbpfLoader;
+use aya::programs::{Program, SockOps};
+use router_kernel::datapath::Totals;
+use router_kernel::objects::{HOST, program};
 use router_laws::link::{Combine, Marking, Signal, Stamp, Steps};
 use router_laws::{Price, Probability};
 use testbed::frames::{Frame, TCP, TIMESTAMP, record, tcp_option};
-use testbed::namespace::{Namespace, joined};
-use testbed::probe::{KINDS, Probe, test_run, time_run};
+use testbed::namespace::joined;
+use testbed::probe::{KINDS, Probe, time_run};
 use testbed::process::pin_to_one_core;
 
-use super::controller::{MANY_LINKS, add_many_interfaces};
-use super::{Figure, Target, interleave};
+use super::references::References;
+use super::{Figure, Target, interleave, many_links};
 
-const REPEAT: u32 = 200_000;
+pub(super) const REPEAT: u32 = 200_000;
+/// So low that a whole round of additions does not saturate the record.
+pub(super) const PRICE: u64 = 300;
 const VERIFIER_LIMIT: f64 = 1e6;
 
 /// A frame, the signal that it meets, and the counter that must then grow with every run.
@@ -31,14 +32,6 @@ struct Case {
     signal: Signal,
     proof: fn(&Totals) -> u64,
     target: Option<f64>,
-}
-
-/// The programs to compare with.
-struct References {
-    object: Ebpf,
-    kind: ProgramKind,
-    next: ProgramArray<MapData>,
-    original: Array<MapData, [u8; 12]>,
 }
 
 pub(super) fn measure(rounds: usize) -> Result<Vec<Figure>> {
@@ -66,18 +59,17 @@ pub(super) fn measure(rounds: usize) -> Result<Vec<Figure>> {
         figures.push(two_cores(&mut probe, rounds)?);
         figures.push(verified(kind.name(), probe.bank.program())?);
     }
-    figures.push(many_links(rounds)?);
+    figures.extend(many_links::measure(rounds)?);
     let mut agent = EbpfLoader::new().btf(None).load(HOST)?;
     program::<SockOps>(&mut agent, "host_serve")?.load()?;
     figures.push(verified("sockops", agent.program("host_serve").context("it was just loaded")?)?);
     Ok(figures)
 }
 
-/// A price so low that a whole round of additions does not saturate the record.
-fn stamping() -> Signal {
+pub(super) fn stamping() -> Signal {
     let stamp = Stamp {
         combine: Combine::Add,
-        price: Price::from_wire(300.0),
+        price: Price::from_wire(PRICE as f64),
         floor: Price::ZERO,
         steps: Steps::default(),
     };
@@ -92,7 +84,7 @@ fn cases() -> Vec<Case> {
         name,
         frame,
         signal: stamping(),
-        proof: |totals| totals.revenue / 300,
+        proof: |totals| totals.revenue / PRICE,
         target,
     };
     let mark = |name, is_ipv6| Case {
@@ -139,19 +131,15 @@ fn round(case: &Case, probe: &mut Probe, references: &mut References) -> Result<
     let frame = case.frame.bytes();
     let time = |program: &Program| anyhow::Ok(time_run(program, &frame, REPEAT)?.as_nanos() as f64);
     probe.signal(&case.signal)?;
-    let (before, empty) = (probe.totals()?, time(references.program("empty")?)?);
+    let (before, empty) = (probe.totals(), time(references.program("empty")?)?);
     let ours = if case.signal.stamp.is_some() {
         time(probe.bank.program())?
     } else {
         // Marks must be undone between runs. What the undoing costs is measured and taken off.
-        references.original.set(
-            0,
-            *frame[14..].first_chunk().context("the frame is long enough")?,
-            0,
-        )?;
-        references.next.set(0, &references.program("empty")?.fd()?.try_clone()?, 0)?;
+        references.rewind_to(&frame)?;
+        references.lead_to_empty()?;
         let rewinding = time(references.program("rewind")?)? - empty;
-        references.next.set(0, probe.bank.program().fd()?, 0)?;
+        references.lead_to(probe.bank.program())?;
         probe.signal(&case.signal)?;
         time(references.program("rewind")?)? - rewinding
     };
@@ -160,7 +148,7 @@ fn round(case: &Case, probe: &mut Probe, references: &mut References) -> Result<
     } else {
         1
     };
-    let done = (case.proof)(&probe.totals()?.since(&before)) / per_run;
+    let done = (case.proof)(&probe.totals().since(&before)) / per_run;
     ensure!(done == u64::from(REPEAT), "{}: only {done} of {REPEAT} runs did the work", case.name);
     Ok((ours, empty))
 }
@@ -190,77 +178,9 @@ fn two_cores(probe: &mut Probe, rounds: usize) -> Result<Figure> {
     .against(Target::AtLeast(1.8)))
 }
 
-/// The cost of a packet when each goes to the next of 1,000 links, over that when all go to one. A
-/// repeated run cannot change its interface, so these are single runs, less what a single run adds.
-fn many_links(rounds: usize) -> Result<Figure> {
-    const RUNS: usize = 20 * MANY_LINKS;
-    const KEPT: usize = RUNS * 9 / 10;
-    let (namespace, mut probe) = (Namespace::new()?, Probe::new(ProgramKind::Tc)?);
-    add_many_interfaces(&namespace)?;
-    let frame = Frame::tcp(record(0, 1, 1250)).bytes();
-    // A new namespace numbers its interfaces from 2.
-    let slots = 2..2 + MANY_LINKS as u32;
-    slots.clone().for_each(|slot| probe.bank.occupy(slot));
-    let round = |_| {
-        probe.signal(&stamping())?;
-        slots.clone().for_each(|slot| {
-            publish(probe.bank.state(slot), &stamping(), probe.bank.state(slot).price_word())
-        });
-        let (last, mut times) = (slots.end - 1, [Vec::new(), Vec::new()]);
-        let before = probe.bank.totals(last)?;
-        // Run by run in turn, because the machine's speed drifts by more than the difference.
-        for next in slots.clone().cycle().take(RUNS) {
-            for (times, ifindex) in times.iter_mut().zip([slots.start, next]) {
-                // `struct __sk_buff`, up to its interface.
-                let context =
-                    [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, ifindex].map(u32::to_ne_bytes).concat();
-                let options = TestRunOptions {
-                    data_in: Some(&frame),
-                    ctx_in: Some(&context),
-                    ..TestRunOptions::default()
-                };
-                times.push(test_run(probe.bank.program(), options)?.duration.as_nanos() as f64);
-            }
-        }
-        let stamped = probe.bank.totals(last)?.since(&before).revenue / 300 / frame.len() as u64;
-        ensure!(stamped as usize == RUNS / MANY_LINKS, "the runs did not go to every link");
-        // The clock is coarse, so these are means, without the runs that an interrupt struck.
-        let [one, many] = times.map(|mut times| {
-            times.sort_by(f64::total_cmp);
-            times[..KEPT].iter().sum::<f64>() / KEPT as f64
-        });
-        let repeated = time_run(probe.bank.program(), &frame, REPEAT)?.as_nanos() as f64;
-        Ok((repeated + many - one) / repeated)
-    };
-    let ratios = namespace.enter(|| {
-        pin_to_one_core(0).and_then(|()| (0..rounds).map(round).collect::<Result<Vec<_>>>())
-    })?;
-    Ok(Figure::new("tc: 1,000 links in turn, over one", "×", ratios).against(Target::AtMost(1.1)))
-}
-
 fn verified(name: &str, program: &Program) -> Result<Figure> {
     let count =
         program.info()?.verified_instruction_count().context("this kernel does not count them")?;
     Ok(Figure::new(format!("{name}: instructions verified"), "", [count.into()])
         .against(Target::AtMost(VERIFIER_LIMIT / 4.0)))
-}
-
-impl References {
-    fn load(kind: ProgramKind) -> Result<Self> {
-        let mut object = EbpfLoader::new().btf(None).load(BENCH)?;
-        for name in ["empty", "rewind"].map(|name| format!("{name}_{}", kind.name())) {
-            match kind {
-                ProgramKind::Tc => program::<SchedClassifier>(&mut object, &name)?.load()?,
-                ProgramKind::Xdp => program::<Xdp>(&mut object, &name)?.load()?,
-            }
-        }
-        let next = take_map(&mut object, &format!("NEXT_{}", kind.name().to_uppercase()))?;
-        Ok(Self { next, original: take_map(&mut object, "ORIGINAL")?, object, kind })
-    }
-
-    fn program(&self, name: &str) -> Result<&Program> {
-        self.object
-            .program(&format!("{name}_{}", self.kind.name()))
-            .context("the object has this program")
-    }
 }

@@ -9,24 +9,28 @@ mod tc;
 mod xdp;
 
 use aya_ebpf::bindings::BPF_F_MMAPABLE;
-use aya_ebpf::btf_maps::{Array, PerCpuArray};
+use aya_ebpf::btf_maps::Array;
+use aya_ebpf::helpers::generated::bpf_get_smp_processor_id;
 use aya_ebpf::macros::btf_map;
 use router_common::datapath::Link;
-use router_common::maps::{Counters, LinkState, SLOTS};
+use router_common::maps::{Counters, LinkState, SLOTS, counters_index};
 
 router_ebpf::object_boilerplate!();
 
 #[btf_map]
 static LINKS: Array<LinkState, { SLOTS as usize }, { BPF_F_MMAPABLE as usize }> = Array::new();
 
+/// The loader makes it this long for each CPU. A per-CPU array could not be mapped or aligned, and
+/// would put a load of a pointer before each look-up.
 #[btf_map]
-static COUNTERS: PerCpuArray<Counters, { SLOTS as usize }> = PerCpuArray::new();
+static COUNTERS: Array<Counters, { SLOTS as usize }, { BPF_F_MMAPABLE as usize }> = Array::new();
 
 #[inline(always)]
 fn link(ifindex: u32) -> Option<Link<'static>> {
     let slot = ifindex % SLOTS;
     let state = LINKS.get(slot)?;
     // SAFETY: the entry is this CPU's, and both hooks run with bottom halves disabled.
-    let counters = unsafe { &mut *COUNTERS.get_ptr_mut(slot)? };
+    let counters =
+        unsafe { &mut *COUNTERS.get_ptr_mut(counters_index(bpf_get_smp_processor_id(), slot))? };
     Some(Link { state, counters })
 }

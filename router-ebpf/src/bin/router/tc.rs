@@ -12,7 +12,7 @@ use core::ffi::c_void;
 use router_common::datapath::Verdict;
 use router_common::frame::{Frame, View};
 use router_common::maps::Traffic;
-use router_common::packet::{Packet, Reach, TCP, UDP, Unparsed};
+use router_common::packet::{Packet, TCP, UDP, Unparsed};
 use router_common::record::{CARRIED_LENGTH, RecordView, UDP_PREFIX};
 
 /// Lets the interface's other programs and filters run.
@@ -76,7 +76,7 @@ fn attempt(skb: Skb) -> i32 {
     let Some(mut link) = crate::link(skb.fields().ifindex) else {
         return CONTINUE;
     };
-    let packet = match Packet::parse(skb.frame(), &link.state.format, Reach::Everything) {
+    let packet = match Packet::parse(skb.frame(), &link.state.format) {
         Ok(packet) => packet,
         Err(Unparsed::Truncated) => return TRUNCATED,
         Err(_) => return UNPARSED,

@@ -8,12 +8,12 @@ use aya_log_ebpf::debug;
 use router_common::datapath::Verdict;
 use router_common::frame::Frame;
 use router_common::maps::Traffic;
-use router_common::packet::{Packet, Reach};
+use router_common::packet::Packet;
 
 #[xdp(frags)]
 fn router_xdp(ctx: XdpContext) -> u32 {
     let Some(mut link) = crate::link(ctx.ingress_ifindex() as u32) else {
-        return uncommon(ctx);
+        return XDP_PASS;
     };
     let first_buffer = (ctx.data_end() - ctx.data()) as u64;
     let common = Packet::if_common(
@@ -38,7 +38,7 @@ fn uncommon(ctx: XdpContext) -> u32 {
     };
     // SAFETY: the context is the kernel's.
     let size = Traffic { packets: 1, bytes: unsafe { bpf_xdp_get_buff_len(ctx.ctx) } };
-    match Packet::parse(frame(&ctx), &link.state.format, Reach::Everything) {
+    match Packet::parse(frame(&ctx), &link.state.format) {
         Ok(packet) => action(link.forward(&packet, size)),
         Err(cause) => {
             link.pass_unparsed(size);

@@ -64,10 +64,16 @@ struct Contender {
 
 /// One contender's results in one round, in the order of [`MEASURES`].
 #[derive(Serialize, Deserialize)]
-struct Trial {
-    machine: String,
+pub(super) struct Trial {
+    pub machine: String,
     contender: String,
     values: Vec<f64>,
+}
+
+/// A contender's figures over all rounds, in the same order.
+struct Row {
+    contender: Contender,
+    figures: Vec<Figure>,
 }
 
 impl Options {
@@ -81,10 +87,9 @@ impl Options {
         Some(self.schedule(rounds).skip(this_one).step_by(machines.max(1)).try_for_each(print))
     }
 
-    /// Where the trials ran, if that was elsewhere.
-    pub(super) fn machine(&self) -> Result<Option<String>> {
-        let trials = self.gather.as_deref().map(read_trials).transpose()?;
-        Ok(trials.into_iter().flatten().next().map(|trial| trial.machine))
+    /// The trials that other machines ran, if they did.
+    pub(super) fn gathered(&self) -> Result<Option<Vec<Trial>>> {
+        self.gather.as_deref().map(read_trials).transpose()
     }
 
     fn schedule(&self, rounds: usize) -> impl Iterator<Item = (usize, Contender)> {
@@ -95,30 +100,30 @@ impl Options {
 }
 
 /// Also returns tables with a row for each contender, since there are too many figures to list.
-pub(super) fn measure(options: &Options, rounds: usize) -> Result<(Vec<Figure>, Vec<Table>)> {
-    let trials = match &options.gather {
-        Some(path) => read_trials(path)?,
+pub(super) fn measure(
+    options: &Options,
+    gathered: Option<Vec<Trial>>,
+    rounds: usize,
+) -> Result<(Vec<Figure>, Vec<Table>)> {
+    let trials = match gathered {
+        Some(trials) => trials,
         None => (options.schedule(rounds).map(|(round, contender)| contender.try_once(round)))
             .collect::<Result<_>>()?,
     };
     let expected = options.schedule(rounds).count();
     ensure!(expected > 0, "no contender's name contains {:?}", options.only);
     ensure!(trials.len() == expected, "only {} of {expected} trials have results", trials.len());
-    let rows: Vec<(String, Vec<Figure>)> = contenders()
-        .filter(|contender| trials.iter().any(|trial| trial.contender == contender.name))
-        .map(|Contender { name, .. }| {
-            let figures = (0..MEASURES.len()).map(|index| figure(&trials, &name, index)).collect();
-            (name, figures)
-        })
+    let rows: Vec<Row> = contenders()
+        .filter(|contender| contender.name.contains(&options.only))
+        .map(|contender| Row::of(contender, &trials))
         .collect();
-    let leads: Vec<Figure> =
-        (0..MEASURES.len()).filter_map(|index| lead(&trials, &rows, index)).collect();
+    let leads: Vec<Figure> = (0..MEASURES.len()).filter_map(|index| lead(&rows, index)).collect();
     let tables = vec![
         table(&rows, |figure| number(figure.median)),
         table(&rows, |figure| format!("{}–{}", number(figure.least), number(figure.most))),
         super::listed(&leads),
     ];
-    Ok((rows.into_iter().flat_map(|(_, figures)| figures).chain(leads).collect(), tables))
+    Ok((rows.into_iter().flat_map(|row| row.figures).chain(leads).collect(), tables))
 }
 
 fn contenders() -> impl Iterator<Item = Contender> {
@@ -137,11 +142,11 @@ fn contenders() -> impl Iterator<Item = Contender> {
         one("router-ctl on fq_codel, agents", "fq_codel", Transport::Agent),
         Contender {
             keys: "params.utilization = '99%'",
-            ..one("router-ctl with 99%, agents", "", Transport::Agent)
+            ..one("router-ctl at a 99% target, agents", "", Transport::Agent)
         },
         Contender {
             keys: "law = 'rem'",
-            ..one("router-ctl with rem, CUBIC", "", Transport::Cubic)
+            ..one("router-ctl under rem, CUBIC", "", Transport::Cubic)
         },
     ]
     .into_iter()
@@ -183,22 +188,23 @@ fn read_trials(path: &Path) -> Result<Vec<Trial>> {
     text.lines().filter_map(|line| Some(&line[line.find("{\"machine\"")?..])).map(read).collect()
 }
 
-fn figure(trials: &[Trial], contender: &str, index: usize) -> Figure {
-    let values = trials.iter().filter(|trial| trial.contender == contender);
-    let measure = &MEASURES[index];
-    Figure::new(
-        format!("{contender}: {}", measure.name),
-        measure.unit,
-        values.map(|trial| trial.values[index]),
-    )
+impl Row {
+    fn of(contender: Contender, trials: &[Trial]) -> Self {
+        let own = trials.iter().filter(|trial| trial.contender == contender.name);
+        let figures = MEASURES.iter().enumerate().map(|(index, measure)| {
+            let name = format!("{}: {}", contender.name, measure.name);
+            Figure::new(name, measure.unit, own.clone().map(|trial| trial.values[index]))
+        });
+        Self { figures: figures.collect(), contender }
+    }
 }
 
 /// Our figure with agents, with the best of the peers' as its target.
-fn lead(trials: &[Trial], rows: &[(String, Vec<Figure>)], index: usize) -> Option<Figure> {
-    rows.iter().find(|(name, _)| name == WITH_AGENTS)?;
-    let peers = rows.iter().filter(|(name, _)| !name.starts_with(OURS));
+fn lead(rows: &[Row], index: usize) -> Option<Figure> {
+    let ours = rows.iter().find(|row| row.contender.name == WITH_AGENTS)?;
+    let peers = rows.iter().filter(|row| !row.contender.is_ours());
     let by_median = |one: &(_, f64), other: &(_, f64)| one.1.total_cmp(&other.1);
-    let medians = peers.map(|(name, figures)| (name, figures[index].median));
+    let medians = peers.map(|row| (&row.contender.name, row.figures[index].median));
     let (peer, target) = match MEASURES[index].goal? {
         Goal::Least => {
             medians.min_by(by_median).map(|(peer, best)| (peer, Target::AtMost(best)))?
@@ -208,16 +214,16 @@ fn lead(trials: &[Trial], rows: &[(String, Vec<Figure>)], index: usize) -> Optio
         }
     };
     let name = format!("{}, against {peer}", MEASURES[index].name);
-    Some(Figure { name, ..figure(trials, WITH_AGENTS, index) }.against(target))
+    Some(Figure { name, ..ours.figures[index] }.against(target))
 }
 
-fn table(rows: &[(String, Vec<Figure>)], cell: impl Fn(&Figure) -> String) -> Table {
+fn table(rows: &[Row], cell: impl Fn(&Figure) -> String) -> Table {
     let mut table = Table::new(&[""]);
     table
         .header
         .extend(MEASURES.iter().map(|measure| format!("{} ({})", measure.name, measure.unit)));
-    let row = |(name, figures): &(String, Vec<Figure>)| {
-        [name.clone()].into_iter().chain(figures.iter().map(&cell)).collect()
+    let row = |row: &Row| {
+        [row.contender.name.clone()].into_iter().chain(row.figures.iter().map(&cell)).collect()
     };
     table.rows.extend(rows.iter().map(row));
     table

@@ -1,0 +1,57 @@
+//! The programs' two arrays, mapped into this process. Using them takes no system call.
+
+use std::os::fd::{AsFd, AsRawFd};
+
+use aya::Ebpf;
+use aya::maps::Map;
+use memmap2::{MmapOptions, MmapRaw};
+use router_common::maps::{Counters, LinkState, SLOTS, counters_index};
+use router_common::shared::Shared;
+
+use super::Totals;
+use crate::Result;
+use crate::error::Doing;
+
+const COUNTER_WORDS: usize = size_of::<Counters>() / size_of::<u64>();
+
+pub(super) struct Mapped {
+    states: MmapRaw,
+    counters: MmapRaw,
+    cpus: u32,
+}
+
+impl Mapped {
+    /// `object` has counters for this many `cpus`.
+    pub(super) fn new(object: &Ebpf, cpus: u32) -> Result<Self> {
+        let map = |name, bytes| {
+            let Some(Map::Array(array)) = object.map(name) else {
+                unreachable!("the embedded object has this array");
+            };
+            MmapOptions::new().len(bytes).map_raw(array.fd().as_fd().as_raw_fd())
+        };
+        let slots = SLOTS as usize;
+        Ok(Self {
+            states: map("LINKS", size_of::<LinkState>() * slots).doing("map the links' state")?,
+            counters: map("COUNTERS", size_of::<Counters>() * slots * cpus as usize)
+                .doing("map the links' counters")?,
+            cpus,
+        })
+    }
+
+    pub(super) fn state(&self, slot: u32) -> &LinkState {
+        assert!(slot < SLOTS);
+        // SAFETY: the mapping is an array of `SLOTS` states, whose fields are all shared integers.
+        unsafe { &*self.states.as_ptr().cast::<LinkState>().add(slot as usize) }
+    }
+
+    pub(super) fn totals(&self, slot: u32) -> Totals {
+        assert!(slot < SLOTS);
+        let entries = self.counters.as_ptr().cast::<[Shared<u64>; COUNTER_WORDS]>();
+        Totals::of((0..self.cpus).map(|cpu| {
+            // SAFETY: the mapping has `SLOTS` entries for each CPU.
+            let words = unsafe { &*entries.add(counters_index(cpu, slot) as usize) };
+            // SAFETY: counters are words, and any value of each is valid.
+            unsafe { std::mem::transmute::<_, Counters>(words.each_ref().map(|word| word.get())) }
+        }))
+    }
+}

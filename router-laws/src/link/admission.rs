@@ -107,10 +107,17 @@ impl AdmittingPrice {
     }
 
     /// Takes over the steps that the packet path made in this interval, and judges earlier ones.
-    pub(super) fn observe(&mut self, seen: &Observation, target: Rate, delay: &FeedbackDelay) {
+    /// Senders were told of `surcharge` as well.
+    pub(super) fn observe(
+        &mut self,
+        seen: &Observation,
+        target: Rate,
+        delay: &FeedbackDelay,
+        surcharge: Price,
+    ) {
         let start_up = delay.start_up(self.total());
         let start_ups = seen.elapsed.div_duration_f64(start_up);
-        self.echo(start_ups);
+        self.echo(self.total() + surcharge, start_ups);
         let Steps { per_weight, allowance } = self.steps(target);
         let asked = per_weight * seen.requested_weight;
         let trusted = (asked * (-self.doubt).exp()).max(self.short_of_one_flow(target));
@@ -143,8 +150,8 @@ impl AdmittingPrice {
         target.price() - self.total()
     }
 
-    fn echo(&mut self, start_ups: f64) {
-        let (share, mut ahead) = (-(-start_ups * STAGES as f64).exp_m1(), self.total());
+    fn echo(&mut self, stamped: Price, start_ups: f64) {
+        let (share, mut ahead) = (-(-start_ups * STAGES as f64).exp_m1(), stamped);
         for price in &mut self.echoed {
             *price = *price * (1.0 - share) + ahead * share;
             ahead = *price;
@@ -182,8 +189,7 @@ impl AdmittingPrice {
         // The load once every sender has heard the price, and every admitted flow has begun.
         let idle = scaled::idle_price(target);
         let needed = (self.heard() + idle) * (trial.load() / target) + self.fresh();
-        let drain = scaled::drain(target, trial.backlog(Bytes::ZERO), Bytes::ZERO, delay);
-        let used = needed / (self.total() + idle) + drain;
+        let used = needed / (self.total() + idle);
         let frames = target.over(trial.elapsed) / Bytes::FULL_FRAME;
         let noise = (NOISE_MARGIN * self.total().weight_filling(target).sqrt())
             .max(target.over(HOST_STALL) / Bytes::FULL_FRAME);

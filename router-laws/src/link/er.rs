@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::admission::AdmittingPrice;
 use super::feedback_delay::FeedbackDelay;
 use super::observation::Window;
+use super::surcharge::Surcharge;
 use super::{Combine, Law, Observation, Signal, Stamp, Target, scaled};
 use crate::params::{ParamError, Reader};
 use crate::{Bytes, Price, Rate};
@@ -41,6 +42,7 @@ pub(super) fn build(params: &mut Reader<'_>, capacity: Rate) -> Result<Box<dyn L
         target_queue,
         gains,
         price: AdmittingPrice::new(params)?,
+        surcharge: Surcharge::default(),
         delay: FeedbackDelay::new(),
         held: Duration::ZERO,
         longest_rtt: Duration::ZERO,
@@ -63,6 +65,7 @@ struct Er {
     target_queue: Duration,
     gains: Gains,
     price: AdmittingPrice,
+    surcharge: Surcharge,
     delay: FeedbackDelay,
     /// Time since the last change of ER.
     held: Duration,
@@ -86,7 +89,7 @@ impl Law for Er {
     fn update(&mut self, seen: &Observation) {
         let target = self.target.rate();
         self.delay.observe(seen);
-        self.price.observe(seen, target, &self.delay);
+        self.price.observe(seen, target, &self.delay, self.surcharge.price());
         if let Some(reported) = seen.round_trips {
             self.longest_rtt = self.longest_rtt.max(reported.longest);
         }
@@ -101,12 +104,15 @@ impl Law for Er {
             self.held = Duration::ZERO;
             self.longest_rtt = Duration::ZERO;
         }
+        if matches!(self.gains, Gains::Scaled) && self.target_queue.is_zero() {
+            self.surcharge.update(self.price.total(), seen, target, &self.delay);
+        }
     }
 
     fn signal(&self) -> Signal {
         let stamp = Stamp {
             combine: Combine::Raise,
-            price: self.price.total(),
+            price: (self.price.total() + self.surcharge.price()).min(Price::WIRE_MAX),
             floor: self.floor(),
             steps: self.price.steps(self.target.rate()),
         };
@@ -148,7 +154,8 @@ impl Er {
         let window = self.window.take_after(enough_packets.max(delay / 2))?;
         let wanted = self.target.capacity.over(self.target_queue);
         let period = self.held + seen.elapsed;
-        let excess = scaled::excess(window.load(), target, window.backlog(wanted), wanted, period);
+        let backlog = self.surcharge.left_to_law(window.backlog(wanted));
+        let excess = scaled::excess(window.load(), target, backlog, wanted, period);
         // Below the floor a price has no effect, so a rise starts from there.
         let mut price = self.price.settled();
         if excess > 0.0 {

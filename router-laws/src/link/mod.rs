@@ -15,6 +15,7 @@ mod rem_deadbeat;
 mod scaled;
 mod sharing;
 mod signal;
+mod surcharge;
 mod virtual_queue;
 
 pub use controller::{Controller, Measurement};

@@ -6,6 +6,7 @@ use std::f64::consts::{FRAC_PI_2, FRAC_PI_4};
 use super::admission::AdmittingPrice;
 use super::feedback_delay::FeedbackDelay;
 use super::observation::Window;
+use super::surcharge::Surcharge;
 use super::{Combine, Law, Observation, Signal, Stamp, Target, scaled};
 use crate::params::{ParamError, Reader};
 use crate::{Bytes, Price, Rate, spelled_enum};
@@ -41,6 +42,7 @@ pub(super) fn build(params: &mut Reader<'_>, capacity: Rate) -> Result<Box<dyn L
         target: Target::read(params, capacity, utilization)?,
         form,
         price: AdmittingPrice::new(params)?,
+        surcharge: Surcharge::default(),
         delay: FeedbackDelay::new(),
     }))
 }
@@ -49,6 +51,7 @@ struct Rcp {
     target: Target,
     form: Form,
     price: AdmittingPrice,
+    surcharge: Surcharge,
     delay: FeedbackDelay,
 }
 
@@ -71,16 +74,19 @@ impl Law for Rcp {
     fn update(&mut self, seen: &Observation) {
         let equilibrium = self.equilibrium();
         self.delay.observe(seen);
-        self.price.observe(seen, equilibrium, &self.delay);
+        self.price.observe(seen, equilibrium, &self.delay, self.surcharge.price());
         if let Some(price) = self.next_price(seen) {
             self.price.settle(price.max(self.price.floor(equilibrium)));
+        }
+        if let Form::Scaled(_) = self.form {
+            self.surcharge.update(self.price.total(), seen, equilibrium, &self.delay);
         }
     }
 
     fn signal(&self) -> Signal {
         let stamp = Stamp {
             combine: Combine::Add,
-            price: self.price.total(),
+            price: (self.price.total() + self.surcharge.price()).min(Price::WIRE_MAX),
             floor: self.price.floor(self.equilibrium()),
             steps: self.price.steps(self.equilibrium()),
         };
@@ -119,13 +125,8 @@ impl Rcp {
                 let delay = self.delay.total(target, self.price.total());
                 window.add(seen);
                 let window = window.take_after(delay / 5)?;
-                let excess = scaled::excess(
-                    window.load(),
-                    target,
-                    window.backlog(Bytes::ZERO),
-                    Bytes::ZERO,
-                    delay,
-                );
+                let backlog = self.surcharge.left_to_law(window.backlog(Bytes::ZERO));
+                let excess = scaled::excess(window.load(), target, backlog, Bytes::ZERO, delay);
                 Some(scaled::moved(price, DEFAULT_A * window.delays(delay) * excess, target))
             }
             Form::Paper { a, b, queue, recent_load } => {

@@ -167,9 +167,18 @@ fn transfers_end_nearly_as_soon_as_under_perfect_sharing_and_leave_the_link_full
             bulk_flows: 0,
         };
         let outcome = web.run(400);
-        assert!(outcome.slowdown < 1.22 && outcome.queue_p99_ms < 50.0, "{law}: {outcome:?}");
+        assert!(outcome.slowdown < 1.22 && outcome.queue_p99_ms < 25.0, "{law}: {outcome:?}");
         let outcome = Workload { rtts_ms: &[10, 80], mean_bytes: 2e5, load: 0.5, ..web }.run(1500);
         assert!(outcome.slowdown < 1.15 && outcome.queue_p99_ms < 80.0, "{law}: {outcome:?}");
+        let slow = Workload {
+            capacity_bps: 2e7,
+            rtts_ms: &[20, 80],
+            mean_bytes: 125e3,
+            load: 0.63,
+            ..web
+        };
+        let outcome = slow.run(4000);
+        assert!(outcome.slowdown < 1.2 && outcome.queue_p99_ms < 120.0, "{law}: {outcome:?}");
         let outcome = Workload { mean_bytes: 3e4, load: 0.2, bulk_flows: 2, ..web }.run(1500);
         assert!(outcome.slowdown < 1.15 && outcome.utilization > 0.86, "{law}: {outcome:?}");
     }

@@ -88,3 +88,23 @@ fn every_marking_law_keeps_its_price_when_it_is_retuned() {
         );
     }
 }
+
+#[test]
+fn a_trickle_without_records_loses_nothing_however_crowded_the_link() {
+    for (law, flows) in
+        ["rcp", "er", "nlms"].into_iter().flat_map(|law| [(law, 4.0), (law, 1000.0)])
+    {
+        let loss_of = |plain: Rate| {
+            let controller = settle(&choice(law, &[]), |controller| Measurement {
+                recorded: (controller.signal().fair_rate().unwrap().min(CAPACITY) * flows)
+                    .over(STEP),
+                plain: plain.over(STEP),
+                ..Measurement::default()
+            });
+            let odds = controller.signal().marking.plain;
+            odds.police.get() + odds.drop_unmarkable.get()
+        };
+        assert_eq!(loss_of(CAPACITY * 0.008), 0.0, "{law} with {flows} flows");
+        assert!(loss_of(CAPACITY * 0.2) > 1e-4, "{law} with {flows} flows");
+    }
+}

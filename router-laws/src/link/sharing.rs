@@ -35,6 +35,13 @@ const FLOOD_LOSS: f64 = 0.22;
 /// ...and may then have this multiple of the recorded flows' share.
 const FLOOD_SHARE: f64 = 1.5;
 const LOSS_MEMORY: Duration = Duration::from_millis(500);
+/// Plain traffic is a trickle while it is all within this part of one fair rate. No flow in it can
+/// be over its share, and a lost query or SYN would only cost its sender a timeout.
+const TRICKLE: f64 = 0.25;
+/// The bounds of that rate, as parts of the capacity. The upper one lets a slow start be signalled
+/// before it fills an idle link.
+const TRICKLE_BOUNDS: (f64, f64) = (0.01, 0.1);
+const TRICKLE_MEMORY: Duration = Duration::from_millis(100);
 
 /// The traffic without records in one interval.
 #[derive(Clone, Copy, Debug)]
@@ -48,6 +55,8 @@ pub(super) struct PlainTraffic {
 pub(super) struct Sharing {
     delay: FeedbackDelay,
     offered: Rate,
+    /// The same over [`TRICKLE_MEMORY`].
+    usually_offered: Rate,
     recorded: Rate,
     loss: f64,
     /// The most that plain traffic may take.
@@ -64,6 +73,7 @@ impl Sharing {
         Self {
             delay: FeedbackDelay::new(),
             offered: Rate::ZERO,
+            usually_offered: Rate::ZERO,
             recorded: Rate::ZERO,
             loss: 0.0,
             limit: Rate::MAX,
@@ -106,28 +116,37 @@ impl Sharing {
             + QUEUE_GAIN * queue
             + self.lasting_queue
             + BURST_GAIN * debt.min(1.0);
-        let classic = Probability::new((base * base).min(OVERLOAD));
+        let exposure = self.exposure(fair_rate, capacity);
+        let classic = Probability::new((base * base).min(OVERLOAD) * exposure);
         // From one burst of debt to two, the policer goes from passing all to passing the limit.
         let passed = (self.limit / self.offered / (1.0 - classic.get())).min(1.0);
         self.odds = Odds {
             mark_classic: classic,
-            mark_scalable: Probability::new(COUPLING * base),
+            mark_scalable: Probability::new((COUPLING * base).min(1.0) * exposure),
             drop_unmarkable: classic,
             police: Probability::new((debt - 1.0) * (1.0 - passed).max(0.05)),
         };
     }
 
+    /// The part of the coupled signal that applies: none to a trickle, and all to twice that.
+    fn exposure(&self, fair_rate: Rate, capacity: Rate) -> f64 {
+        let trickle = (fair_rate / capacity * TRICKLE).clamp(TRICKLE_BOUNDS.0, TRICKLE_BOUNDS.1);
+        (self.usually_offered / capacity / trickle - 1.0).clamp(0.0, 1.0)
+    }
+
     fn police(&mut self, seen: &Observation, plain: PlainTraffic, fair_rate: Rate, capacity: Rate) {
         let share = |memory: Duration| seen.elapsed.div_duration_f64(memory).min(1.0);
-        let (recent, lasting) = (share(BURST), share(LOSS_MEMORY));
-        self.offered = self.offered * (1.0 - recent) + plain.offered.per(seen.elapsed) * recent;
+        let (recent, usual, lasting) = (share(BURST), share(TRICKLE_MEMORY), share(LOSS_MEMORY));
+        let offered = plain.offered.per(seen.elapsed);
+        self.offered = self.offered * (1.0 - recent) + offered * recent;
+        self.usually_offered = self.usually_offered * (1.0 - usual) + offered * usual;
         self.recorded = self.recorded * (1.0 - recent) + seen.recorded_load * recent;
         self.loss += lasting * ((plain.offered - plain.forwarded) / plain.offered - self.loss);
         let mut flows = TOLERANCE * plain.flows.max(1.0);
         if self.loss > FLOOD_LOSS {
             flows = flows.min(FLOOD_SHARE * (self.recorded / fair_rate).max(1.0));
         }
-        self.limit = (fair_rate * flows).min(capacity * TOLERANCE);
+        self.limit = (fair_rate * flows).max(capacity * TRICKLE_BOUNDS.0).min(capacity * TOLERANCE);
         self.debt =
             (self.debt + plain.forwarded - self.limit.over(seen.elapsed)).min(self.burst() * 3.0);
     }

@@ -108,3 +108,34 @@ fn a_trickle_without_records_loses_nothing_however_crowded_the_link() {
         assert!(loss_of(CAPACITY * 0.2) > 1e-4, "{law} with {flows} flows");
     }
 }
+
+/// Four flows that follow the price, and in the last interval a request and a long queue.
+fn queued_after_a_request(choice: &LawChoice) -> (Controller, Rate) {
+    let fair_rate = |controller: &Controller| controller.signal().fair_rate().unwrap();
+    let following = |controller: &Controller| Measurement {
+        recorded: (fair_rate(controller).min(CAPACITY) * 4.0).over(STEP),
+        ..Measurement::default()
+    };
+    let mut controller = settle(choice, following);
+    let before = fair_rate(&controller);
+    controller.update(&complete(Measurement {
+        requested_weight: 1.0,
+        backlog: Some(CAPACITY.over(BUFFER)),
+        ..following(&controller)
+    }));
+    (controller, before)
+}
+
+#[test]
+fn a_passing_queue_costs_nothing_after_a_retune_or_without_admission() {
+    for law in ["rcp", "er"] {
+        for next in ["rcp", "er", "nlms"] {
+            let (mut controller, before) = queued_after_a_request(&choice(law, &[]));
+            assert!(controller.signal().fair_rate().unwrap() < before * 0.4, "{law}");
+            controller.retune(&choice(next, &[]), BUFFER);
+            assert!(controller.signal().fair_rate().unwrap() > before * 0.6, "{law}, then {next}");
+        }
+        let (controller, before) = queued_after_a_request(&choice(law, &[("admission", "off")]));
+        assert!(controller.signal().fair_rate().unwrap() > before * 0.8, "{law}");
+    }
+}

@@ -74,6 +74,10 @@ impl AdmittingPrice {
         Ok(Self { admits: params.or("admission", true)?, ..Self::default() })
     }
 
+    pub(super) fn admits(&self) -> bool {
+        self.admits
+    }
+
     pub(super) fn total(&self) -> Price {
         (self.settled + self.fresh()).min(Price::WIRE_MAX)
     }
@@ -94,7 +98,7 @@ impl AdmittingPrice {
 
     /// Starts from the price of another law.
     pub(super) fn resume(&mut self, earlier: &dyn Law) {
-        self.settled = earlier.signal().stamp.map_or(Price::ZERO, |stamp| stamp.price);
+        self.settled = earlier.lasting_signal().stamp.map_or(Price::ZERO, |stamp| stamp.price);
         self.echoed.fill(self.settled);
     }
 

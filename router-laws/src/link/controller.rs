@@ -115,7 +115,7 @@ impl Controller {
         sharing.update(
             &seen,
             plain,
-            self.law.signal().fair_rate().unwrap_or(Rate::MAX),
+            self.law.lasting_signal().fair_rate().unwrap_or(Rate::MAX),
             self.capacity,
         );
     }

@@ -105,14 +105,18 @@ impl Law for Er {
             self.longest_rtt = Duration::ZERO;
         }
         if matches!(self.gains, Gains::Scaled) && self.target_queue.is_zero() {
-            self.surcharge.update(self.price.total(), seen, target, &self.delay);
+            self.surcharge.update(&self.price, seen, target, &self.delay);
         }
     }
 
     fn signal(&self) -> Signal {
+        self.surcharge.added_to(self.lasting_signal())
+    }
+
+    fn lasting_signal(&self) -> Signal {
         let stamp = Stamp {
             combine: Combine::Raise,
-            price: (self.price.total() + self.surcharge.price()).min(Price::WIRE_MAX),
+            price: self.price.total(),
             floor: self.floor(),
             steps: self.price.steps(self.target.rate()),
         };

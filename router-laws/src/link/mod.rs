@@ -57,6 +57,11 @@ pub trait Law: Any + Send {
     /// What the link does to packets until the next update.
     fn signal(&self) -> Signal;
 
+    /// The same, less any part that only answers a passing queue.
+    fn lasting_signal(&self) -> Signal {
+        self.signal()
+    }
+
     /// The share of the capacity that the law aims to fill.
     fn utilization(&self) -> f64;
 

@@ -79,14 +79,18 @@ impl Law for Rcp {
             self.price.settle(price.max(self.price.floor(equilibrium)));
         }
         if let Form::Scaled(_) = self.form {
-            self.surcharge.update(self.price.total(), seen, equilibrium, &self.delay);
+            self.surcharge.update(&self.price, seen, equilibrium, &self.delay);
         }
     }
 
     fn signal(&self) -> Signal {
+        self.surcharge.added_to(self.lasting_signal())
+    }
+
+    fn lasting_signal(&self) -> Signal {
         let stamp = Stamp {
             combine: Combine::Add,
-            price: (self.price.total() + self.surcharge.price()).min(Price::WIRE_MAX),
+            price: self.price.total(),
             floor: self.price.floor(self.equilibrium()),
             steps: self.price.steps(self.equilibrium()),
         };

@@ -35,11 +35,11 @@ const FLOOD_LOSS: f64 = 0.22;
 /// ...and may then have this multiple of the recorded flows' share.
 const FLOOD_SHARE: f64 = 1.5;
 const LOSS_MEMORY: Duration = Duration::from_millis(500);
-/// Plain traffic is a trickle while it is all within this part of one fair rate. No flow in it can
-/// be over its share, and a lost query or SYN would only cost its sender a timeout.
+/// Plain traffic is a trickle while it is all within this part of one fair rate. Dropping from it
+/// would free almost nothing, and a lost query or SYN costs its sender a timeout.
 const TRICKLE: f64 = 0.25;
-/// The bounds of that rate, as parts of the capacity. The upper one lets a slow start be signalled
-/// before it fills an idle link.
+/// The bounds of that rate, as parts of the capacity. The lower one keeps room for queries on a
+/// crowded link, from the policer too. The upper one signals a slow start before it fills the link.
 const TRICKLE_BOUNDS: (f64, f64) = (0.01, 0.1);
 const TRICKLE_MEMORY: Duration = Duration::from_millis(100);
 

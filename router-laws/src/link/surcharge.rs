@@ -4,8 +4,9 @@
 //! in the queue. A law can only sum that queue into its price, which is slow to drain it and then
 //! slow to stop. This part comes and goes with the queue.
 
-use super::Observation;
+use super::admission::AdmittingPrice;
 use super::feedback_delay::FeedbackDelay;
+use super::{Observation, Signal};
 use crate::{Bytes, Price, Rate};
 
 /// The price's relative rise for a queue of one feedback delay. Such a loop is stable below π/2.
@@ -15,7 +16,7 @@ const MOST: f64 = 2.0;
 /// TCP paces in pairs of segments.
 const TOLERATED_FRAMES: f64 = 2.0;
 /// The gain fades over this many feedback delays after a request. A source that answers a price
-/// more sharply than by its inverse would otherwise oscillate for good.
+/// more sharply than by its inverse would otherwise oscillate with no flow arriving.
 const MEMORY: f64 = 8.0;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -28,14 +29,18 @@ pub(super) struct Surcharge {
 }
 
 impl Surcharge {
-    /// `price` is the law's own.
     pub(super) fn update(
         &mut self,
-        price: Price,
+        price: &AdmittingPrice,
         seen: &Observation,
         target: Rate,
         delay: &FeedbackDelay,
     ) {
+        // Without admission the packet path counts no requests.
+        if !price.admits() {
+            return;
+        }
+        let price = price.total();
         let total_delay = delay.total(target, price);
         let kept = (-seen.elapsed.div_duration_f64(total_delay) / MEMORY).exp();
         self.recency = (self.recency * kept + seen.requested_weight).min(1.0);
@@ -48,6 +53,13 @@ impl Surcharge {
 
     pub(super) fn price(&self) -> Price {
         self.price
+    }
+
+    pub(super) fn added_to(&self, mut signal: Signal) -> Signal {
+        if let Some(stamp) = &mut signal.stamp {
+            stamp.price = (stamp.price + self.price).min(Price::WIRE_MAX);
+        }
+        signal
     }
 
     /// The part of `backlog` that the law should still sum into its price. All of it would leave

@@ -148,7 +148,7 @@ impl Law for Nlms {
     }
 
     fn resume(&mut self, earlier: &dyn Law) {
-        if let Some(rate) = earlier.signal().fair_rate() {
+        if let Some(rate) = earlier.lasting_signal().fair_rate() {
             self.filter.restart(rate.min(self.target.rate()), self.target.rate());
         }
     }

@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use router_common::maps::LinkState;
+use router_common::maps::{LinkState, mode};
 use router_kernel::datapath::Totals;
 
 /// A sample lasts this long and this many packets, so that it outlasts the burst that it began in.
@@ -35,6 +35,8 @@ impl Census {
         epoch: u64,
         elapsed: Duration,
     ) -> f64 {
+        // The packet path samples only while it signals, so the flow's bytes would be missing.
+        self.is_sampling &= state.mode.get() & mode::SIGNAL_PLAIN != 0;
         self.age += elapsed;
         self.packets += new.plain.packets;
         self.bytes += new.plain.bytes;
@@ -58,5 +60,28 @@ impl Census {
             };
         }
         if self.samples == 0.0 { 1.0 } else { (1.0 / self.mean_share).clamp(1.0, MOST_FLOWS) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use router_common::maps::Traffic;
+
+    use super::*;
+
+    #[test]
+    fn one_flow_counts_as_one_although_the_signal_comes_and_goes() {
+        let (mut census, state) = (Census::default(), LinkState::default());
+        let plain = Traffic { packets: 4, bytes: 6000 };
+        for interval in 1..=1000_u64 {
+            let is_signalling = interval > 500 || interval % 20 == 0;
+            state.mode.set(if is_signalling { mode::SIGNAL_PLAIN } else { 0 });
+            let (sampled_bytes, last_flow) =
+                if is_signalling { (plain.bytes, interval << 32 | 7) } else { (0, 0) };
+            let new = Totals { plain, sampled_bytes, last_flow, ..Totals::default() };
+            let flows = census.count(&new, &state, interval << 16, Duration::from_millis(2));
+            assert_eq!(flows, 1.0, "in interval {interval}");
+        }
+        assert!(census.samples > 0.0);
     }
 }

@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, ensure};
 use aya::programs::{Program, TestRunOptions};
 use object::{Object, ObjectSection, ObjectSymbol};
-use router_kernel::datapath::{Bank, ProgramKind, publish};
+use router_kernel::datapath::{Bank, ProgramKind, Totals, publish};
 use router_kernel::objects::ROUTER;
 use testbed::frames::{Frame, record};
 use testbed::namespace::Namespace;
@@ -13,7 +13,7 @@ use testbed::process::pin_to_one_core;
 use super::controller::{MANY_LINKS, add_many_interfaces};
 use super::packet::{PRICE, REPEAT, stamping};
 use super::references::References;
-use super::{Figure, Target, interleave};
+use super::{Figure, Target, interleave, median};
 
 const LINKS: u32 = MANY_LINKS as u32;
 /// The places of three fields in `struct __sk_buff`, in words.
@@ -26,13 +26,26 @@ pub(super) fn measure(rounds: usize) -> Result<[Figure; 2]> {
     add_many_interfaces(&namespace)?;
     namespace.enter(|| {
         pin_to_one_core(0)?;
-        Ok([back_to_back(&frame, rounds)?, singly(&frame, rounds)?])
+        let (one, many) = back_to_back(&frame, rounds)?;
+        let extra = singly(&frame, rounds)?;
+        let stamp = median(one.iter().copied());
+        let over_one = |name, extras: &[f64]| {
+            Figure::new(name, "×", extras.iter().map(|extra| 1.0 + extra / stamp))
+                .against(Target::AtMost(1.1))
+        };
+        let warm: Vec<f64> = many.iter().zip(one).map(|(many, one)| many - one).collect();
+        Ok([
+            over_one("tc: 1,000 links back to back, over one", &warm),
+            over_one("tc: 1,000 links in turn, over one", &extra),
+        ])
     })
 }
 
+/// Nanoseconds for a stamp in each round, on one link and on all.
+///
 /// A repeated run cannot change its interface. So the datapath takes its slot from the packet's
 /// mark, and runs behind a program that changes the mark. What that one costs is taken off.
-fn back_to_back(frame: &[u8], rounds: usize) -> Result<Figure> {
+fn back_to_back(frame: &[u8], rounds: usize) -> Result<(Vec<f64>, Vec<f64>)> {
     let mut bank = Bank::load_from(&with_slot_from_mark()?, ProgramKind::Tc)?;
     let mut references = References::load(ProgramKind::Tc)?;
     let times = interleave(&[1, LINKS], rounds, |&links| {
@@ -40,18 +53,21 @@ fn back_to_back(frame: &[u8], rounds: usize) -> Result<Figure> {
         references.lead_to_empty()?;
         let spreading = time(references.program("spread")?)? - time(references.program("empty")?)?;
         references.lead_to(bank.program())?;
-        let each = REPEAT / links;
-        Ok(stamping_each(&mut bank, 0..links, each, frame, |_| {
+        let both = stamping_each(&mut bank, 0..links, REPEAT / links, frame, |_| {
             time(references.program("spread")?)
-        })? - spreading)
+        })?;
+        Ok((both, spreading))
     })?;
-    Ok(Figure::ratio("tc: 1,000 links in turn, over one", &times[1], &times[0])
-        .against(Target::AtMost(1.1)))
+    let stamps = |rounds: &[(f64, f64)]| {
+        let spreading = median(rounds.iter().map(|&(_, spreading)| spreading));
+        rounds.iter().map(|(both, _)| both - spreading).collect()
+    };
+    Ok((stamps(&times[0]), stamps(&times[1])))
 }
 
-/// The unchanged program on real interfaces, with a system call for each packet. Those calls push
-/// a link's state out of the caches before its next turn.
-fn singly(frame: &[u8], rounds: usize) -> Result<Figure> {
+/// The nanoseconds that all links add in each round, for the unchanged program on real interfaces.
+/// The system call for each packet pushes a link's state out of the caches before its next turn.
+fn singly(frame: &[u8], rounds: usize) -> Result<Vec<f64>> {
     const EACH: u32 = 10;
     // A new namespace has its loopback interface at 1, and numbers the others from 2.
     let (mut bank, slots) = (Bank::load(ProgramKind::Tc)?, 2..2 + LINKS);
@@ -68,10 +84,12 @@ fn singly(frame: &[u8], rounds: usize) -> Result<Figure> {
     };
     let round = |_| {
         prepare(&mut bank, 1);
-        stamping_each(&mut bank, slots.clone(), EACH, frame, extra)
+        let before = bank.totals(1);
+        let extra = stamping_each(&mut bank, slots.clone(), EACH, frame, extra)?;
+        ensure_stamped(&bank, 1, &before, EACH * LINKS, frame)?;
+        Ok(extra)
     };
-    let extras = (0..rounds).map(round).collect::<Result<Vec<_>>>()?;
-    Ok(Figure::new("tc: 1,000 links, cold: more for each packet", "ns", extras))
+    (0..rounds).map(round).collect()
 }
 
 /// Runs `work`, which must stamp `frame` on every link of `slots`, `each` times.
@@ -87,10 +105,15 @@ fn stamping_each(
     let before: Vec<_> = slots.clone().map(|slot| bank.totals(slot)).collect();
     let result = work(bank.program())?;
     for (slot, before) in slots.zip(before) {
-        let stamped = bank.totals(slot).since(&before).revenue / PRICE / frame.len() as u64;
-        ensure!(stamped == u64::from(each), "link {slot} stamped {stamped} packets of {each}");
+        ensure_stamped(bank, slot, &before, each, frame)?;
     }
     Ok(result)
+}
+
+fn ensure_stamped(bank: &Bank, slot: u32, before: &Totals, runs: u32, frame: &[u8]) -> Result<()> {
+    let stamped = bank.totals(slot).since(before).revenue / PRICE / frame.len() as u64;
+    ensure!(stamped == u64::from(runs), "link {slot} stamped {stamped} packets of {runs}");
+    Ok(())
 }
 
 fn prepare(bank: &mut Bank, slot: u32) {

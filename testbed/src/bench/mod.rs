@@ -111,22 +111,27 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     Ok(())
 }
 
+/// Not a number if there are no values.
+fn median(values: impl Iterator<Item = f64>) -> f64 {
+    let mut values: Vec<f64> = values.collect();
+    values.sort_by(f64::total_cmp);
+    let at = |index: usize| values.get(index).copied().unwrap_or(f64::NAN);
+    (at(values.len().saturating_sub(1) / 2) + at(values.len() / 2)) / 2.0
+}
+
 impl Figure {
     fn new(
         name: impl Into<String>,
         unit: &'static str,
         rounds: impl IntoIterator<Item = f64>,
     ) -> Self {
-        let mut rounds: Vec<f64> = rounds.into_iter().collect();
-        rounds.sort_by(f64::total_cmp);
-        let at = |index: usize| rounds.get(index).copied().unwrap_or(f64::NAN);
-        let last = rounds.len().saturating_sub(1);
+        let rounds: Vec<f64> = rounds.into_iter().collect();
         Self {
             name: name.into(),
             unit,
-            median: (at(last / 2) + at(rounds.len() / 2)) / 2.0,
-            least: at(0),
-            most: at(last),
+            median: median(rounds.iter().copied()),
+            least: rounds.iter().copied().fold(f64::NAN, f64::min),
+            most: rounds.iter().copied().fold(f64::NAN, f64::max),
             target: None,
             met: None,
         }

@@ -1,5 +1,5 @@
 //! Turns signals, clients and news of interfaces into one queue, on a thread of their own. The
-//! control loop then waits on that queue alone, and sleeping is its only system call for an update.
+//! control loop then waits on that queue alone, and needs one system call to sleep.
 
 use std::net::TcpListener;
 use std::sync::mpsc::{self, Receiver, Sender};

@@ -54,7 +54,7 @@ impl Bank {
     pub fn load_from(compiled: &[u8], kind: ProgramKind) -> Result<Self> {
         // The level is a constant to the verifier, which removes the diagnostics that are off.
         let level = log::max_level() as u8;
-        let cpus = aya::util::nr_cpus().map_err(|(_, error)| error).doing("count the CPUs")? as u32;
+        let cpus = cpu_numbers().map_err(|(_, error)| error).doing("count the CPUs")?;
         let mut object = EbpfLoader::new()
             .btf(None)
             .map_max_entries("COUNTERS", cpus * SLOTS)
@@ -146,4 +146,10 @@ impl Bank {
         }
         program(&mut self.object, "router_tc_filter")
     }
+}
+
+/// One more than the highest number that a CPU can have. The numbering may have gaps.
+fn cpu_numbers() -> Result<u32, (&'static str, std::io::Error)> {
+    let possible = aya::util::nr_cpus()? as u32;
+    Ok(aya::util::online_cpus()?.into_iter().map(|cpu| cpu + 1).fold(possible, u32::max))
 }

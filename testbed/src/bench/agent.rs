@@ -42,8 +42,9 @@ fn compare(line: &Line, rounds: usize) -> Result<Vec<Figure>> {
         Ok(bps.context("iperf3 gave no rate")? / 1e9)
     };
     let mut figures = Vec::new();
-    // The first is iperf3's default.
-    for (write, case) in [("128K", ""), ("1M", ", 1 MiB writes")] {
+    // The first is iperf3's default. The option's shorter segments make it need a third batch more
+    // often. The second fits two batches either way.
+    for (write, case) in [("128K", ""), ("125K", ", 125 KiB writes"), ("1M", ", 1 MiB writes")] {
         let rates =
             interleave(&[false, true], 7 * rounds, |&has_agents| gigabits(has_agents, write))?;
         figures.extend([

@@ -153,29 +153,34 @@ fn round(case: &Case, probe: &mut Probe, references: &mut References) -> Result<
     Ok((ours, empty))
 }
 
-/// Packets a second on two cores over those on one, on the same link.
+/// Packets a second on two cores at once, on the same link, over the mean of each alone.
+/// Shared cores can differ in speed.
 fn two_cores(probe: &mut Probe, rounds: usize) -> Result<Figure> {
+    const RUNS: u32 = 10 * REPEAT;
     let frame = Frame::tcp(record(0, 1, 1250)).bytes();
-    let rates = interleave(&[1, 2], rounds, |&count| {
+    let rates = interleave(&[0..1, 1..2, 0..2], rounds, |cores| {
         probe.signal(&stamping())?;
-        let (program, barrier) = (&*probe.bank.program(), Barrier::new(count));
+        let before = probe.totals();
+        let (program, barrier) = (&*probe.bank.program(), Barrier::new(cores.len()));
         let on_core = |core: usize| {
             pin_to_one_core(core)?;
             barrier.wait();
-            anyhow::Ok(1.0 / time_run(program, &frame, 10 * REPEAT)?.as_secs_f64())
+            anyhow::Ok(1.0 / time_run(program, &frame, RUNS)?.as_secs_f64())
         };
-        thread::scope(|scope| {
+        let rate = thread::scope(|scope| {
             let threads: Vec<_> =
-                (0..count).map(|core| scope.spawn(move || on_core(core))).collect();
+                cores.clone().map(|core| scope.spawn(move || on_core(core))).collect();
             threads.into_iter().map(|thread| joined(thread.join())).sum::<Result<f64>>()
-        })
+        })?;
+        let stamped = probe.totals().since(&before).revenue / PRICE / frame.len() as u64;
+        let runs = u64::from(RUNS) * cores.len() as u64;
+        ensure!(stamped == runs, "cores {cores:?}: only {stamped} of {runs} runs did the work");
+        Ok(rate)
     })?;
-    Ok(Figure::ratio(
-        format!("{}: two cores on one link", probe.bank.kind().name()),
-        &rates[1],
-        &rates[0],
-    )
-    .against(Target::AtLeast(1.8)))
+    let alone: Vec<f64> =
+        rates[0].iter().zip(&rates[1]).map(|(first, second)| (first + second) / 2.0).collect();
+    let name = format!("{}: two cores on one link", probe.bank.kind().name());
+    Ok(Figure::ratio(name, &rates[2], &alone).against(Target::AtLeast(1.8)))
 }
 
 fn verified(name: &str, program: &Program) -> Result<Figure> {

@@ -44,7 +44,7 @@ pub(crate) struct Options {
     /// Run this shell script in the guest, in place of the tests
     #[arg(long, value_name = "SCRIPT", conflicts_with = "bench")]
     run: Option<String>,
-    /// Give the script a clock that counts instructions, as --bench has
+    /// Give the script a clock that counts instructions, as the tests and --bench have
     #[arg(long, requires = "run")]
     count_instructions: bool,
     /// Run only the kernel tests whose names contain one of these
@@ -78,10 +78,12 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     Ok(())
 }
 
+/// On a real clock, a busy host leaves a guest too slow to carry the tests' packets. This one can
+/// leap while the guest waits for a file, so a failure is shown and tried again.
 fn test(kernel: &Kernel, filters: &[String]) -> Result<()> {
     let closed_loop = format!("{} {CLOSED_LOOP_TEST}", quote(&test::program("live")?));
-    kernel.boot_each(&kernel_test_scripts(filters)?, Clock::Real)?;
-    kernel.boot_each(&[format!("{closed_loop} || {closed_loop}")], Clock::Real).map(drop)
+    kernel.boot_each(&kernel_test_scripts(filters)?, Clock::Instructions)?;
+    kernel.boot_each(&[format!("{closed_loop} || {closed_loop}")], Clock::Instructions).map(drop)
 }
 
 fn bench(kernel: &Kernel, rounds: u32, only: &str) -> Result<()> {
@@ -122,7 +124,6 @@ fn kernel_test_scripts(filters: &[String]) -> Result<Vec<String>> {
     let guests = most_guests()?.min(names.len());
     let script = |guest| {
         let hand: Vec<&str> = names.iter().copied().skip(guest).step_by(guests).collect();
-        // An emulated core can stall for longer than any margin, so a failure is shown and tried again.
         format!(
             "try() {{ {} --exact $1 >/run/log 2>&1 && grep '^test .* \\.\\.\\.' /run/log || {{ cat /run/log; false; }}; }}; \
 failed=0; for name in {}; do try $name || try $name || failed=1; done; exit $failed",

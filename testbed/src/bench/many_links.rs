@@ -1,9 +1,9 @@
 //! The cost of a stamp under tc when packets are spread over a thousand links.
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use aya::programs::{Program, TestRunOptions};
 use object::{Object, ObjectSection, ObjectSymbol};
-use router_kernel::datapath::{Bank, ProgramKind, Totals, publish};
+use router_kernel::datapath::{Bank, ProgramKind, publish};
 use router_kernel::objects::ROUTER;
 use testbed::frames::{Frame, record};
 use testbed::namespace::Namespace;
@@ -11,7 +11,7 @@ use testbed::probe::test_run;
 use testbed::process::pin_to_one_core;
 
 use super::controller::{MANY_LINKS, add_many_interfaces};
-use super::packet::{PRICE, REPEAT, stamping};
+use super::packet::{REPEAT, ensure_stamped, stamping};
 use super::references::References;
 use super::{Figure, Target, interleave, median};
 
@@ -86,7 +86,7 @@ fn singly(frame: &[u8], rounds: usize) -> Result<Vec<f64>> {
         prepare(&mut bank, 1);
         let before = bank.totals(1);
         let extra = stamping_each(&mut bank, slots.clone(), EACH, frame, extra)?;
-        ensure_stamped(&bank, 1, &before, EACH * LINKS, frame)?;
+        ensure_stamped(&bank.totals(1).since(&before), EACH * LINKS, frame).context("link 1")?;
         Ok(extra)
     };
     (0..rounds).map(round).collect()
@@ -105,15 +105,10 @@ fn stamping_each(
     let before: Vec<_> = slots.clone().map(|slot| bank.totals(slot)).collect();
     let result = work(bank.program())?;
     for (slot, before) in slots.zip(before) {
-        ensure_stamped(bank, slot, &before, each, frame)?;
+        ensure_stamped(&bank.totals(slot).since(&before), each, frame)
+            .with_context(|| format!("link {slot}"))?;
     }
     Ok(result)
-}
-
-fn ensure_stamped(bank: &Bank, slot: u32, before: &Totals, runs: u32, frame: &[u8]) -> Result<()> {
-    let stamped = bank.totals(slot).since(before).revenue / PRICE / frame.len() as u64;
-    ensure!(stamped == u64::from(runs), "link {slot} stamped {stamped} packets of {runs}");
-    Ok(())
 }
 
 fn prepare(bank: &mut Bank, slot: u32) {

@@ -22,7 +22,7 @@ use super::{Figure, Target, interleave, many_links};
 
 pub(super) const REPEAT: u32 = 200_000;
 /// So low that a whole round of additions does not saturate the record.
-pub(super) const PRICE: u64 = 300;
+const PRICE: u64 = 300;
 const VERIFIER_LIMIT: f64 = 1e6;
 
 /// A frame, the signal that it meets, and the counter that must then grow with every run.
@@ -74,6 +74,13 @@ pub(super) fn stamping() -> Signal {
         steps: Steps::default(),
     };
     Signal { stamp: Some(stamp), ..Signal::default() }
+}
+
+/// Checks that what a link `counted` under [`stamping`] is `runs` stamps of `frame`.
+pub(super) fn ensure_stamped(counted: &Totals, runs: u32, frame: &[u8]) -> Result<()> {
+    let stamped = counted.revenue / PRICE / frame.len() as u64;
+    ensure!(stamped == u64::from(runs), "stamped {stamped} packets of {runs}");
+    Ok(())
 }
 
 fn cases() -> Vec<Case> {
@@ -172,9 +179,8 @@ fn two_cores(probe: &mut Probe, rounds: usize) -> Result<Figure> {
                 cores.clone().map(|core| scope.spawn(move || on_core(core))).collect();
             threads.into_iter().map(|thread| joined(thread.join())).sum::<Result<f64>>()
         })?;
-        let stamped = probe.totals().since(&before).revenue / PRICE / frame.len() as u64;
-        let runs = u64::from(RUNS) * cores.len() as u64;
-        ensure!(stamped == runs, "cores {cores:?}: only {stamped} of {runs} runs did the work");
+        ensure_stamped(&probe.totals().since(&before), RUNS * cores.len() as u32, &frame)
+            .with_context(|| format!("cores {cores:?}"))?;
         Ok(rate)
     })?;
     let alone: Vec<f64> =

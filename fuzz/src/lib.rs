@@ -1,7 +1,7 @@
 //! What must hold for any input. Each function panics if it does not.
 
-#[allow(dead_code, reason = "the daemon uses the rest")]
-#[path = "../../router-ctl/src/config.rs"]
+#[allow(dead_code, unused_imports, reason = "the daemon uses the rest")]
+#[path = "../../router-ctl/src/config/mod.rs"]
 mod config;
 #[path = "../../router-ctl/src/flags.rs"]
 mod flags;

@@ -15,9 +15,10 @@ use crate::daemon;
     version,
     after_help = "\
 Examples:
-  router-ctl run --iface eth0 --capacity 1gbit     control a link
-  router-ctl host --peers 10.0.0.0/8 -- iperf3 -s  make a program's TCP obey
+  router-ctl run --iface wan0 --download 500mbit --upload 40mbit
+                                                   control a line, both ways
   router-ctl top                                   watch the links
+  router-ctl host --peers 10.0.0.0/8 -- iperf3 -s  pace a program's TCP
   router-ctl sim parking-lot                       try a network, without root"
 )]
 pub(crate) struct Cli {
@@ -30,10 +31,12 @@ pub(crate) struct Cli {
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
-    /// Control one link, or all that a file lists, until stopped
+    /// Control one interface, or all that a file lists, until stopped
     #[command(after_help = "\
 Examples:
-  router-ctl run --iface eth0 --capacity 1gbit
+  router-ctl run --iface wan0 --download 500mbit --upload 40mbit
+  router-ctl run --iface lan0 --download 10gbit --facing subscribers
+  router-ctl run --iface eth0 --capacity 1gbit --direction ingress --trust 10.0.0.0/8
   router-ctl run --iface wan0 --capacity auto --law er --param utilization=90%
   router-ctl run --config /etc/router-ctl/router.toml --metrics 127.0.0.1:9643")]
     Run(daemon::Options),
@@ -52,7 +55,7 @@ Examples:
     #[command(after_help = "Example:\n  router-ctl reload")]
     Reload(client::Socket),
     /// Change a running link's capacity
-    #[command(after_help = "Example:\n  router-ctl set wan0 capacity=40mbit")]
+    #[command(after_help = "Example:\n  router-ctl set wan0-upload capacity=40mbit")]
     Set(client::SetOptions),
     /// Check that this machine can run router-ctl, and say how to mend what it lacks
     #[command(after_help = "Example:\n  sudo router-ctl doctor --iface eth0")]

@@ -8,7 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use serde::{Deserialize, Serialize};
 
-use crate::status::Status;
+use crate::status::{FlowStatus, Status};
 
 pub(crate) const DEFAULT_SOCKET: &str = "/run/router-ctl/control.sock";
 
@@ -16,14 +16,23 @@ pub(crate) const DEFAULT_SOCKET: &str = "/run/router-ctl/control.sock";
 #[serde(tag = "command", rename_all = "snake_case")]
 pub(crate) enum Request {
     Status,
+    /// The `limit` busiest flows of one link, or of all, the busiest first.
+    Flows {
+        link: Option<String>,
+        limit: usize,
+    },
     Reload,
-    SetCapacity { link: String, capacity: String },
+    SetCapacity {
+        link: String,
+        capacity: String,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Reply {
     Status(Status),
+    Flows(Vec<FlowStatus>),
     /// What was changed.
     Done(String),
     Error(String),

@@ -1,5 +1,8 @@
 //! Readers for the values of flags.
 
+use std::net::IpAddr;
+
+use ipnet::IpNet;
 use router_laws::text::{ParseError, Spelled};
 
 /// Reads a flag's value as a file's would be read.
@@ -12,4 +15,11 @@ pub(crate) fn key_and_value(text: &str) -> Result<(String, String), ParseError> 
         Some((key, value)) => Ok((key.trim().to_owned(), value.to_owned())),
         None => Err(ParseError::new(text, "has no equals sign: write KEY=VALUE")),
     }
+}
+
+/// A bare address is a network of one.
+pub(crate) fn network(text: &str) -> Result<IpNet, ParseError> {
+    (text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from))).map_err(
+        |_| ParseError::new(text, "is not a network: write one like 10.0.0.0/8 or fd00::/8"),
+    )
 }

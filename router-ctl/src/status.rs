@@ -1,5 +1,7 @@
-//! The snapshot that `status`, `top` and the metrics all show. The field names are the JSON keys,
-//! which may be added to but never removed.
+//! What `status`, `flows`, `top` and the metrics show. The field names are the JSON keys, which may
+//! be added to but never removed.
+
+use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
@@ -28,12 +30,16 @@ pub(crate) struct LinkStatus {
     pub load_bps: u64,
     /// What this link alone allows a flow of weight 1. Marking laws have none.
     pub fair_rate_bps: Option<u64>,
-    /// The chance that a packet without a record is marked or dropped.
+    /// What a flow without a trusted record may have. A link that keeps no flows has none.
+    pub share_bps: Option<u64>,
+    /// The part of the packets without trusted records that were lately marked or dropped.
     pub signal_probability: f64,
     pub marking_price: f64,
     pub queue_delay_ms: f64,
     /// The mean of the round trips that records last reported.
     pub rtt_ms: Option<f64>,
+    pub flows: FlowCounts,
+    pub flow_table: FlowTable,
     pub packets: u64,
     pub bytes: u64,
     pub stamped: u64,
@@ -41,8 +47,95 @@ pub(crate) struct LinkStatus {
     pub dropped: u64,
     pub admitted: u64,
     pub unparsed: u64,
+    /// Acknowledgements whose window was lowered.
+    pub windowed: u64,
+    /// Packets of flows that found no room in the table.
+    pub untracked: u64,
+    /// Packets whose record was stamped but not believed.
+    pub untrusted: u64,
     /// Bits times the price that this link charged for them.
     pub revenue: f64,
+}
+
+/// The flows that were active in about the last two seconds, by how they are told their rate.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct FlowCounts {
+    pub stamp: u64,
+    pub window: u64,
+    pub marks: u64,
+    /// TCP flows seen in one direction only. They are a part of `marks`.
+    pub one_way: u64,
+    /// These add up to `marks`.
+    pub no_window: NoWindowCounts,
+}
+
+/// The flows for each [`NoWindow`].
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct NoWindowCounts {
+    pub not_tcp: u64,
+    pub window_off: u64,
+    pub missed_handshake: u64,
+    pub one_way: u64,
+    pub protected: u64,
+    pub overran: u64,
+}
+
+/// In entries. Links may share a table, and a link that has none has a size of 0.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct FlowTable {
+    pub used: u64,
+    pub size: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct FlowStatus {
+    pub link: String,
+    /// A name such as `tcp`, or else the protocol's number.
+    pub protocol: String,
+    pub source: IpAddr,
+    pub source_port: Option<u16>,
+    pub destination: IpAddr,
+    pub destination_port: Option<u16>,
+    /// Stamped flows have none, because they are only sampled.
+    pub rate_bps: Option<u64>,
+    pub share_bps: Option<u64>,
+    pub rtt_ms: Option<f64>,
+    pub told_by: ToldBy,
+    /// Why it is told by marks.
+    pub no_window: Option<NoWindow>,
+    pub window_bytes: Option<u64>,
+}
+
+/// How a flow hears its rate.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum ToldBy {
+    /// The price in its rate record.
+    Stamp,
+    /// The receive window in its acknowledgements.
+    Window,
+    /// Marks and drops.
+    Marks,
+}
+
+/// Why a flow cannot be told by its window.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum NoWindow {
+    NotTcp,
+    /// The link's law sets no windows.
+    WindowOff,
+    /// Only the handshake gives the window's scale.
+    MissedHandshake,
+    /// Its acknowledgements take another path.
+    OneWay,
+    /// Its segments are signed, or it is MPTCP.
+    Protected,
+    /// It sent beyond its window.
+    Overran,
 }
 
 /// How punctually the control loop has woken since the daemon started.

@@ -5,10 +5,10 @@ use router_laws::spelled_enum;
 /// Where the datapath attaches to an interface.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum Hook {
-    /// Egress.
+    /// In either direction.
     #[default]
     Tc,
-    /// Ingress.
+    /// At ingress only.
     Xdp,
 }
 spelled_enum!(Hook, "a hook", { Tc = "tc", Xdp = "xdp" });

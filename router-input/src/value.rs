@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use router_laws::params::{ParamError, Params};
 use router_laws::text::{ParseError, Spelled};
-use serde::de::{self, Deserialize, Deserializer, Visitor};
+use serde::de::{self, Deserialize, Deserializer, SeqAccess, Visitor};
 use toml::Spanned;
 
 use crate::{Document, Error};
@@ -50,6 +50,38 @@ impl Visitor<'_> for ScalarVisitor {
 
     fn visit_bool<E: de::Error>(self, value: bool) -> Result<String, E> {
         Ok(value.to_string())
+    }
+}
+
+/// A list of values, or one string that stands for a list of one.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Scalars(pub Vec<String>);
+
+impl<'de> Deserialize<'de> for Scalars {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(ScalarsVisitor).map(Self)
+    }
+}
+
+struct ScalarsVisitor;
+
+impl<'de> Visitor<'de> for ScalarsVisitor {
+    type Value = Vec<String>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a string in quotes, or a list of them")
+    }
+
+    fn visit_str<E: de::Error>(self, value: &str) -> Result<Vec<String>, E> {
+        Ok(vec![value.to_owned()])
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Vec<String>, A::Error> {
+        let mut values = Vec::new();
+        while let Some(Scalar(value)) = list.next_element()? {
+            values.push(value);
+        }
+        Ok(values)
     }
 }
 

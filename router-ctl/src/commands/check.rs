@@ -9,7 +9,7 @@ use router_laws::text::Spelled;
 use serde_json::{Value, json};
 
 use super::{print, print_json};
-use crate::config::{self, Capacity, LinkConfig};
+use crate::config::{self, Capacity, Config, LinkConfig, Trust};
 
 #[derive(Args)]
 pub(crate) struct Options {
@@ -21,11 +21,16 @@ pub(crate) struct Options {
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
-    let links = config::parse(&Document::read(&options.file)?)?;
+    let Config { links, max_flows } = config::parse(&Document::read(&options.file)?)?;
     links.iter().for_each(LinkConfig::log_warnings);
     match options.json {
-        true => print_json(&json!({ "links": links.iter().map(as_json).collect::<Vec<_>>() })),
-        false => print(links.iter().map(as_toml).collect::<Vec<_>>().join("\n")),
+        true => print_json(
+            &json!({ "max_flows": max_flows, "links": links.iter().map(as_json).collect::<Vec<_>>() }),
+        ),
+        false => {
+            let tables: Vec<String> = links.iter().map(as_toml).collect();
+            print(format!("max_flows = {max_flows}\n\n{}", tables.join("\n")))
+        }
     }
 }
 
@@ -33,6 +38,7 @@ fn as_json(link: &LinkConfig) -> Value {
     json!({
         "name": link.name,
         "iface": link.iface,
+        "direction": link.direction.name(),
         "hook": link.hook.spell(),
         "law": link.law.name(),
         "capacity_bps": match link.capacity {
@@ -45,6 +51,10 @@ fn as_json(link: &LinkConfig) -> Value {
         "buffer_ms": link.buffer.as_secs_f64() * 1e3,
         "overhead": link.overhead,
         "udp_ports": link.udp_ports,
+        "trust": match &link.trust {
+            Trust::All => vec!["0.0.0.0/0".to_owned(), "::/0".to_owned()],
+            Trust::Only(prefixes) => prefixes.iter().map(ToString::to_string).collect(),
+        },
         "warnings": link.law.effective().warnings,
     })
 }
@@ -59,8 +69,10 @@ fn as_toml(link: &LinkConfig) -> String {
         "[[link]]".to_owned(),
         line("name", &link.name),
         line("iface", &link.iface),
+        line("direction", link.direction.name()),
         line("hook", &link.hook.spell()),
         line("capacity", &link.capacity.spell()),
+        line("trust", &link.trust.spell()),
         line("law", link.law.name()),
         format!("params = {{ {} }}", params.join(", ")),
         line("queue", &link.queue.spell()),

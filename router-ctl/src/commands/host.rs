@@ -2,7 +2,6 @@
 
 use std::ffi::OsString;
 use std::io;
-use std::net::IpAddr;
 use std::num::NonZeroU8;
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
@@ -19,12 +18,11 @@ use router_kernel::agent::{Agent, AgentOptions, MOST_PEERS};
 use router_kernel::cgroup::Cgroup;
 use router_kernel::privilege;
 use router_laws::Rate;
-use router_laws::text::ParseError;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::sleep;
 
 use super::{Supervisor, runtime, stop_signal};
-use crate::flags::spelled;
+use crate::flags::{network, spelled};
 
 /// How often the agent checks that its cgroup is still the one at its path.
 const WATCH_PERIOD: Duration = Duration::from_millis(100);
@@ -144,11 +142,4 @@ async fn wrap(words: &[OsString], options: &AgentOptions) -> Result<ExitCode> {
 fn is_in_foreground() -> bool {
     // SAFETY: the call takes a descriptor and no memory.
     (0..=2).any(|stream| unsafe { libc::tcgetpgrp(stream) } == getpgrp().as_raw())
-}
-
-/// A bare address is a network of one.
-fn network(text: &str) -> Result<IpNet, ParseError> {
-    (text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from))).map_err(
-        |_| ParseError::new(text, "is not a network: write one like 10.0.0.0/8 or fd00::/8"),
-    )
 }

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use router_input::{Hook, QueueSource};
-use router_kernel::datapath::{Datapath, Port, publish};
+use router_kernel::datapath::{Datapath, Direction, Port, ProgramKind, publish};
 use router_kernel::netlink::{Interface, Netlink};
 use router_laws::link::Controller;
 use router_laws::text::Spelled;
@@ -103,7 +103,8 @@ impl Link {
         });
     }
 
-    /// Takes new settings for the same interface and hook, and returns whether they differ.
+    /// Takes new settings for the same interface and direction, and returns whether they differ.
+    /// A new hook leaves the link detached, because only one program can hold its claim.
     pub(super) fn reconfigure(&mut self, config: LinkConfig, netlink: &mut Netlink) -> bool {
         if config == self.config {
             return false;
@@ -117,6 +118,10 @@ impl Link {
             && let Err(error) = self.set_capacity(self.config.capacity, netlink)
         {
             log::warn!("{error}");
+        }
+        if before.hook != self.config.hook {
+            self.port = None;
+            self.meter.stop();
         }
         if let Some(port) = &self.port {
             port.with_state(|state| state.format.set_udp_ports(&self.config.udp_ports));
@@ -200,7 +205,7 @@ impl Link {
                 .port
                 .as_ref()
                 .map_or(self.config.hook.spell(), |port| port.kind().name().to_owned()),
-            direction: self.config.direction().name().to_owned(),
+            direction: self.config.direction.name().to_owned(),
             attached: self.is_attached(),
             law: self.config.law.name().to_owned(),
             capacity_bps: capacity.bps().round() as u64,
@@ -219,13 +224,17 @@ impl Link {
         datapath: &mut Datapath,
         netlink: &mut Netlink,
     ) -> Result<()> {
-        let port = datapath.attach(netlink, interface, self.config.direction())?;
+        let kind = match self.config.hook {
+            Hook::Tc => ProgramKind::Tc,
+            Hook::Xdp => ProgramKind::Xdp,
+        };
+        let port = datapath.attach(netlink, interface, self.config.direction, kind)?;
         self.meter.restart(port.totals());
         port.with_state(|state| {
             state.format.set_udp_ports(&self.config.udp_ports);
             publish(state, &self.controller.signal(), state.price_word());
         });
-        let (config, place) = (&self.config, self.config.direction().name());
+        let (config, place) = (&self.config, self.config.direction.name());
         let (law, capacity) = (config.law.name(), self.controller.capacity());
         log::info!(
             "{}: {law} at {capacity} on the {place} of {}, under {}",
@@ -258,7 +267,10 @@ pub(super) fn find_capacity(
     if let Capacity::Fixed(rate) = capacity {
         return Ok(rate);
     }
-    let shaped = if config.hook == Hook::Tc { netlink.shaped_rate(interface.index)? } else { None };
+    let shaped = match config.direction {
+        Direction::Egress => netlink.shaped_rate(interface.index)?,
+        Direction::Ingress => None,
+    };
     let rate =
         shaped.or_else(|| interface.speed(netlink)).map(|rate| rate.max(Price::WIRE_MAX.rate()));
     rate.with_context(|| {

@@ -92,6 +92,9 @@ impl Links {
             drop(link);
             self.run_due()?;
         }
+        if self.links.iter().any(|link| !link.is_attached()) {
+            self.look_at_interfaces_by(Instant::now());
+        }
         Ok(format!(
             "{new} added, {removed} removed, {retuned} changed, {} untouched",
             self.links.len() - new - retuned
@@ -185,17 +188,17 @@ impl Links {
     ) -> Result<Vec<Option<usize>>> {
         let mut by_place: HashMap<_, usize> = HashMap::new();
         for (index, link) in self.links.iter().enumerate() {
-            by_place.insert((link.interface().name.as_str(), link.config().hook), index);
+            by_place.insert((link.interface().name.as_str(), link.config().direction), index);
         }
         for (index, link) in self.links.iter().enumerate() {
             let name = link.config().iface.as_str();
             if interfaces.iter().all(|interface| interface.name != name) {
-                by_place.entry((name, link.config().hook)).or_insert(index);
+                by_place.entry((name, link.config().direction)).or_insert(index);
             }
         }
         let mut is_taken = vec![false; self.links.len()];
         let mut continued =
-            |config: &LinkConfig| match by_place.get(&(config.iface.as_str(), config.hook)) {
+            |config: &LinkConfig| match by_place.get(&(config.iface.as_str(), config.direction)) {
                 Some(&index) if std::mem::replace(&mut is_taken[index], true) => {
                     bail!("{} is listed under two names", config.iface)
                 }

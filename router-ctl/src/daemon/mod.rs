@@ -28,17 +28,21 @@ use self::events::Event;
 use self::links::Links;
 use self::socket::ControlSocket;
 use crate::commands::Supervisor;
-use crate::config::{self, Capacity, LinkConfig, LinkFlags};
+use crate::config::{self, Capacity, Config, LinkFlags, MaxFlows};
 use crate::control::{Reply, Request};
+use crate::flags::spelled;
 
 #[derive(Args)]
 pub(crate) struct Options {
     #[command(flatten)]
     link: LinkFlags,
+    /// How many flows the flow table holds, from 8 to 10000000 [default: 100000]
+    #[arg(long, value_name = "N", value_parser = spelled::<MaxFlows>, allow_hyphen_values = true)]
+    max_flows: Option<MaxFlows>,
     /// Control the links that this TOML file lists
     #[arg(long, value_name = "FILE", conflicts_with = "link")]
     config: Option<PathBuf>,
-    /// Where status, top, reload and set reach this daemon [default: /run/router-ctl/control.sock]
+    /// Where status, flows, top, reload and set reach this daemon [default: /run/router-ctl/control.sock]
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
     /// Serve /metrics for Prometheus on this address
@@ -48,10 +52,10 @@ pub(crate) struct Options {
 
 pub(crate) fn run(options: &Options) -> Result<()> {
     memory::use_one_arena();
-    let configs = options.links()?;
+    let config = options.read()?;
     let interface_events = InterfaceEvents::open()?;
     let mut links = Links::new()?;
-    links.check(&configs)?;
+    links.check(&config.links)?;
     privilege::require()?;
     let socket = ControlSocket::bind(options.socket.as_deref())?;
     let bind_metrics = |address| {
@@ -70,7 +74,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 
     // Signals are caught before anything is attached, so that none can skip the clean-up.
     let events = events::start(interface_events, socket.as_ref(), metrics)?;
-    links.apply(configs)?;
+    links.apply(config.links)?;
     memory::give_back();
     // The kernel would otherwise let each update be 50 µs late.
     set_timerslack(1)?;
@@ -98,10 +102,13 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 }
 
 impl Options {
-    fn links(&self) -> Result<Vec<LinkConfig>> {
+    fn read(&self) -> Result<Config> {
         match &self.config {
+            Some(_) if self.max_flows.is_some() => {
+                bail!("--max-flows cannot go with --config: set max_flows at the top of the file")
+            }
             Some(path) => Ok(config::parse(&Document::read(path)?)?),
-            None => Ok(vec![self.link.link()?]),
+            None => Ok(Config::new(self.link.links()?, self.max_flows)),
         }
     }
 }
@@ -109,6 +116,7 @@ impl Options {
 fn obey(request: Request, options: &Options, links: &mut Links) -> Reply {
     let outcome = match request {
         Request::Status => Ok(Reply::Status(links.status())),
+        Request::Flows { .. } => Ok(Reply::Flows(Vec::new())),
         Request::Reload => reload(options, links).map(Reply::Done),
         Request::SetCapacity { link, capacity } => Capacity::read(&capacity)
             .map_err(Into::into)
@@ -121,7 +129,7 @@ fn obey(request: Request, options: &Options, links: &mut Links) -> Reply {
 fn reload(options: &Options, links: &mut Links) -> Result<String> {
     let outcome = (options.config.as_ref())
         .context("this daemon was started with flags, so it has no file to read: use --config")
-        .and_then(|_| links.apply(options.links()?))
+        .and_then(|_| links.apply(options.read()?.links))
         .context("the running configuration stays");
     memory::give_back();
     match &outcome {

@@ -16,6 +16,7 @@ use std::time::Duration;
 pub use bank::{Bank, ProgramKind};
 pub use publish::publish;
 use router_common::maps::{LinkState, SLOTS};
+use router_laws::spelled_enum;
 pub use totals::Totals;
 
 use self::attach::Attachment;
@@ -28,6 +29,7 @@ pub enum Direction {
     Ingress,
     Egress,
 }
+spelled_enum!(Direction, "a direction", { Egress = "egress", Ingress = "ingress" });
 
 impl Direction {
     pub fn name(self) -> &'static str {
@@ -60,13 +62,14 @@ struct Slot {
 }
 
 impl Datapath {
-    /// Attaches under tc at egress. At ingress it attaches under XDP, or else says why not and
-    /// uses tc.
+    /// Attaches under the `wanted` hook. Where XDP fails it says why and uses tc, which is also the
+    /// only hook at egress.
     pub fn attach(
         &mut self,
         netlink: &mut Netlink,
         interface: &Interface,
         direction: Direction,
+        wanted: ProgramKind,
     ) -> Result<Port> {
         let starts_at_ip = interface.starts_at_ip()?;
         // Behind one, Linux 6.18 hands tc some frames without their Ethernet header.
@@ -81,12 +84,14 @@ impl Datapath {
                 Attachment::new(&mut slot.bank.borrow_mut(), netlink, interface, direction)?;
             Ok::<_, Error>((attachment, slot, kind))
         };
-        let (attachment, slot, kind) = match direction {
-            Direction::Egress => attach_as(ProgramKind::Tc)?,
-            Direction::Ingress => attach_as(ProgramKind::Xdp).or_else(|error| {
-                log::warn!("{error}; using tc at ingress instead");
-                attach_as(ProgramKind::Tc)
-            })?,
+        let (attachment, slot, kind) = match (direction, wanted) {
+            (Direction::Egress, _) | (_, ProgramKind::Tc) => attach_as(ProgramKind::Tc)?,
+            (Direction::Ingress, ProgramKind::Xdp) => {
+                attach_as(ProgramKind::Xdp).or_else(|error| {
+                    log::warn!("{error}; using tc at ingress instead");
+                    attach_as(ProgramKind::Tc)
+                })?
+            }
         };
         Ok(Port { attachment, slot, claim, kind })
     }

@@ -69,9 +69,7 @@ fn a_one_second_outage_is_recovered_from_within_two() {
     let outage = || {
         run_beside("outage", honest("rcp", 6), |network, start: Instant| {
             sleep_until(start + Duration::from_secs(2))?;
-            network.fabric.ip("link set from-link0 down")?;
-            sleep_until(start + Duration::from_secs(3))?;
-            network.fabric.ip("link set from-link0 up")
+            network.unplug(0, start + Duration::from_secs(3))
         })
         .unwrap()
     };

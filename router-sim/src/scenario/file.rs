@@ -81,7 +81,7 @@ pub(super) fn parse(document: &Document) -> Result<Scenario, Error> {
         omit,
         model: document.optional("model", &keys.model)?.unwrap_or_default(),
         seed: document.optional::<u32>("seed", &keys.seed)?.unwrap_or(1).into(),
-        offloads: document.optional("offloads", &keys.offloads)?.unwrap_or(false),
+        offloads: document.optional("offloads", &keys.offloads)?.unwrap_or(true),
         links,
         flows,
         warnings,

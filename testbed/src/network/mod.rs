@@ -2,14 +2,16 @@
 //!
 //! Every link is a router of its own, with an `in` and a shaped `out` interface. Every group of
 //! flows has a sending and a receiving host. A fabric between them steers each packet to the next
-//! link of its path, by the interface that it came from, and adds the delays.
+//! link of its path, by the interface that it came from, and adds the delays. Acknowledgements
+//! return through the same routers.
 
-use std::fmt::Write;
+mod steering;
+
 use std::fs::File;
 use std::net::Ipv4Addr;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use nix::errno::Errno;
@@ -20,9 +22,10 @@ use router_laws::{Bytes, Probability, Rate};
 use router_sim::scenario::{Flow, Link, Scenario, Transport};
 use serde_json::Value;
 
+use self::steering::Steering;
 use crate::awake::Awake;
 use crate::daemon::Daemon;
-use crate::delay::{DelayLine, Loops};
+use crate::interrupt::sleep_until;
 use crate::namespace::Namespace;
 
 /// Every test host's address is in here.
@@ -31,13 +34,18 @@ pub const HOSTS: &str = "10.0.0.0/8";
 const MOST_OF_EACH: usize = 250;
 /// The shaper's bucket, which must cover the lateness of its own timer.
 const BUCKET: Duration = Duration::from_micros(500);
+/// Up to here a shaper queues, drops and counts single packets, as a wire has them. Beyond, a timer
+/// for each would take a whole core, and the senders would be too slow to fill the queue.
+const FASTEST_SPLITTING: Rate = Rate::from_bps(500e6);
+/// The most that segmentation offload makes of 64 KiB.
+const FRAMES_IN_BATCH: f64 = 46.0;
 
 pub struct Network {
     pub routers: Vec<Router>,
     /// For each group of flows.
     pub hosts: Vec<Hosts>,
     pub fabric: Namespace,
-    _delay_line: DelayLine,
+    steering: Steering,
     _awake: Awake,
 }
 
@@ -72,8 +80,16 @@ impl Network {
             .enumerate()
             .map(|(number, flow)| Hosts::build(&fabric, number, flow, scenario));
         let hosts = hosts.collect::<Result<Vec<_>>>()?;
-        let delay_line = steer(&fabric, scenario, &hosts)?;
-        Ok(Self { routers, hosts, fabric, _delay_line: delay_line, _awake: Awake::keep() })
+        let steering = Steering::start(&fabric, scenario, &hosts)?;
+        Ok(Self { routers, hosts, fabric, steering, _awake: Awake::keep() })
+    }
+
+    /// Pulls the cable behind the link with this number, and puts it back at `until`.
+    pub fn unplug(&self, link: usize, until: Instant) -> Result<()> {
+        self.fabric.ip(&format!("link set from-link{link} down"))?;
+        sleep_until(until)?;
+        self.fabric.ip(&format!("link set from-link{link} up"))?;
+        self.steering.restore(&self.fabric)
     }
 }
 
@@ -82,7 +98,9 @@ impl Router {
         let namespace = forwarding_namespace()?;
         plug(fabric, &format!("to-link{number}"), &namespace, "in", [3, number as u8])?;
         plug(fabric, &format!("from-link{number}"), &namespace, "out", [4, number as u8])?;
-        namespace.ip(&format!("route add default via 10.4.{number}.1"))?;
+        namespace.ip(&format!(
+            "route add default via 10.4.{number}.1\nroute add 10.1.0.0/16 via 10.3.{number}.1"
+        ))?;
         shape(&namespace, link, link.capacity)?;
         if !link.qdisc.is_empty() {
             namespace.run(&format!("tc qdisc add dev out parent 1:1 {}", link.qdisc.join(" ")))?;
@@ -183,19 +201,28 @@ fn plug(
     [a, b]: [u8; 2],
 ) -> Result<()> {
     fabric.connect(port, other, device)?;
-    fabric.ip(&format!("address add 10.{a}.{b}.1/24 dev {port}"))?;
-    other.ip(&format!("address add 10.{a}.{b}.2/24 dev {device}"))
+    // A full queue would drop ARP too. Without it a device addresses frames to itself.
+    let set_up = |end: &str, host: u8| {
+        format!(
+            "link set {end} address 02:00:00:00:00:01 arp off\naddress add 10.{a}.{b}.{host}/24 dev {end}"
+        )
+    };
+    fabric.ip(&set_up(port, 1))?;
+    other.ip(&set_up(device, 2))
 }
 
 fn shape(router: &Namespace, link: &Link, capacity: Rate) -> Result<()> {
-    let (bucket, limit) = (
-        capacity.over(BUCKET).max(Bytes::FULL_FRAME * 2.0).get().round(),
-        link.buffer_bytes().get().round(),
-    );
+    let (least_bucket, splitting) = if capacity <= FASTEST_SPLITTING {
+        // This peak rate limits nothing, but tbf splits every batch that is larger than its `mtu`.
+        (Bytes::FULL_FRAME * 2.0, "peakrate 1tbit mtu 1514")
+    } else {
+        (Bytes::FULL_FRAME * FRAMES_IN_BATCH, "")
+    };
+    let bucket = capacity.over(BUCKET).max(least_bucket).get().round();
+    let (rate, limit) = (capacity.bps().round(), link.buffer_bytes().get().round());
     router
         .run(&format!(
-            "tc qdisc replace dev out root handle 1: tbf rate {}bit burst {bucket} limit {limit}",
-            capacity.bps().round()
+            "tc qdisc replace dev out root handle 1: tbf rate {rate}bit burst {bucket} limit {limit} {splitting}"
         ))
         .map(drop)
 }
@@ -216,52 +243,4 @@ fn config(link: &Link, capacity: Rate, law: &LawChoice) -> String {
         link.interval.spell(),
         link.buffer.spell(),
     )
-}
-
-/// Makes the fabric's delays and routing rules.
-fn steer(fabric: &Namespace, scenario: &Scenario, hosts: &[Hosts]) -> Result<DelayLine> {
-    let (mut loops, mut rules) = (Loops::new(fabric), Rules::default());
-    // Only a link further on could tell where a delay is. So the last link's goes with the rest of
-    // the round trip on the way back, where packets are fewer and smaller.
-    let mut delays = Vec::new();
-    for (number, link) in scenario.links.iter().enumerate() {
-        let leads_on =
-            scenario.flows.iter().any(|flow| flow.path[..flow.path.len() - 1].contains(&number));
-        delays.push(loops.add(if leads_on { link.delay } else { Duration::ZERO })?);
-    }
-    for (number, (flow, hosts)) in scenario.flows.iter().zip(hosts).enumerate() {
-        let (mut from, mut remaining) = (format!("sender{number}"), flow.base_rtt);
-        let to = format!("to {}", hosts.receiver_address);
-        for (hop, &link) in flow.path.iter().enumerate() {
-            rules.route(&format!("iif {from} {to}"), &format!("via 10.3.{link}.2"));
-            from = format!("from-link{link}");
-            if let Some(delay) = delays[link].as_ref().filter(|_| hop + 1 < flow.path.len()) {
-                rules.route(&format!("iif {from} {to}"), &format!("dev {}", delay.entry));
-                from.clone_from(&delay.exit);
-                remaining = remaining.saturating_sub(scenario.links[link].delay);
-            }
-        }
-        if let Some(delay) = loops.add(remaining)? {
-            rules.route(&format!("iif receiver{number}"), &format!("dev {}", delay.entry));
-        }
-    }
-    fabric.ip(&rules.lines)?;
-    Ok(loops.start())
-}
-
-#[derive(Default)]
-struct Rules {
-    lines: String,
-    tables: usize,
-}
-
-impl Rules {
-    fn route(&mut self, selector: &str, next_hop: &str) {
-        self.tables += 1;
-        let table = 1000 + self.tables;
-        let _ = writeln!(
-            self.lines,
-            "route add default {next_hop} table {table}\nrule add {selector} lookup {table} priority {table}"
-        );
-    }
 }

@@ -1,0 +1,113 @@
+//! The fabric's routes: every packet goes to the next stop of its flow, by the interface that it
+//! came from and its destination.
+
+use std::fmt::Write;
+use std::net::Ipv4Addr;
+use std::time::Duration;
+
+use anyhow::Result;
+use router_sim::scenario::Scenario;
+
+use super::Hosts;
+use crate::delay::{DelayLine, Loop, Loops};
+use crate::namespace::Namespace;
+
+const FIRST_TABLE: usize = 1000;
+
+pub(super) struct Steering {
+    routes: String,
+    _delay_line: DelayLine,
+}
+
+/// One routing table for each interface that packets come from.
+#[derive(Default)]
+struct Tables {
+    interfaces: Vec<String>,
+    routes: String,
+}
+
+/// A way through the fabric to one host, as far as it has been laid.
+struct Way<'a> {
+    tables: &'a mut Tables,
+    from: String,
+    to: Ipv4Addr,
+}
+
+impl Steering {
+    pub(super) fn start(fabric: &Namespace, scenario: &Scenario, hosts: &[Hosts]) -> Result<Self> {
+        let (mut loops, mut tables) = (Loops::new(fabric), Tables::default());
+        // Only a link further on could tell where a delay is. So the last link's goes with the rest
+        // of the round trip, on the acknowledgements, which are fewer and smaller.
+        let mut delays = Vec::new();
+        for (number, link) in scenario.links.iter().enumerate() {
+            let leads_on = (scenario.flows.iter())
+                .any(|flow| flow.path[..flow.path.len() - 1].contains(&number));
+            delays.push(loops.add(if leads_on { link.delay } else { Duration::ZERO })?);
+        }
+        for (number, (flow, hosts)) in scenario.flows.iter().zip(hosts).enumerate() {
+            let leading = &flow.path[..flow.path.len() - 1];
+            let between = leading.iter().map(|&link| scenario.links[link].delay).sum();
+            let rest = loops.add(flow.base_rtt.saturating_sub(between))?;
+
+            let mut way = tables.way(format!("sender{number}"), hosts.receiver_address);
+            for &link in &flow.path {
+                way.cross_forwards(link);
+                way.wait_in(delays[link].as_ref().filter(|_| leading.contains(&link)));
+            }
+            let mut way = tables.way(format!("receiver{number}"), hosts.sender_address);
+            flow.path.iter().rev().for_each(|&link| way.cross_backwards(link));
+            way.wait_in(rest.as_ref());
+        }
+        fabric.ip(&(tables.rules() + &tables.routes))?;
+        Ok(Self { routes: tables.routes, _delay_line: loops.start() })
+    }
+
+    /// Linux forgets the routes of an interface that goes down.
+    pub(super) fn restore(&self, fabric: &Namespace) -> Result<()> {
+        fabric.ip(&self.routes)
+    }
+}
+
+impl Tables {
+    /// Its last step, to the host, is in the main table.
+    fn way(&mut self, from: String, to: Ipv4Addr) -> Way<'_> {
+        Way { tables: self, from, to }
+    }
+
+    fn of(&mut self, interface: &str) -> usize {
+        let known = self.interfaces.iter().position(|known| known == interface);
+        FIRST_TABLE
+            + known.unwrap_or_else(|| {
+                self.interfaces.push(interface.to_owned());
+                self.interfaces.len() - 1
+            })
+    }
+
+    fn rules(&self) -> String {
+        let rule = |(interface, table)| {
+            format!("rule add iif {interface} lookup {table} priority {table}\n")
+        };
+        self.interfaces.iter().zip(FIRST_TABLE..).map(rule).collect()
+    }
+}
+
+impl Way<'_> {
+    fn cross_forwards(&mut self, link: usize) {
+        self.step(&format!("via 10.3.{link}.2"), format!("from-link{link}"));
+    }
+
+    fn cross_backwards(&mut self, link: usize) {
+        self.step(&format!("via 10.4.{link}.2"), format!("to-link{link}"));
+    }
+
+    fn wait_in(&mut self, delay: Option<&Loop>) {
+        if let Some(delay) = delay {
+            self.step(&format!("dev {}", delay.entry), delay.exit.clone());
+        }
+    }
+
+    fn step(&mut self, next_hop: &str, returns_by: String) {
+        let table = self.tables.of(&std::mem::replace(&mut self.from, returns_by));
+        let _ = writeln!(self.tables.routes, "route replace {} {next_hop} table {table}", self.to);
+    }
+}

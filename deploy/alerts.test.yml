@@ -14,6 +14,25 @@ tests:
       - { series: 'router_ctl_link_packets_total{link="good"}', values: 0+1000x20 }
       - { series: 'router_ctl_link_dropped_packets_total{link="bad"}', values: 0+200x20 }
       - { series: 'router_ctl_link_dropped_packets_total{link="good"}', values: 0+20x20 }
+      - { series: 'router_ctl_link_flow_table_used_entries{link="bad"}', values: 100x20 }
+      - { series: 'router_ctl_link_flow_table_size_entries{link="bad"}', values: 100x20 }
+      - { series: 'router_ctl_link_flow_table_used_entries{link="good"}', values: 60x8 100 60x11 }
+      - { series: 'router_ctl_link_flow_table_size_entries{link="good"}', values: 100x20 }
+      - { series: 'router_ctl_link_flow_table_used_entries{link="tableless"}', values: 0x20 }
+      - { series: 'router_ctl_link_flow_table_size_entries{link="tableless"}', values: 0x20 }
+      - { series: 'router_ctl_link_packets_total{link="crowded"}', values: 0+1000x20 }
+      - { series: 'router_ctl_link_untracked_packets_total{link="crowded"}', values: 0+50x20 }
+      - { series: 'router_ctl_link_untracked_packets_total{link="bad"}', values: 0+50x20 }
+      - { series: 'router_ctl_link_untracked_packets_total{link="good"}', values: 0+1x20 }
+      - { series: 'router_ctl_link_one_way_flows{link="bad"}', values: 60x20 }
+      - { series: 'router_ctl_link_flows{link="bad", told_by="marks"}', values: 70x20 }
+      - { series: 'router_ctl_link_flows{link="bad", told_by="window"}', values: 30x20 }
+      - { series: 'router_ctl_link_one_way_flows{link="good"}', values: 20x20 }
+      - { series: 'router_ctl_link_flows{link="good", told_by="marks"}', values: 30x20 }
+      - { series: 'router_ctl_link_flows{link="good", told_by="window"}', values: 70x20 }
+      - { series: 'router_ctl_link_one_way_flows{link="idle"}', values: 2x20 }
+      - { series: 'router_ctl_link_flows{link="idle", told_by="marks"}', values: 2x20 }
+      - { series: 'router_ctl_link_flows{link="idle", told_by="window"}', values: 0x20 }
       - { series: 'router_ctl_ticks_total{instance="bad"}', values: 0+1000x20 }
       - { series: 'router_ctl_ticks_total{instance="good"}', values: 0+1000x20 }
       - { series: 'router_ctl_tick_lateness_seconds_total{instance="bad"}', values: 0+20x20 }
@@ -29,4 +48,7 @@ tests:
           - { labels: '{alertname="RouterCtlLinkMissing", link="bad"}', value: 1 }
           - { labels: '{alertname="RouterCtlStandingQueue", link="bad"}', value: 1 }
           - { labels: '{alertname="RouterCtlHeavyDropping", link="bad"}', value: 1 }
+          - { labels: '{alertname="RouterCtlFlowTableFull", link="bad"}', value: 1 }
+          - { labels: '{alertname="RouterCtlFlowTableFull", link="crowded"}', value: 1 }
+          - { labels: '{alertname="RouterCtlOneWayFlows", link="bad"}', value: 1 }
           - { labels: '{alertname="RouterCtlLoopLate", instance="bad"}', value: 1 }

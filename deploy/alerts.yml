@@ -25,7 +25,22 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: "{{ $labels.link }} drops over a tenth of its packets to police traffic without records."
+          summary: "{{ $labels.link }} drops over a tenth of its packets to hold flows to their share."
+      - alert: RouterCtlFlowTableFull
+        expr: >-
+          router_ctl_link_flow_table_used_entries >= (router_ctl_link_flow_table_size_entries > 0)
+          or rate(router_ctl_link_untracked_packets_total[5m]) > 0.01 * rate(router_ctl_link_packets_total[5m])
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "New flows on {{ $labels.link }} find no room in the flow table. Raise max_flows and restart the daemon."
+      - alert: RouterCtlOneWayFlows
+        # A few such flows on an idle link are only unanswered connection attempts.
+        expr: (router_ctl_link_one_way_flows >= 10) > 0.5 * sum without (told_by) (router_ctl_link_flows)
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "Most flows on {{ $labels.link }} are seen in one direction only, so they get no windows. Route both directions through its interface."
       - alert: RouterCtlLoopLate
         expr: rate(router_ctl_tick_lateness_seconds_total[5m]) > 0.005 * rate(router_ctl_ticks_total[5m])
         for: 5m

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
 
-use crate::commands::{check, client, doctor, host, plan, recv, send, sim, top};
+use crate::commands::{check, client, doctor, flows, host, plan, recv, send, sim, top};
 use crate::daemon;
 
 /// Explicit congestion control for Linux: routers tell each sender its fair rate, so links run
@@ -18,6 +18,7 @@ Examples:
   router-ctl run --iface wan0 --download 500mbit --upload 40mbit
                                                    control a line, both ways
   router-ctl top                                   watch the links
+  router-ctl flows                                 list the busiest flows
   router-ctl host --peers 10.0.0.0/8 -- iperf3 -s  pace a program's TCP
   router-ctl sim parking-lot                       try a network, without root"
 )]
@@ -46,6 +47,21 @@ Examples:
     /// Print the state of the daemon's links
     #[command(after_help = "Example:\n  router-ctl status --json")]
     Status(client::StatusOptions),
+    /// List the busiest flows: rate, share, round trip, and how each is told its rate
+    #[command(after_help = "\
+A flow is told by the stamp in its rate record, by its TCP receive window, or by marks and drops.
+The reason for marks is one of:
+  not_tcp           it has no window
+  window_off        the link's law sets no windows
+  missed_handshake  the daemon did not see it start
+  one_way           its acknowledgements take another path
+  protected         it is signed, or it is MPTCP
+  overran           it sent beyond its window
+
+Examples:
+  router-ctl flows
+  router-ctl flows --link wan0-upload --limit 100 --json")]
+    Flows(flows::Options),
     /// Watch the daemon's links
     #[command(
         after_help = "Keys: up and down choose a link, q quits.\n\nExample:\n  router-ctl top --refresh 100ms"

@@ -11,6 +11,11 @@ use serde::{Deserialize, Serialize};
 use crate::status::{FlowStatus, Status};
 
 pub(crate) const DEFAULT_SOCKET: &str = "/run/router-ctl/control.sock";
+/// In one reply.
+pub(crate) const MOST_FLOWS: usize = 10_000;
+/// Starts the error for a request that cannot be read. Clients know older daemons by it, so it must
+/// never change.
+pub(crate) const NOT_UNDERSTOOD: &str = "the daemon does not understand the request";
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case")]
@@ -45,6 +50,14 @@ pub(crate) fn status(socket: &Path) -> Result<Status> {
     }
 }
 
+/// The daemon reads its whole flow table for this, and for one client at a time.
+pub(crate) fn flows(socket: &Path, link: Option<String>, limit: usize) -> Result<Vec<FlowStatus>> {
+    match ask(socket, &Request::Flows { link, limit }, Duration::from_secs(60))? {
+        Reply::Flows(flows) => Ok(flows),
+        other => bail!("the daemon answered {other:?} in place of its flows"),
+    }
+}
+
 /// Attaching many links takes the kernel a while, so this waits long.
 pub(crate) fn change(socket: &Path, request: &Request) -> Result<String> {
     match ask(socket, request, Duration::from_secs(300))? {
@@ -73,6 +86,9 @@ fn ask(socket: &Path, request: &Request, patience: Duration) -> Result<Reply> {
     match serde_json::from_slice(&reply)
         .with_context(|| format!("{place} gave an answer that is not a daemon's"))?
     {
+        Reply::Error(message) if message.starts_with(NOT_UNDERSTOOD) => bail!(
+            "the daemon on {place} is older than this program and lacks this command: restart it with this version"
+        ),
         Reply::Error(message) => Err(anyhow!(message)),
         reply => Ok(reply),
     }

@@ -56,6 +56,7 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Run(options) => daemon::run(&options)?,
         Command::Check(options) => commands::check::run(&options)?,
         Command::Status(options) => commands::client::status(&options)?,
+        Command::Flows(options) => commands::flows::run(&options)?,
         Command::Top(options) => commands::top::run(&options)?,
         Command::Reload(socket) => commands::client::reload(&socket)?,
         Command::Set(options) => commands::client::set(&options)?,

@@ -1,8 +1,10 @@
 //! What `status`, `flows`, `top` and the metrics show. The field names are the JSON keys, which may
 //! be added to but never removed.
 
+use std::fmt;
 use std::net::IpAddr;
 
+use router_laws::Rate;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -150,16 +152,82 @@ pub(crate) struct Ticks {
 }
 
 impl LinkStatus {
-    /// An uncongested link's fair rate is far above its capacity, and the number means nothing.
-    pub(crate) fn fair_rate_text(&self) -> String {
-        match self.fair_rate_bps {
+    /// An uncongested link allows far more than its capacity, and the number means nothing.
+    pub(crate) fn allowance_text(&self, bps: Option<u64>) -> String {
+        match bps {
             Some(bps) if bps > self.capacity_bps => "free".to_owned(),
-            Some(bps) => router_laws::Rate::from_bps(bps as f64).to_string(),
-            None => "-".to_owned(),
+            bps => rate_text(bps),
         }
+    }
+
+    /// Whether there is anything to say of its flows. Daemons from before the flow table say nothing.
+    pub(crate) fn knows_flows(&self) -> bool {
+        self.flow_table.size > 0 || self.flows.total() > 0
     }
 
     pub(crate) fn load_share(&self) -> f64 {
         self.load_bps as f64 / (self.capacity_bps as f64).max(1.0)
     }
+}
+
+impl FlowCounts {
+    pub(crate) fn each(&self) -> [(ToldBy, u64); 3] {
+        [(ToldBy::Stamp, self.stamp), (ToldBy::Window, self.window), (ToldBy::Marks, self.marks)]
+    }
+
+    pub(crate) fn total(&self) -> u64 {
+        self.stamp + self.window + self.marks
+    }
+}
+
+impl NoWindowCounts {
+    pub(crate) fn each(&self) -> [(NoWindow, u64); 6] {
+        [
+            (NoWindow::NotTcp, self.not_tcp),
+            (NoWindow::WindowOff, self.window_off),
+            (NoWindow::MissedHandshake, self.missed_handshake),
+            (NoWindow::OneWay, self.one_way),
+            (NoWindow::Protected, self.protected),
+            (NoWindow::Overran, self.overran),
+        ]
+    }
+}
+
+impl fmt::Display for FlowTable {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.size {
+            0 => f.write_str("-"),
+            size if self.used >= size => write!(f, "full at {size}"),
+            size => write!(f, "{} of {size}", self.used),
+        }
+    }
+}
+
+impl ToldBy {
+    /// As in JSON.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Stamp => "stamp",
+            Self::Window => "window",
+            Self::Marks => "marks",
+        }
+    }
+}
+
+impl NoWindow {
+    /// As in JSON.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::NotTcp => "not_tcp",
+            Self::WindowOff => "window_off",
+            Self::MissedHandshake => "missed_handshake",
+            Self::OneWay => "one_way",
+            Self::Protected => "protected",
+            Self::Overran => "overran",
+        }
+    }
+}
+
+pub(crate) fn rate_text(bps: Option<u64>) -> String {
+    bps.map_or("-".to_owned(), |bps| Rate::from_bps(bps as f64).to_string())
 }

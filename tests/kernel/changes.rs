@@ -70,6 +70,28 @@ fn reloads_add_retune_and_remove_links_and_lose_no_packet() {
 }
 
 #[test]
+fn a_reload_moves_one_direction_of_a_line_between_hooks() {
+    let line = Line::new().unwrap();
+    let config =
+        |hook| link("in", hook, "10mbit").replace("capacity", "upload = '1gbit'\ndownload");
+    let daemon = Daemon::with_config(&line.router, &config("tc"), "").unwrap();
+    assert_eq!((daemon.link().unwrap().hook.as_str(), price(&line)), ("tc", Some(PRICE)));
+    for hook in ["xdp", "tc"] {
+        assert_eq!(
+            daemon.reload(&config(hook)).unwrap().trim(),
+            "0 added, 0 removed, 1 changed, 1 untouched"
+        );
+        eventually("the new hook", || {
+            daemon.link().is_ok_and(|link| link.attached && link.hook == hook)
+        });
+        assert_eq!(price(&line), Some(PRICE));
+    }
+    assert!(daemon.ask("flows --link in-download --json").unwrap().contains("\"flows\": ["));
+    let refusal = daemon.ask("flows --link in-uplaod").unwrap_err().to_string();
+    assert!(refusal.contains("did you mean in-upload?"), "{refusal}");
+}
+
+#[test]
 fn a_bad_file_is_refused_and_the_running_configuration_stays() {
     let line = Line::new().unwrap();
     let _rival = Daemon::start(&line.router, "--iface lo --capacity 1gbit").unwrap();

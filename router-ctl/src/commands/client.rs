@@ -62,7 +62,19 @@ pub(crate) fn status(options: &StatusOptions) -> Result<()> {
         "Admitted",
     ]);
     table.rows.extend(status.links.iter().map(row));
-    print(table)
+    print(table)?;
+    let mut flows = Table::new(&[
+        "Link",
+        "Share",
+        "Flows",
+        "By stamp",
+        "By window",
+        "By marks",
+        "One way",
+        "Flow table",
+    ]);
+    flows.rows.extend(status.links.iter().filter(|link| link.knows_flows()).map(flows_row));
+    if flows.rows.is_empty() { Ok(()) } else { print(format_args!("\n{flows}")) }
 }
 
 pub(crate) fn reload(socket: &Socket) -> Result<()> {
@@ -83,13 +95,22 @@ fn row(link: &LinkStatus) -> Vec<String> {
         link.law.clone(),
         Rate::from_bps(link.capacity_bps as f64).to_string(),
         format!("{:.1}%", link.load_share() * 100.0),
-        link.fair_rate_text(),
+        link.allowance_text(link.fair_rate_bps),
         format!("{:.2} ms", link.queue_delay_ms),
     ];
     row.extend(
         [link.packets, link.stamped, link.marked, link.dropped, link.admitted]
             .map(|count| count.to_string()),
     );
+    row
+}
+
+fn flows_row(link: &LinkStatus) -> Vec<String> {
+    let flows = &link.flows;
+    let counts = [flows.total(), flows.stamp, flows.window, flows.marks, flows.one_way];
+    let mut row = vec![link.name.clone(), link.allowance_text(link.share_bps)];
+    row.extend(counts.map(|count| count.to_string()));
+    row.push(link.flow_table.to_string());
     row
 }
 

@@ -36,10 +36,28 @@ const GAUGES: &[LinkMetric] = &[
     ("round_trip_seconds", "The mean round trip that records report.", |link| {
         Some(link.rtt_ms? / 1e3)
     }),
-    ("signal_ratio", "The chance that a packet without a record is marked or dropped.", |link| {
-        Some(link.signal_probability)
-    }),
+    (
+        "signal_ratio",
+        "The part of the packets without trusted records that were lately marked or dropped.",
+        |link| Some(link.signal_probability),
+    ),
     ("marking_price", "The price of a marking law.", |link| Some(link.marking_price)),
+    ("share_bytes_per_second", "What a flow without a trusted record may have.", |link| {
+        Some(link.share_bps? as f64 / 8.0)
+    }),
+    ("one_way_flows", "Active TCP flows that are seen in one direction only.", |link| {
+        Some(link.flows.one_way as f64)
+    }),
+    (
+        "flow_table_used_entries",
+        "Entries in use in the flow table, which links may share.",
+        |link| Some(link.flow_table.used as f64),
+    ),
+    (
+        "flow_table_size_entries",
+        "Entries that the flow table can hold, or 0 if the link has none.",
+        |link| Some(link.flow_table.size as f64),
+    ),
 ];
 
 const COUNTERS: &[LinkMetric] = &[
@@ -57,6 +75,15 @@ const COUNTERS: &[LinkMetric] = &[
         "Frames passed unchanged because they were not understood.",
         |link| Some(link.unparsed as f64),
     ),
+    ("windowed_packets_total", "Acknowledgements whose window was lowered.", |link| {
+        Some(link.windowed as f64)
+    }),
+    ("untracked_packets_total", "Packets of flows that found no room in the table.", |link| {
+        Some(link.untracked as f64)
+    }),
+    ("untrusted_packets_total", "Packets whose record was stamped but not believed.", |link| {
+        Some(link.untrusted as f64)
+    }),
     ("admitted_flows_total", "Requests for admission.", |link| Some(link.admitted as f64)),
     ("revenue_total", "Traffic times the price that the link charged for it.", |link| {
         Some(link.revenue)
@@ -117,6 +144,7 @@ fn render(status: &Status) -> prometheus::Result<String> {
             .for_each(|(labels, value)| counters.with_label_values(&labels).inc_by(value));
         registry.register(Box::new(counters))?;
     }
+    register_flows(&registry, &status.links)?;
     let info = GaugeVec::new(
         Opts::new("link_info", "How each link is set up."),
         &["link", "iface", "hook", "direction", "law"],
@@ -143,4 +171,70 @@ fn render(status: &Status) -> prometheus::Result<String> {
         registry.register(Box::new(counter))?;
     }
     TextEncoder::new().encode_to_string(&registry.gather())
+}
+
+fn register_flows(registry: &Registry, links: &[LinkStatus]) -> prometheus::Result<()> {
+    let told = GaugeVec::new(
+        Opts::new("link_flows", "Active flows, by how they are told their rate."),
+        &["link", "told_by"],
+    )?;
+    let reasons = GaugeVec::new(
+        Opts::new(
+            "link_no_window_flows",
+            "Active flows that are told by marks, by why they get no window.",
+        ),
+        &["link", "reason"],
+    )?;
+    for link in links {
+        for (told_by, count) in link.flows.each() {
+            told.with_label_values(&[&link.name, told_by.name()]).set(count as f64);
+        }
+        for (reason, count) in link.flows.no_window.each() {
+            reasons.with_label_values(&[&link.name, reason.name()]).set(count as f64);
+        }
+    }
+    registry.register(Box::new(told))?;
+    registry.register(Box::new(reasons))
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::render;
+
+    #[test]
+    fn every_count_of_flows_is_a_metric_labelled_as_in_json() {
+        let told = json!({ "stamp": 30, "window": 40, "marks": 21 });
+        let reasons = json!({ "not_tcp": 1, "window_off": 2, "missed_handshake": 3, "one_way": 4, "protected": 5, "overran": 6 });
+        let mut flows = told.clone();
+        (flows["one_way"], flows["no_window"]) = (json!(4), reasons.clone());
+        let status = json!({ "links": [{
+            "name": "a\"b", "flows": flows, "flow_table": { "used": 61, "size": 100 },
+            "share_bps": 8000, "windowed": 7, "untracked": 8, "untrusted": 9,
+        }] });
+        let page = render(&serde_json::from_value(status).unwrap()).unwrap();
+        let has = |name: &str, label: &str, value: &dyn std::fmt::Display| {
+            let line = format!(r#"router_ctl_link_{name}{{link="a\"b"{label}}} {value}"#);
+            assert!(page.lines().any(|found| found == line), "{line} is not in\n{page}");
+        };
+        for (name, label, counts) in
+            [("flows", "told_by", told), ("no_window_flows", "reason", reasons)]
+        {
+            for (key, count) in counts.as_object().unwrap() {
+                has(name, &format!(",{label}={key:?}"), count);
+            }
+        }
+        for (name, value) in [
+            ("one_way_flows", 4),
+            ("flow_table_used_entries", 61),
+            ("flow_table_size_entries", 100),
+            ("share_bytes_per_second", 1000),
+            ("windowed_packets_total", 7),
+            ("untracked_packets_total", 8),
+            ("untrusted_packets_total", 9),
+        ] {
+            has(name, "", &value);
+        }
+    }
 }

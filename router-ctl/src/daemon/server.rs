@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 use std::{io, net};
 
 use nix::unistd::geteuid;
+use router_laws::text::suggest;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{TcpListener, UnixListener, UnixStream};
 use tokio::sync::{Mutex, Semaphore};
@@ -15,7 +16,7 @@ use tokio::time::{sleep, sleep_until, timeout};
 use super::events::ControlLoop;
 use super::metrics;
 use super::socket::ControlSocket;
-use crate::control::{Reply, Request};
+use crate::control::{MOST_FLOWS, NOT_UNDERSTOOD, Reply, Request};
 use crate::status::Status;
 
 /// How long a client may take to ask, and again to read the answer.
@@ -25,12 +26,16 @@ pub(super) const LONGEST_REQUEST: usize = 8192;
 const MOST_CLIENTS: usize = 256;
 /// However many ask, the control loop takes one snapshot in this time.
 const SNAPSHOT_SPACING: Duration = Duration::from_millis(10);
+/// After listing flows, the control loop is left alone for this many times as long as that took.
+const REST_AFTER_FLOWS: u32 = 9;
 
 /// The daemon, as its clients see it.
 pub(super) struct Daemon {
     control: ControlLoop,
     /// The latest snapshot, and when it was asked for.
     latest: Mutex<Option<(Instant, Arc<Status>)>>,
+    /// When flows may next be listed.
+    next_flows: Mutex<Instant>,
 }
 
 /// Must be called inside the runtime that will drive the future.
@@ -39,7 +44,11 @@ pub(super) fn serve(
     metrics: Option<net::TcpListener>,
     control: ControlLoop,
 ) -> io::Result<impl Future<Output = ()> + use<>> {
-    let daemon = Arc::new(Daemon { control, latest: Mutex::new(None) });
+    let daemon = Arc::new(Daemon {
+        control,
+        latest: Mutex::new(None),
+        next_flows: Mutex::new(Instant::now()),
+    });
     let socket = socket.map(|socket| {
         socket.listener.set_nonblocking(true)?;
         UnixListener::from_std(socket.listener.try_clone()?)
@@ -85,6 +94,30 @@ impl Daemon {
             other => Err(io::Error::other(format!("no status: {other:?}"))),
         }
     }
+
+    async fn flows(&self, link: Option<String>, limit: usize) -> io::Result<Reply> {
+        if limit > MOST_FLOWS {
+            return Ok(Reply::Error(format!("at most {MOST_FLOWS} flows are listed at once")));
+        }
+        if let Some(name) = &link {
+            let status = self.status().await?;
+            let names: Vec<&str> = status.links.iter().map(|link| link.name.as_str()).collect();
+            if !names.contains(&name.as_str()) {
+                return Ok(Reply::Error(format!(
+                    "no link is named {name:?}: {}",
+                    suggest(name, &names)
+                )));
+            }
+        }
+        let mut next = self.next_flows.lock().await;
+        sleep_until((*next).into()).await;
+        let asked = Instant::now();
+        let reply = self.control.ask(Request::Flows { link, limit }).await;
+        // The wait may have been for a long reload, which must not lock clients out for longer.
+        let rest = (asked.elapsed() * REST_AFTER_FLOWS).clamp(SNAPSHOT_SPACING, CLIENT_PATIENCE);
+        *next = Instant::now() + rest;
+        reply
+    }
 }
 
 async fn serve_clients<S, A, F>(accept: impl Fn() -> A, answer: impl Fn(S) -> F)
@@ -119,8 +152,9 @@ async fn answer(mut stream: UnixStream, daemon: Arc<Daemon>) -> io::Result<()> {
     )
     .await??;
     let reply = match serde_json::from_slice(&line) {
-        Err(error) => Reply::Error(format!("the daemon does not understand the request: {error}")),
+        Err(error) => Reply::Error(format!("{NOT_UNDERSTOOD}: {error}")),
         Ok(Request::Status) => Reply::Status(Status::clone(&*daemon.status().await?)),
+        Ok(Request::Flows { link, limit }) => daemon.flows(link, limit).await?,
         Ok(_) if !is_owner => {
             Reply::Error("only root and the daemon's own user may change it: use sudo".to_owned())
         }

@@ -11,6 +11,7 @@ use ratatui::widgets::{Axis, Block, Chart, Dataset, GraphType, Row, Table, Table
 use router_laws::Rate;
 
 use super::history::{History, LENGTH, LinkHistory, Sample};
+use crate::status::LinkStatus;
 
 /// A heading, a width and a link's cell. A narrow terminal drops columns from the end.
 type Column = (&'static str, u16, fn(&LinkHistory) -> String);
@@ -23,7 +24,7 @@ const COLUMNS: &[Column] = &[
             "missing".to_owned()
         }
     }),
-    ("Fair rate", 12, |link| link.latest.fair_rate_text()),
+    ("Fair rate", 12, |link| link.latest.allowance_text(link.latest.fair_rate_bps)),
     ("Queue", 9, |link| format!("{:.2} ms", link.latest.queue_delay_ms)),
     ("Marks/s", 8, |link| {
         format!("{:.0}", link.samples.back().map_or(0.0, |sample| sample.marks_per_second))
@@ -31,12 +32,21 @@ const COLUMNS: &[Column] = &[
     ("Drops/s", 8, |link| {
         format!("{:.0}", link.samples.back().map_or(0.0, |sample| sample.drops_per_second))
     }),
+    ("Flows", 7, |link| {
+        if link.latest.knows_flows() {
+            link.latest.flows.total().to_string()
+        } else {
+            "-".to_owned()
+        }
+    }),
     ("Capacity", 12, |link| Rate::from_bps(link.latest.capacity_bps as f64).to_string()),
     ("Law", 13, |link| link.latest.law.clone()),
     ("Hook", 11, |link| format!("{} {}", link.latest.hook, link.latest.direction)),
     ("Interface", 15, |link| link.latest.iface.clone()),
 ];
 const NAME_WIDTH: u16 = 10;
+/// Names take up to this much from the columns, because an interface's links differ only at the end.
+const LONG_NAME_WIDTH: u16 = 24;
 const LEAST_CHART: (u16, u16) = (36, 6);
 
 /// A name, a colour and a sample's value.
@@ -81,6 +91,9 @@ impl View {
         self.table.select(Some(chosen));
         self.draw_table(frame, table, history);
         if let Some(link) = history.links.get(chosen) {
+            let lines = Constraint::Length(link.latest.knows_flows().into());
+            let [flows, charts] = Layout::vertical([lines, Constraint::Fill(1)]).areas(charts);
+            frame.render_widget(flows_line(&link.latest), flows);
             draw_charts(frame, charts, link, refresh * LENGTH as u32);
         }
         let line = match &self.problem {
@@ -91,7 +104,10 @@ impl View {
     }
 
     fn draw_table(&mut self, frame: &mut Frame<'_>, area: Rect, history: &History) {
-        let mut used = NAME_WIDTH;
+        let longest = history.links.iter().map(|link| Line::from(&*link.latest.name).width()).max();
+        let room = (area.width / 3).clamp(NAME_WIDTH, LONG_NAME_WIDTH);
+        let name_width = longest.unwrap_or(0).clamp(NAME_WIDTH.into(), room.into()) as u16;
+        let mut used = name_width;
         let fits = |column: &&Column| {
             used += column.1 + 1;
             used <= area.width
@@ -107,7 +123,7 @@ impl View {
         let rows = history.links.iter().map(|link| {
             row(link.latest.name.clone(), columns.iter().map(|column| column.2(link)).collect())
         });
-        let widths = [Constraint::Min(NAME_WIDTH)]
+        let widths = [Constraint::Min(name_width)]
             .into_iter()
             .chain(columns.iter().map(|column| Constraint::Length(column.1)));
         let header =
@@ -119,6 +135,18 @@ impl View {
             &mut self.table,
         );
     }
+}
+
+fn flows_line(link: &LinkStatus) -> Line<'static> {
+    let (flows, table) = (link.flows, link.flow_table);
+    let told = format!(
+        "By stamp {}  window {}  marks {} ({} one way)  ",
+        flows.stamp, flows.window, flows.marks, flows.one_way
+    );
+    let is_full = table.size > 0 && table.used >= table.size;
+    let style = if is_full { Style::new().red() } else { Style::new() };
+    let share = format!("  Share {}", link.allowance_text(link.share_bps));
+    Line::from(vec![told.into(), Span::styled(format!("Table {table}"), style), share.into()])
 }
 
 fn draw_charts(frame: &mut Frame<'_>, area: Rect, link: &LinkHistory, span: Duration) {
@@ -169,4 +197,38 @@ fn draw_chart(
         )
         .y_axis(Axis::default().bounds([0.0, top]).labels(["0".to_owned(), format!("{top:.0}")]));
     frame.render_widget(chart, area);
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Instant;
+
+    use ratatui::Terminal;
+    use ratatui::backend::TestBackend;
+
+    use super::*;
+
+    #[test]
+    fn eighty_columns_hold_the_whole_name_and_the_flows() {
+        let status = serde_json::json!({ "links": [{
+            "name": "enp3s0f1-download",
+            "flows": { "stamp": 1, "window": 20, "marks": 300, "one_way": 4 },
+            "flow_table": { "used": 320, "size": 320 },
+        }] });
+        let mut history = History::default();
+        history.add(Instant::now(), serde_json::from_value(status).unwrap());
+        let mut terminal = Terminal::new(TestBackend::new(80, 24)).unwrap();
+        terminal
+            .draw(|frame| View::default().draw(frame, &history, Duration::from_secs(1)))
+            .unwrap();
+        let screen = terminal.backend().to_string();
+        for text in [
+            "enp3s0f1-download",
+            " 321",
+            "By stamp 1  window 20  marks 300 (4 one way)  Table full at 320",
+            "Load (%)",
+        ] {
+            assert!(screen.contains(text), "{text:?} is not in\n{screen}");
+        }
+    }
 }

@@ -1,5 +1,8 @@
 //! The commands that need no privileges, through the real binary.
 
+mod clients;
+mod links;
+
 use std::fs;
 use std::process::{Command, Output};
 
@@ -52,7 +55,7 @@ fn check_gives_the_effective_settings_as_json_and_as_a_file() {
             json("check file.toml --json", &config)
         );
     }
-    assert!(run("check file.toml", include_str!("../../deploy/router.toml")).status.success());
+    assert!(run("check file.toml", include_str!("../../../deploy/router.toml")).status.success());
 }
 
 #[test]

@@ -174,6 +174,7 @@ fn only_the_owner_can_change_anything_through_the_socket() {
     assert_refused(&ask("status"), "may not open");
     fs::set_permissions(daemon.socket(), PermissionsExt::from_mode(0o666)).unwrap();
     assert!(ask("status").status.success());
+    assert!(ask("flows").status.success());
     assert_refused(&ask("set out capacity=1mbit"), "only root and the daemon's own user");
     assert_refused(&ask("reload"), "only root and the daemon's own user");
     assert_eq!(daemon.link().unwrap().capacity_bps, 1e9);

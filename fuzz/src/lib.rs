@@ -12,6 +12,7 @@ use router_common::datapath::Link;
 use router_common::frame::Frame;
 use router_common::maps::{CERTAIN, Counters, LinkState, PacketFormat, Traffic, mode};
 use router_common::packet::Packet;
+use router_common::trust::Sender;
 pub use router_flow::fuzzing::exercise as feedback;
 use router_input::Document;
 use router_sim::model::simulate;
@@ -39,8 +40,11 @@ pub fn packet(input: &[u8]) {
             .flat_map(|class| &class.signal[..3])
             .for_each(|threshold| threshold.set(CERTAIN));
         let packet = parse(Frame::new(&mut bytes), &state.format)?;
-        let verdict = Link { state: &state, counters: &mut counters }
-            .forward(&packet, Traffic { packets: 1, bytes: 1 });
+        let verdict = Link { state: &state, counters: &mut counters }.forward(
+            &packet,
+            Traffic { packets: 1, bytes: 1 },
+            Sender::Trusted,
+        );
         Some((verdict, counters, bytes))
     };
     let quick = forward(|frame, format| Packet::if_common(frame, format, Some));

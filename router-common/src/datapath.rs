@@ -1,9 +1,10 @@
 //! What a link does to one packet: count, stamp, and mark or drop.
 
 use crate::maps::{Counters, LinkState, PriceWord, STEP_FRACTION_BITS, Thresholds, Traffic, mode};
-use crate::packet::{Ecn, Packet};
+use crate::packet::{Ecn, Packet, Place};
 use crate::record::{Intent, RecordView, WirePrice, WireRtt};
 use crate::require;
+use crate::trust::Sender;
 
 const STAMPING: u32 = mode::ADD_PRICE | mode::RAISE_PRICE;
 
@@ -13,6 +14,8 @@ pub enum Verdict {
     /// Pass. Marking raised the packet's one's-complement sum by this much.
     PassWithSumRaised(u16),
     Drop,
+    /// The flow table decides: see [`Link::track`].
+    Track(Place),
 }
 
 /// One link, as one CPU sees it.
@@ -22,39 +25,52 @@ pub struct Link<'a> {
 }
 
 impl Link<'_> {
+    /// Whether the link believes the packet's record.
+    #[inline(always)]
+    pub fn sender_of(&self, packet: &Packet<'_>) -> Sender {
+        if !self.must_check_trust(packet) {
+            return Sender::Trusted;
+        }
+        let source = packet.addresses().map(|[source, _]| source);
+        source.map_or(Sender::Untrusted, |[high, low]| self.state.trust.of(high, low))
+    }
+
+    /// The same as [`Self::forward`] for a packet whose sender does not matter. It leaves the others
+    /// alone, so that the fast path holds no list of senders.
+    #[inline(always)]
+    pub fn forward_common(&mut self, packet: &Packet<'_>, size: Traffic) -> Option<Verdict> {
+        (!self.must_check_trust(packet)).then(
+            #[inline(always)]
+            || self.forward(packet, size, Sender::Trusted),
+        )
+    }
+
     /// Handles a packet that stands for `size` on the wire.
     #[inline(always)]
-    pub fn forward(&mut self, packet: &Packet<'_>, size: Traffic) -> Verdict {
+    pub fn forward(&mut self, packet: &Packet<'_>, size: Traffic, sender: Sender) -> Verdict {
         let mode = self.state.mode.get();
-        let Some(record) = packet.record else {
-            self.counters.plain.add(size);
-            if mode & mode::SIGNAL_PLAIN == 0 {
-                return Verdict::Pass;
+        match packet.record {
+            Some(record) if sender == Sender::Trusted => {
+                return self.forward_recorded(packet, record, size, mode);
             }
-            self.sample_flow(packet, size);
-            let verdict = self.signal(packet, size, &self.state.plain);
-            if verdict == Verdict::Drop {
-                self.counters.plain_dropped.add(size);
+            Some(record) => {
+                if let Some(rise) = self.stamp_untrusted(record, mode) {
+                    count(&mut self.counters.revenue, u64::from(rise.0) * size.bytes);
+                    count(&mut self.counters.untrusted, size.packets);
+                }
             }
-            return verdict;
-        };
-        self.counters.recorded.add(size);
-        if self.stamp_follower(record, size, mode).is_some() {
+            None => {}
+        }
+        self.counters.plain.add(size);
+        if mode & (mode::TRACK_FLOWS | mode::SIGNAL_PLAIN) == 0 {
             return Verdict::Pass;
         }
-        core::hint::cold_path();
-        self.count_round_trip(record.rtt(), size);
-        let intent = if self.repeats_request(packet) { Intent::Follow } else { record.intent() };
-        match self.stamp(record, intent, mode) {
-            Some(rise) => count(&mut self.counters.revenue, u64::from(rise.0) * size.bytes),
-            None => count(&mut self.counters.unstamped, size.packets),
+        if mode & mode::TRACK_FLOWS != 0 {
+            return Verdict::Track(packet.place());
         }
-        if mode & mode::SIGNAL_RECORDED == 0 {
-            return Verdict::Pass;
-        }
-        let verdict = self.signal(packet, size, &self.state.recorded);
+        let verdict = self.signal(packet, size, &self.state.plain);
         if verdict == Verdict::Drop {
-            self.counters.recorded_dropped.add(size);
+            self.counters.plain_dropped.add(size);
         }
         verdict
     }
@@ -85,10 +101,57 @@ impl Link<'_> {
             self.stepped_price(record, intent, word)
         };
         let own = own.max(u64::from(self.state.floor.get()));
-        let arriving = u64::from(record.price().0);
-        let price = combine(mode, arriving, own).min(u64::from(u32::MAX));
-        record.set_price(WirePrice(price as u32));
-        Some(WirePrice((price - arriving) as u32))
+        Some(raise(record, mode, own))
+    }
+
+    /// The same for a record that is not believed. It moves nothing, and its sender will be held to
+    /// one share, so its price is that which makes one share of its weight.
+    #[inline(always)]
+    pub fn stamp_untrusted(&mut self, record: RecordView<'_>, mode: u32) -> Option<WirePrice> {
+        require(mode & STAMPING != 0)?;
+        let own = u64::from(self.state.share.price.get()) * u64::from(record.weight());
+        Some(raise(record, mode, own))
+    }
+
+    #[inline(always)]
+    fn must_check_trust(&self, packet: &Packet<'_>) -> bool {
+        packet.record.is_some() && self.state.mode.get() & mode::CHECK_TRUST != 0
+    }
+
+    #[inline(always)]
+    fn forward_recorded(
+        &mut self,
+        packet: &Packet<'_>,
+        record: RecordView<'_>,
+        size: Traffic,
+        mode: u32,
+    ) -> Verdict {
+        self.counters.recorded.add(size);
+        if self.stamp_follower(record, size, mode).is_some() {
+            return Verdict::Pass;
+        }
+        core::hint::cold_path();
+        let is_first_of_interval = self.counters.longest_rtt < self.state.epoch.get();
+        match record.rtt() {
+            WireRtt::UNKNOWN => count(&mut self.counters.unknown_rtt_bytes, size.bytes),
+            rtt => self.count_round_trip(rtt, size.bytes),
+        }
+        let intent = if self.repeats_request(packet) { Intent::Follow } else { record.intent() };
+        match self.stamp(record, intent, mode) {
+            Some(rise) => count(&mut self.counters.revenue, u64::from(rise.0) * size.bytes),
+            None => count(&mut self.counters.unstamped, size.packets),
+        }
+        if mode & mode::TRACK_FLOWS != 0 && (is_first_of_interval || intent != Intent::Follow) {
+            return Verdict::Track(packet.place().stamped());
+        }
+        if mode & mode::SIGNAL_RECORDED == 0 {
+            return Verdict::Pass;
+        }
+        let verdict = self.signal(packet, size, &self.state.recorded);
+        if verdict == Verdict::Drop {
+            self.counters.recorded_dropped.add(size);
+        }
+        verdict
     }
 
     /// All that is left to do for most records, in one straight line. Does nothing to the others.
@@ -143,25 +206,11 @@ impl Link<'_> {
     }
 
     #[inline(always)]
-    fn count_round_trip(&mut self, rtt: WireRtt, size: Traffic) {
-        if rtt == WireRtt::UNKNOWN {
-            count(&mut self.counters.unknown_rtt_bytes, size.bytes);
-            return;
-        }
-        count(&mut self.counters.rtt_byte_sum, u64::from(rtt.0) * size.bytes);
+    pub(crate) fn count_round_trip(&mut self, rtt: WireRtt, bytes: u64) {
+        count(&mut self.counters.rtt_byte_sum, u64::from(rtt.0) * bytes);
         let longest = self.state.epoch.get() | u64::from(rtt.0);
         if longest > self.counters.longest_rtt {
             self.counters.longest_rtt = longest;
-        }
-    }
-
-    /// One flow's share of the bytes tells the daemon how many flows there are.
-    #[inline(always)]
-    fn sample_flow(&mut self, packet: &Packet<'_>, size: Traffic) {
-        let flow = packet.flow_tag();
-        self.counters.last_flow = self.state.epoch.get() << 16 | u64::from(flow);
-        if flow == self.state.sampled_flow.get() {
-            count(&mut self.counters.sampled_bytes, size.bytes);
         }
     }
 
@@ -172,12 +221,22 @@ impl Link<'_> {
             return Verdict::Pass;
         }
         if ecn == Ecn::NotEct || draw < thresholds.police.get() {
-            if !packet.is_network_control() {
-                return Verdict::Drop;
-            }
-            count(&mut self.counters.exempt_bytes, size.bytes);
-            return Verdict::Pass;
+            return self.drop_unless_control(packet, size);
         }
+        self.mark(packet, size)
+    }
+
+    #[inline(always)]
+    pub(crate) fn drop_unless_control(&mut self, packet: &Packet<'_>, size: Traffic) -> Verdict {
+        if !packet.is_network_control() {
+            return Verdict::Drop;
+        }
+        count(&mut self.counters.exempt_bytes, size.bytes);
+        Verdict::Pass
+    }
+
+    #[inline(always)]
+    pub(crate) fn mark(&mut self, packet: &Packet<'_>, size: Traffic) -> Verdict {
         count(&mut self.counters.marked, size.packets);
         match packet.set_ce() {
             0 => Verdict::Pass,
@@ -188,11 +247,20 @@ impl Link<'_> {
     /// A number below [`crate::maps::CERTAIN`]: a Weyl sequence through one multiplicative mix. The
     /// kernel's generator is a helper call, which costs as much as all the rest.
     #[inline(always)]
-    fn random(&mut self) -> u32 {
+    pub(crate) fn random(&mut self) -> u32 {
         let state = self.counters.random_state.wrapping_add(self.state.random_step.get());
         self.counters.random_state = state;
         ((state ^ (state >> 32)).wrapping_mul(state | 1) >> 33) as u32
     }
+}
+
+/// Puts the link's `own` price into `record`, and returns the rise.
+#[inline(always)]
+fn raise(record: RecordView<'_>, mode: u32, own: u64) -> WirePrice {
+    let arriving = u64::from(record.price().0);
+    let price = combine(mode, arriving, own).min(u64::from(u32::MAX));
+    record.set_price(WirePrice(price as u32));
+    WirePrice((price - arriving) as u32)
 }
 
 #[inline(always)]
@@ -201,6 +269,6 @@ fn combine(mode: u32, arriving: u64, own: u64) -> u64 {
 }
 
 #[inline(always)]
-fn count(counter: &mut u64, more: u64) {
+pub(crate) fn count(counter: &mut u64, more: u64) {
     *counter = counter.wrapping_add(more);
 }

@@ -104,6 +104,12 @@ impl<'a, const N: usize> View<'a, N> {
     pub fn u32<const AT: usize>(self) -> u32 {
         u32::from_be(self.raw::<u32, AT>())
     }
+
+    /// The big-endian integer at `AT`.
+    #[inline(always)]
+    pub fn u64<const AT: usize>(self) -> u64 {
+        u64::from_be(self.raw::<u64, AT>())
+    }
 }
 
 impl<'a> View<'a, 16> {
@@ -124,6 +130,8 @@ unsafe impl Word for u8 {}
 unsafe impl Word for u16 {}
 // SAFETY: a plain integer.
 unsafe impl Word for u32 {}
+// SAFETY: a plain integer.
+unsafe impl Word for u64 {}
 
 /// Hides from the optimizer where `pointer` came from. It would otherwise compute the same address
 /// again where it is used, and the verifier knows the bounds only of the one that was checked.
@@ -148,14 +156,30 @@ fn opaque(pointer: *mut u8) -> *mut u8 {
 /// each optional header would multiply its work.
 #[inline(always)]
 pub(crate) fn merge_paths(offset: u16) -> u16 {
+    if cfg!(target_arch = "bpf") { (offset ^ unknown_zero::<u16>()) & 0x3fff } else { offset }
+}
+
+/// The same for any value that is no offset.
+#[inline(always)]
+pub(crate) fn forget(value: u32) -> u32 {
+    value ^ unknown_zero::<u32>()
+}
+
+#[inline(always)]
+pub(crate) fn forget_wide(value: u64) -> u64 {
+    value ^ unknown_zero::<u64>()
+}
+
+#[inline(always)]
+fn unknown_zero<T: Word + Default>() -> T {
     #[cfg(target_arch = "bpf")]
     {
-        static mut UNKNOWN_ZERO: u16 = 0;
-        // SAFETY: nothing writes the static.
-        (offset ^ unsafe { (&raw const UNKNOWN_ZERO).read_volatile() }) & 0x3fff
+        static mut UNKNOWN_ZERO: u64 = 0;
+        // SAFETY: nothing writes the static, and no word is larger.
+        unsafe { (&raw const UNKNOWN_ZERO).cast::<T>().read_volatile() }
     }
     #[cfg(not(target_arch = "bpf"))]
-    offset
+    T::default()
 }
 
 /// The one's-complement sum of the 16-bit words in `sum`, which must be below 2⁴⁸.

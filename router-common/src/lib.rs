@@ -12,11 +12,13 @@
 
 pub mod agent;
 pub mod datapath;
+pub mod flow;
 pub mod frame;
 pub mod maps;
 pub mod packet;
 pub mod record;
 pub mod shared;
+pub mod trust;
 
 /// Leaves a fast path, by `?`, unless `holds`. The eBPF compiler lays such a chain out straight.
 #[inline(always)]

@@ -2,8 +2,10 @@
 
 use core::mem::offset_of;
 
+use crate::flow::ByteRate;
 use crate::record::WirePrice;
 use crate::shared::Shared;
+use crate::trust::Trust;
 
 /// The links that one copy of the programs serves. A link's slot is its interface index modulo this.
 pub const SLOTS: u32 = 1024;
@@ -22,13 +24,19 @@ pub mod mode {
     pub const RAISE_PRICE: u32 = 1 << 1;
     pub const SIGNAL_RECORDED: u32 = 1 << 2;
     pub const SIGNAL_PLAIN: u32 = 1 << 3;
+    /// Hold each flow without a trusted record to the [`super::Share`].
+    pub const TRACK_FLOWS: u32 = 1 << 4;
+    pub const LOWER_WINDOWS: u32 = 1 << 5;
+    pub const DROP_EXCESS: u32 = 1 << 6;
+    /// Not every record is believed.
+    pub const CHECK_TRUST: u32 = 1 << 7;
 }
 
 /// What the daemon tells the programs about one link. Both sides map the same memory.
 ///
 /// All that an ordinary stamp reads is in the first cache line.
 #[derive(Debug, Default)]
-#[repr(C)]
+#[repr(C, align(64))]
 pub struct LinkState {
     /// A [`PriceWord`]. It is the only field that the programs write.
     pub price: Shared<u64>,
@@ -42,16 +50,60 @@ pub struct LinkState {
     pub step: Shared<u64>,
     /// The most that pending requests add to the price.
     pub allowance: Shared<u32>,
-    /// The [`crate::packet::Packet::flow_tag`] whose bytes are counted apart.
-    pub sampled_flow: Shared<u32>,
+    /// Its own place among the links, which marks its flows in the table.
+    pub slot: Shared<u32>,
     /// Odd and random, so that the routers on a path mark independently.
     pub random_step: Shared<u64>,
     pub recorded: Thresholds,
     pub plain: Thresholds,
+    /// Odd and secret. With a new one, the link has forgotten its flows.
+    pub flow_seed: Shared<u64>,
+    pub share: Share,
+    pub trust: Trust,
+}
+
+/// What each flow without a trusted record may have.
+#[derive(Debug, Default)]
+#[repr(C)]
+pub struct Share {
+    /// A [`ByteRate`].
+    pub rate: Shared<u64>,
+    /// Its inverse, as a [`WirePrice`].
+    pub price: Shared<u32>,
+    /// How far a flow may run ahead of the rate before all of its excess is dropped.
+    pub burst_bytes: Shared<u32>,
+    /// How much more than it has been sending a flow's window may allow.
+    pub growth_bytes: Shared<u32>,
+    /// The queue that flows with the smallest window may keep.
+    pub tolerated_micros: Shared<u32>,
+    /// For each [`Rationed`] class, a threshold as in [`Thresholds`].
+    pub refusals: [Shared<u32>; Rationed::COUNT],
+}
+
+/// Packets that no share can govern. Each class has a part of the link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rationed {
+    /// SYNs, unless they are repeated.
+    Openings,
+    /// The first packet of any other flow.
+    Newcomers,
+    /// TCP segments without data. They follow the rate of the other direction.
+    Acknowledgements,
+}
+
+impl Rationed {
+    pub const COUNT: usize = 3;
+}
+
+impl Share {
+    #[inline(always)]
+    pub(crate) fn rate(&self) -> ByteRate {
+        ByteRate(self.rate.get())
+    }
 }
 
 const _: () = {
-    assert!(size_of::<LinkState>().is_multiple_of(64) && offset_of!(LinkState, step) <= 64);
+    assert!(offset_of!(LinkState, step) <= 64);
     assert!(offset_of!(Counters, random_state) < 64);
 };
 
@@ -89,21 +141,31 @@ pub struct PriceWord(pub u64);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C, align(64))]
 pub struct Counters {
-    /// Packets with a rate record.
+    /// Packets with a trusted rate record.
     pub recorded: Traffic,
     /// All other packets.
     pub plain: Traffic,
-    /// The sum of every recorded byte's round trip.
+    /// The sum of the round trips of all recorded and timed bytes.
     pub rtt_byte_sum: u64,
     /// The latest [`LinkState::epoch`] seen, plus the longest round trip reported during it.
     pub longest_rtt: u64,
-    /// The sum, over every recorded byte, of what the link added to its price.
+    /// The sum, over every stamped byte, of what the link added to its price.
     pub revenue: u64,
     pub random_state: u64,
-    /// The flow of the latest plain packet, below the epoch that it came in.
-    pub last_flow: u64,
-    /// The part of `plain.bytes` that belonged to [`LinkState::sampled_flow`].
-    pub sampled_bytes: u64,
+    /// The highest rate of any plain flow in kbit/s, in the low half, below the latest epoch seen.
+    pub fastest_flow: u64,
+    /// The part of `plain.bytes` whose flows have a measured round trip.
+    pub timed_bytes: u64,
+    /// The parts of `plain.bytes` in each [`Rationed`] class.
+    pub rationed_bytes: [u64; Rationed::COUNT],
+    /// Bytes that flows were let have beyond their share.
+    pub excess_bytes: u64,
+    /// Acknowledgements whose window was lowered. They go the other way, and count nowhere else.
+    pub windowed: u64,
+    /// The part of `plain.packets` whose flow found no room in the table.
+    pub untracked: u64,
+    /// The part of `plain.packets` whose record was stamped but not believed.
+    pub untrusted: u64,
     /// The part of `recorded.bytes` that reported no round trip.
     pub unknown_rtt_bytes: u64,
     /// The part of `recorded.packets` that passed while the link had no price.

@@ -11,7 +11,7 @@ pub struct Shared<T>(UnsafeCell<T>);
 
 macro_rules! shared {
     ($integer:ty, $atomic:ident) => {
-        // SAFETY: every access is one aligned load, store or atomic addition.
+        // SAFETY: every access is one aligned load, store or atomic operation.
         unsafe impl Sync for Shared<$integer> {}
 
         impl Shared<$integer> {
@@ -33,6 +33,20 @@ macro_rules! shared {
                 self.atomic().store(value, core::sync::atomic::Ordering::Relaxed)
             }
 
+            #[cfg(not(target_arch = "bpf"))]
+            fn atomic(&self) -> &core::sync::atomic::$atomic {
+                const { assert!(align_of::<$integer>() == size_of::<$integer>()) };
+                // SAFETY: the cell is valid and aligned, and only used through this atomic.
+                unsafe { core::sync::atomic::$atomic::from_ptr(self.0.get()) }
+            }
+        }
+    };
+}
+
+/// The operations that eBPF has only for its wider integers.
+macro_rules! read_modify_write {
+    ($integer:ty) => {
+        impl Shared<$integer> {
             /// Adds, wrapping, and returns the value before.
             #[inline(always)]
             pub fn fetch_add(&self, more: $integer) -> $integer {
@@ -46,15 +60,35 @@ macro_rules! shared {
                 self.atomic().fetch_add(more, core::sync::atomic::Ordering::Relaxed)
             }
 
-            #[cfg(not(target_arch = "bpf"))]
-            fn atomic(&self) -> &core::sync::atomic::$atomic {
-                const { assert!(align_of::<$integer>() == size_of::<$integer>()) };
-                // SAFETY: the cell is valid and aligned, and only used through this atomic.
-                unsafe { core::sync::atomic::$atomic::from_ptr(self.0.get()) }
+            /// Stores `new` if the value is `old`, and returns the value before.
+            #[inline(always)]
+            pub fn compare_exchange(&self, old: $integer, new: $integer) -> $integer {
+                #[cfg(target_arch = "bpf")]
+                // SAFETY: the cell is valid and aligned.
+                return unsafe {
+                    use core::intrinsics::AtomicOrdering::SeqCst;
+                    core::intrinsics::atomic_cxchg::<_, { SeqCst }, { SeqCst }>(
+                        self.0.get(),
+                        old,
+                        new,
+                    )
+                    .0
+                };
+                #[cfg(not(target_arch = "bpf"))]
+                {
+                    use core::sync::atomic::Ordering::Relaxed;
+                    self.atomic()
+                        .compare_exchange(old, new, Relaxed, Relaxed)
+                        .unwrap_or_else(|was| was)
+                }
             }
         }
     };
 }
 
+shared!(u8, AtomicU8);
+shared!(u16, AtomicU16);
 shared!(u32, AtomicU32);
 shared!(u64, AtomicU64);
+read_modify_write!(u32);
+read_modify_write!(u64);

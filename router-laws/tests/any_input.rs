@@ -8,7 +8,7 @@ use std::time::Duration;
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::RngSeed;
-use router_laws::link::{Controller, Family, LawChoice, Measurement, RoundTrips};
+use router_laws::link::{Controller, Family, LawChoice, Measurement, Rationed, RoundTrips};
 use router_laws::params::Params;
 use router_laws::source::{Path, SourceChoice, Terms};
 use router_laws::{Bytes, Price, Rate};
@@ -98,7 +98,7 @@ fn any_time() -> impl Strategy<Value = Duration> {
 fn any_measurement() -> impl Strategy<Value = Measurement> {
     (
         any_time(),
-        proptest::array::uniform8(any_number()),
+        proptest::array::uniform12(any_number()),
         proptest::option::of((any_time(), any_time())),
         proptest::option::of(any_number()),
     )
@@ -107,9 +107,12 @@ fn any_measurement() -> impl Strategy<Value = Measurement> {
             recorded: Bytes::new(numbers[0]),
             unknown_rtt: Bytes::new(numbers[1]),
             plain: Bytes::new(numbers[2]),
-            plain_dropped: Bytes::new(numbers[3]),
+            timed: Bytes::new(numbers[3]),
+            excess: Bytes::new(numbers[8]),
+            rationed: Rationed { openings: 9, newcomers: 10, acknowledgements: 11 }
+                .map(|at| Bytes::new(numbers[at])),
             exempt: Bytes::new(numbers[7]),
-            plain_flows: numbers[4],
+            fastest_flow: Rate::from_bps(numbers[4]),
             packets: numbers[5],
             requested_weight: numbers[6],
             round_trips: round_trips.map(|(mean, longest)| RoundTrips { mean, longest }),

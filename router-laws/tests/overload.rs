@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use router_laws::link::{Controller, LawChoice, Measurement, RoundTrips};
+use router_laws::link::{Controller, LawChoice, Measurement, Rationed, RoundTrips, Share};
 use router_laws::params::Params;
 use router_laws::{Bytes, Rate};
 
@@ -39,7 +39,7 @@ fn a_flood_that_ignores_marks_is_dropped_as_much_as_what_cannot_be_marked() {
     let flood = (CAPACITY * 1.9).over(STEP);
     let controller = settle(&choice("rem", &[]), |controller| {
         let dropped = flood * controller.signal().marking.plain.police.get();
-        Measurement { plain: flood - dropped, plain_dropped: dropped, ..Measurement::default() }
+        Measurement { plain: flood - dropped, ..Measurement::default() }
     });
     let odds = controller.signal().marking.plain;
     assert!(
@@ -89,23 +89,68 @@ fn every_marking_law_keeps_its_price_when_it_is_retuned() {
     }
 }
 
+/// Four flows that follow the price, beside what `other` makes of the signal.
+fn beside_followers(choice: &LawChoice, other: impl Fn(Share) -> Measurement) -> Share {
+    let share = |controller: &Controller| controller.signal().share.unwrap();
+    share(&settle(choice, |controller| Measurement {
+        recorded: (share(controller).rate * 4.0).over(STEP),
+        ..other(share(controller))
+    }))
+}
+
 #[test]
-fn a_trickle_without_records_loses_nothing_however_crowded_the_link() {
-    for (law, flows) in
-        ["rcp", "er", "nlms"].into_iter().flat_map(|law| [(law, 4.0), (law, 1000.0)])
-    {
-        let loss_of = |plain: Rate| {
-            let controller = settle(&choice(law, &[]), |controller| Measurement {
-                recorded: (controller.signal().fair_rate().unwrap().min(CAPACITY) * flows)
-                    .over(STEP),
-                plain: plain.over(STEP),
-                ..Measurement::default()
-            });
-            let odds = controller.signal().marking.plain;
-            odds.police.get() + odds.drop_unmarkable.get()
+fn what_a_flow_is_let_have_beyond_its_share_costs_the_others_nothing() {
+    for law in ["rcp", "er", "nlms"] {
+        let share = beside_followers(&choice(law, &[("drop", "off")]), |share| Measurement {
+            plain: (CAPACITY * 2.0).over(STEP),
+            excess: (CAPACITY * 2.0 - share.rate).over(STEP),
+            fastest_flow: share.rate,
+            ..Measurement::default()
+        });
+        assert!((0.18..0.2).contains(&(share.rate / CAPACITY)) && !share.drops, "{law}: {share:?}");
+    }
+}
+
+#[test]
+fn a_flood_of_syns_takes_a_small_part_of_a_full_link_and_a_few_are_never_refused() {
+    let syns = |offered: Rate| {
+        beside_followers(&choice("rcp", &[]), |share| Measurement {
+            plain: (offered * (1.0 - share.refusals.openings.get())).over(STEP),
+            rationed: Rationed { openings: offered.over(STEP), ..Rationed::default() },
+            ..Measurement::default()
+        })
+    };
+    assert_eq!(syns(CAPACITY * 0.03).refusals, Rationed::default());
+    assert!(syns(CAPACITY * 3.0).rate * 4.0 > CAPACITY * 0.92);
+}
+
+#[test]
+fn first_packets_may_have_a_link_that_nothing_else_wants() {
+    let offered = (CAPACITY * 0.8).over(STEP);
+    let controller = settle(&choice("rcp", &[]), |_| Measurement {
+        plain: offered,
+        rationed: Rationed { openings: offered, ..Rationed::default() },
+        ..Measurement::default()
+    });
+    assert_eq!(controller.signal().share.unwrap().refusals, Rationed::default());
+}
+
+#[test]
+fn a_full_link_lowers_its_share_to_its_fastest_flow_although_the_load_hides_the_overload() {
+    for law in ["rcp", "er"] {
+        let mut controller = Controller::new(&choice(law, &[]), CAPACITY, BUFFER);
+        let behind_a_queue = Measurement {
+            plain: CAPACITY.over(STEP),
+            timed: CAPACITY.over(STEP),
+            fastest_flow: CAPACITY * 0.125,
+            ..Measurement::default()
         };
-        assert_eq!(loss_of(CAPACITY * 0.008), 0.0, "{law} with {flows} flows");
-        assert!(loss_of(CAPACITY * 0.2) > 1e-4, "{law} with {flows} flows");
+        let round_trips = Some(RoundTrips { mean: RTT, longest: RTT });
+        (0..100).for_each(|_| {
+            controller.update(&Measurement { round_trips, ..complete(behind_a_queue) })
+        });
+        let share = controller.signal().share.unwrap().rate / CAPACITY;
+        assert!((0.1..=0.125).contains(&share), "{law}: {share}");
     }
 }
 

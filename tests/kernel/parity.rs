@@ -38,7 +38,7 @@ impl Twin {
         let (mut bytes, size) = (frame.to_vec(), Traffic { packets: 1, bytes: frame.len() as u64 });
         let mut link = Link { state: &self.state, counters: &mut self.counters };
         let verdict = match Packet::parse(Bytes::new(&mut bytes), &self.state.format) {
-            Ok(packet) => link.forward(&packet, size),
+            Ok(packet) => link.forward(&packet, size, link.sender_of(&packet)),
             Err(_) => {
                 link.pass_unparsed(size);
                 Verdict::Pass
@@ -46,8 +46,7 @@ impl Twin {
         };
         let fate = if verdict == Verdict::Drop { Fate::Dropped } else { Fate::Passed(bytes) };
         assert_eq!(probe.run(frame).unwrap(), fate, "{frame:02x?}");
-        let counts = |totals| Totals { last_flow: 0, ..totals };
-        assert_eq!(counts(probe.totals()), counts(Totals::from(self.counters)), "{frame:02x?}");
+        assert_eq!(probe.totals(), Totals::from(self.counters), "{frame:02x?}");
         fate
     }
 }

@@ -3,6 +3,7 @@
 //! Whatever this accepts, the full parser reads alike.
 
 use super::network::{ETHERNET_LENGTH, IPV4, IPV6, is_extension_header};
+use super::segment::PADDED_TIMESTAMP;
 use super::transport::{CARRIED, TCP_LENGTH, UDP_LENGTH};
 use super::{Packet, TCP, UDP};
 use crate::frame::{Frame, View};
@@ -10,9 +11,7 @@ use crate::maps::PacketFormat;
 use crate::record::{CARRIED_LENGTH, Intent, RecordView, TCP_PREFIX, UDP_PREFIX};
 use crate::require;
 
-/// Two no-operations and the start of a timestamp, which is how Linux begins nearly every segment.
-const PADDED_TIMESTAMP: [u8; 4] = [1, 1, 8, 10];
-/// A header with those 12 bytes and the record.
+/// A header with a padded timestamp and the record.
 const RECORDED_TCP_LENGTH: u16 = TCP_LENGTH + 12 + CARRIED;
 
 /// Calls `then` from wherever parsing ends. An inlined `then` is compiled once for each layout, and
@@ -30,12 +29,24 @@ pub(super) fn parse<'a, T>(
         let is_later_fragment = ip.raw::<u16, 6>() & 0x1fff_u16.to_be() != 0;
         require(ip.u8::<0>() == 0x45 && !is_later_fragment)?;
         let end = u32::from(ETHERNET_LENGTH) + u32::from(ip.u16::<2>());
-        let packet = Packet::new(ip, false, ip.u8::<9>(), ETHERNET_LENGTH + 20, end);
+        let packet = Packet::new(
+            (frame, ip, ETHERNET_LENGTH),
+            false,
+            ip.u8::<9>(),
+            ETHERNET_LENGTH + 20,
+            end,
+        );
         transport(frame, packet, format, then)
     } else {
         require(ether_type == IPV6.to_be() && ip.u8::<0>() >> 4 == 6)?;
         let end = u32::from(ETHERNET_LENGTH + 40) + u32::from(ip.u16::<4>());
-        let packet = Packet::new(ip, true, ip.u8::<6>(), ETHERNET_LENGTH + 40, end);
+        let packet = Packet::new(
+            (frame, ip, ETHERNET_LENGTH),
+            true,
+            ip.u8::<6>(),
+            ETHERNET_LENGTH + 40,
+            end,
+        );
         transport(frame, packet, format, then)
     }
 }
@@ -85,6 +96,7 @@ impl Packet<'_> {
     fn after_header<const N: usize>(self, header: View<'_, N>, length: u16) -> Option<Self> {
         let payload_offset = self.payload_offset + length;
         require(u32::from(payload_offset) <= self.end_offset)?;
-        Some(Self { payload_offset, ports: header.raw::<u32, 0>(), ..self })
+        let (ports, transport_offset) = (header.raw::<u32, 0>(), self.payload_offset);
+        Some(Self { payload_offset, ports, transport_offset, ..self })
     }
 }

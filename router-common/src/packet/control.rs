@@ -13,7 +13,7 @@ impl Packet<'_> {
         if dscp == NETWORK_CONTROL_DSCP[0] || dscp == NETWORK_CONTROL_DSCP[1] {
             return true;
         }
-        let ports = u32::from_be(self.ports);
+        let ports = self.ports();
         let (source, destination) = ((ports >> 16) as u16, ports as u16);
         match self.protocol {
             // ICMP, IGMP, RSVP, ICMPv6, EIGRP, OSPF, PIM, VRRP.

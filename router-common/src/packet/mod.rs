@@ -3,8 +3,12 @@
 mod common;
 mod control;
 mod network;
+mod place;
+mod segment;
 mod transport;
 
+pub use self::place::Place;
+pub(crate) use self::segment::Segment;
 use crate::frame::{Frame, View, fold};
 use crate::maps::PacketFormat;
 use crate::record::RecordView;
@@ -15,13 +19,17 @@ pub const UDP: u8 = 17;
 /// An IP packet.
 #[derive(Clone, Copy)]
 pub struct Packet<'a> {
+    frame: Frame<'a>,
     /// The start of the header, which holds the ECN bits in either version.
     ip: View<'a, 20>,
+    ip_offset: u16,
     is_ipv6: bool,
     /// The protocol after any extension headers.
     pub protocol: u8,
     /// Both ports in the packet's byte order, or zero if it shows none.
     ports: u32,
+    /// Where they are, or zero likewise.
+    transport_offset: u16,
     /// Where the headers end, as far as they are understood.
     pub payload_offset: u16,
     /// Where the IP header says that the packet ends.
@@ -74,17 +82,20 @@ impl<'a> Packet<'a> {
     /// A packet of which only the IP header has been read.
     #[inline(always)]
     fn new(
-        ip: View<'a, 20>,
+        (frame, ip, ip_offset): (Frame<'a>, View<'a, 20>, u16),
         is_ipv6: bool,
         protocol: u8,
         payload_offset: u16,
         end_offset: u32,
     ) -> Self {
         Self {
+            frame,
             ip,
+            ip_offset,
             is_ipv6,
             protocol,
             ports: 0,
+            transport_offset: 0,
             payload_offset,
             end_offset,
             record: None,
@@ -117,9 +128,26 @@ impl<'a> Packet<'a> {
         0
     }
 
+    /// The source and the destination, each with its high word first. IPv4 is mapped into IPv6.
+    #[inline(always)]
+    pub(crate) fn addresses(&self) -> Option<[[u64; 2]; 2]> {
+        if !self.is_ipv6 {
+            let mapped = |address: u32| [0, 0xffff << 32 | u64::from(address)];
+            return Some([mapped(self.ip.u32::<12>()), mapped(self.ip.u32::<16>())]);
+        }
+        let ip = self.frame.view::<40>(self.ip_offset)?;
+        Some([[ip.u64::<8>(), ip.u64::<16>()], [ip.u64::<24>(), ip.u64::<32>()]])
+    }
+
+    /// The source above the destination, or zero if it shows none.
+    #[inline(always)]
+    pub(crate) fn ports(&self) -> u32 {
+        u32::from_be(self.ports)
+    }
+
     /// The same for all packets of a flow, and seldom for two flows.
     #[inline(always)]
-    pub fn flow_tag(&self) -> u32 {
+    fn flow_tag(&self) -> u32 {
         // Both IPv4 addresses, or the middle of an IPv6 source.
         self.ports ^ self.ip.raw::<u32, 12>().wrapping_mul(0x9e37_79b1) ^ self.ip.raw::<u32, 16>()
     }

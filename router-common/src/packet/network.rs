@@ -71,7 +71,8 @@ fn ipv4<'a>(frame: Frame<'a>, offset: u16, format: &PacketFormat) -> Result<Pack
     if ip.u16::<2>() < header_length {
         end_offset = oversized(ip.u16::<2>())?;
     }
-    let packet = Packet::new(ip, false, ip.u8::<9>(), offset + header_length, end_offset);
+    let packet =
+        Packet::new((frame, ip, offset), false, ip.u8::<9>(), offset + header_length, end_offset);
     let is_later_fragment = ip.raw::<u16, 6>() & 0x1fff_u16.to_be() != 0;
     if is_later_fragment { Ok(packet) } else { transport::parse(frame, packet, format) }
 }
@@ -83,7 +84,13 @@ fn ipv6<'a>(frame: Frame<'a>, offset: u16, format: &PacketFormat) -> Result<Pack
         return Err(Unparsed::Malformed);
     }
     let end_offset = u32::from(offset) + 40 + u32::from(ip.u16::<4>());
-    let mut packet = Packet::new(ip.part::<0, 20>(), true, ip.u8::<6>(), offset + 40, end_offset);
+    let mut packet = Packet::new(
+        (frame, ip.part::<0, 20>(), offset),
+        true,
+        ip.u8::<6>(),
+        offset + 40,
+        end_offset,
+    );
     if ip.u16::<4>() == 0 {
         packet.end_offset = oversized(0)?;
     }

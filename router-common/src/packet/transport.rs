@@ -24,7 +24,7 @@ pub(super) fn parse<'a>(
     if packet.protocol == TCP {
         let header = need::<20>(frame, offset)?;
         let length = u16::from(header.u8::<12>() >> 4) * 4;
-        packet.ports = header.raw::<u32, 0>();
+        (packet.ports, packet.transport_offset) = (header.raw::<u32, 0>(), offset);
         packet.payload_offset = offset + length;
         if length < TCP_LENGTH || u32::from(packet.payload_offset) > packet.end_offset {
             return Err(Unparsed::Malformed);
@@ -35,7 +35,7 @@ pub(super) fn parse<'a>(
         }
     } else if packet.protocol == UDP {
         let header = need::<8>(frame, offset)?;
-        packet.ports = header.raw::<u32, 0>();
+        (packet.ports, packet.transport_offset) = (header.raw::<u32, 0>(), offset);
         packet.payload_offset = offset + UDP_LENGTH;
         // What follows a short datagram is padding. A length of zero is a jumbogram's.
         let has_room = u32::from(packet.payload_offset + CARRIED) <= packet.end_offset

@@ -1,11 +1,10 @@
 //! Whose rate records a link believes.
 
 use ipnet::IpNet;
+use router_common::trust::MOST_TRUSTED_PREFIXES;
 use router_laws::text::{ParseError, Spelled};
 
 use crate::flags::network;
-
-const MOST_PREFIXES: usize = 16;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Trust {
@@ -33,9 +32,9 @@ impl Spelled for Trust {
             if prefixes.contains(&prefix) {
                 continue;
             }
-            if prefixes.len() == MOST_PREFIXES {
+            if prefixes.len() == MOST_TRUSTED_PREFIXES {
                 let problem = format!(
-                    "is one prefix more than the limit of {MOST_PREFIXES}: use fewer, wider ones"
+                    "is one prefix more than the limit of {MOST_TRUSTED_PREFIXES}: use fewer, wider ones"
                 );
                 return Err(ParseError::new(item, problem));
             }

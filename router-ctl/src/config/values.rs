@@ -76,7 +76,7 @@ bounded!(
 );
 
 impl MaxFlows {
-    pub(super) const DEFAULT: Self = Self(100_000);
+    pub(super) const DEFAULT: Self = Self(router_kernel::datapath::DEFAULT_MOST_FLOWS);
 }
 
 fn whole_number<T: std::str::FromStr>(text: &str) -> Result<Option<T>, ParseError> {

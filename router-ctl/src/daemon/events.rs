@@ -27,8 +27,11 @@ pub(super) enum Event {
     Stop,
     /// More news is held back until the sender is dropped.
     InterfacesChanged(oneshot::Sender<()>),
-    Order(Request, oneshot::Sender<Reply>),
+    Order(Request, oneshot::Sender<Answer>),
 }
+
+/// What is left to do for a reply, once the control loop has done its part.
+pub(super) type Answer = Box<dyn FnOnce() -> Reply + Send>;
 
 /// The line to the control loop. Each asker waits for its reply, which keeps the queue short.
 #[derive(Clone)]
@@ -68,7 +71,7 @@ impl ControlLoop {
     pub(super) async fn ask(&self, request: Request) -> io::Result<Reply> {
         let (reply, replied) = oneshot::channel();
         self.tell(Event::Order(request, reply))?;
-        replied.await.map_err(|_| io::ErrorKind::BrokenPipe.into())
+        replied.await.map(|answer| answer()).map_err(|_| io::ErrorKind::BrokenPipe.into())
     }
 
     fn tell(&self, event: Event) -> io::Result<()> {

@@ -6,12 +6,13 @@ use anyhow::{Context, Result};
 use router_input::{Hook, QueueSource};
 use router_kernel::datapath::{Datapath, Direction, Port, ProgramKind, publish};
 use router_kernel::netlink::{Interface, Netlink};
-use router_laws::link::Controller;
+use router_laws::link::{Controller, Signal};
 use router_laws::text::Spelled;
 use router_laws::{Bytes, Price, Rate};
 
+use super::flows::LinkFlows;
 use super::meter::Meter;
-use crate::config::{Capacity, LinkConfig};
+use crate::config::{Capacity, LinkConfig, Trust};
 use crate::status::LinkStatus;
 
 /// An update this late means that the daemon was frozen. The signal may have expired meanwhile, so
@@ -97,7 +98,7 @@ impl Link {
             if elapsed < interval + FROZEN_AFTER {
                 self.controller.update(&measured);
             }
-            let signal = self.controller.signal();
+            let signal = signal_for(port, &self.controller);
             self.meter.charge_for_marks(&measured, signal.marking_price);
             publish(state, &signal, seen);
         });
@@ -105,7 +106,12 @@ impl Link {
 
     /// Takes new settings for the same interface and direction, and returns whether they differ.
     /// A new hook leaves the link detached, because only one program can hold its claim.
-    pub(super) fn reconfigure(&mut self, config: LinkConfig, netlink: &mut Netlink) -> bool {
+    pub(super) fn reconfigure(
+        &mut self,
+        config: LinkConfig,
+        datapath: &mut Datapath,
+        netlink: &mut Netlink,
+    ) -> bool {
         if config == self.config {
             return false;
         }
@@ -123,8 +129,8 @@ impl Link {
             self.port = None;
             self.meter.stop();
         }
-        if let Some(port) = &self.port {
-            port.with_state(|state| state.format.set_udp_ports(&self.config.udp_ports));
+        if let Some(port) = &mut self.port {
+            configure(port, &self.config, &self.interface, datapath, netlink);
         }
         self.due = Instant::now();
         true
@@ -143,7 +149,7 @@ impl Link {
 
     /// Whether its program may be missing with no news of interfaces to say so.
     pub(super) fn can_detach_unnoticed(&self) -> bool {
-        self.port.as_ref().is_none_or(Port::is_filter)
+        self.port.as_ref().is_none_or(Port::has_filter)
     }
 
     pub(super) fn tend(&mut self, netlink: &mut Netlink) {
@@ -197,7 +203,8 @@ impl Link {
 
     pub(super) fn status(&self) -> LinkStatus {
         let (signal, capacity) = (self.controller.signal(), self.controller.capacity());
-        let plain = signal.marking.plain;
+        let (plain, counted) = (signal.marking.plain, self.meter.status());
+        let chance = 1.0 - (1.0 - plain.police.get()) * (1.0 - plain.mark_classic.get());
         LinkStatus {
             name: self.config.name.clone(),
             iface: self.interface.name.clone(),
@@ -211,11 +218,22 @@ impl Link {
             capacity_bps: capacity.bps().round() as u64,
             target_bps: self.controller.target().bps().round() as u64,
             fair_rate_bps: signal.fair_rate().map(|rate| rate.bps().round() as u64),
-            signal_probability: 1.0 - (1.0 - plain.police.get()) * (1.0 - plain.mark_classic.get()),
+            share_bps: signal.share.map(|share| share.rate.bps().round() as u64),
+            signal_probability: if signal.share.is_some() {
+                counted.signal_probability
+            } else {
+                chance
+            },
             marking_price: signal.marking_price,
             queue_delay_ms: self.controller.backlog().time_at(capacity).as_secs_f64() * 1e3,
-            ..self.meter.status()
+            ..counted
         }
+    }
+
+    /// `None` if it keeps no flows.
+    pub(super) fn flows(&self) -> Option<LinkFlows> {
+        let (share, (table, slot)) = (self.controller.signal().share?, self.port.as_ref()?.flows());
+        Some(LinkFlows { name: self.config.name.clone(), table, slot, share: share.rate })
     }
 
     fn connect(
@@ -228,12 +246,11 @@ impl Link {
             Hook::Tc => ProgramKind::Tc,
             Hook::Xdp => ProgramKind::Xdp,
         };
-        let port = datapath.attach(netlink, interface, self.config.direction, kind)?;
+        let mut port = datapath.attach(netlink, interface, self.config.direction, kind)?;
         self.meter.restart(port.totals());
-        port.with_state(|state| {
-            state.format.set_udp_ports(&self.config.udp_ports);
-            publish(state, &self.controller.signal(), state.price_word());
-        });
+        configure(&mut port, &self.config, interface, datapath, netlink);
+        let signal = signal_for(&port, &self.controller);
+        port.with_state(|state| publish(state, &signal, state.price_word()));
         let (config, place) = (&self.config, self.config.direction.name());
         let (law, capacity) = (config.law.name(), self.controller.capacity());
         log::info!(
@@ -255,6 +272,38 @@ impl Link {
             self.controller.resize(capacity);
         }
     }
+}
+
+/// Gives the programs all of `config` that is not the law's signal.
+fn configure(
+    port: &mut Port,
+    config: &LinkConfig,
+    interface: &Interface,
+    datapath: &mut Datapath,
+    netlink: &mut Netlink,
+) {
+    port.with_state(|state| {
+        state.format.set_udp_ports(&config.udp_ports);
+        match &config.trust {
+            Trust::All => state.trust.believe_all(),
+            Trust::Only(prefixes) => state
+                .trust
+                .believe_only(prefixes.iter().map(|prefix| (prefix.addr(), prefix.prefix_len()))),
+        }
+    });
+    if !config.law.lowers_windows() {
+        port.detach_answers();
+    } else if !port.sees_answers()
+        && let Err(error) = datapath.attach_answers(port, netlink, interface)
+    {
+        log::warn!("{}: TCP gets marks and drops in place of windows: {error}", config.name);
+    }
+}
+
+fn signal_for(port: &Port, controller: &Controller) -> Signal {
+    let mut signal = controller.signal();
+    signal.share.iter_mut().for_each(|share| share.lowers_windows &= port.sees_answers());
+    signal
 }
 
 /// The rate that `capacity` stands for. A shaper counts only at egress, where it acts.

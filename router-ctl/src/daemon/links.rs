@@ -3,15 +3,16 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use hdrhistogram::Histogram;
 use router_kernel::datapath::Datapath;
 use router_kernel::netlink::{Interface, Netlink};
 use router_laws::Bytes;
 use router_laws::text::suggest;
 
+use super::flows::{self, LinkFlows};
 use super::link::{Link, find_capacity};
-use crate::config::{Capacity, LinkConfig};
+use crate::config::{Capacity, Config, LinkConfig};
 use crate::status::{Status, Ticks};
 
 /// Several of these fit in a signal's lifetime. Automatic capacities are checked as often.
@@ -36,11 +37,11 @@ pub(super) struct Links {
 }
 
 impl Links {
-    pub(super) fn new() -> Result<Self> {
+    pub(super) fn new(most_flows: u32) -> Result<Self> {
         let now = Instant::now();
         Ok(Self {
             links: Vec::new(),
-            datapath: Datapath::default(),
+            datapath: Datapath::new(most_flows),
             netlink: Netlink::open()?,
             origin: now,
             next_heartbeat: now,
@@ -67,7 +68,12 @@ impl Links {
     }
 
     /// Makes the links those of `configs`, or fails and changes nothing. Returns what changed.
-    pub(super) fn apply(&mut self, configs: Vec<LinkConfig>) -> Result<String> {
+    pub(super) fn apply(&mut self, config: Config) -> Result<String> {
+        let (configs, running_flows) = (config.links, self.datapath.most_flows());
+        ensure!(
+            config.max_flows == running_flows,
+            "max_flows cannot change from {running_flows} while the daemon runs: restart it"
+        );
         let interfaces = self.netlink.interfaces()?;
         let kept: Vec<Option<usize>> = self.match_running(&configs, &interfaces)?;
         let running = self.links.len();
@@ -83,7 +89,7 @@ impl Links {
                 self.links.extend(added.next());
                 continue;
             };
-            retuned += usize::from(link.reconfigure(config, &mut self.netlink));
+            retuned += usize::from(link.reconfigure(config, &mut self.datapath, &mut self.netlink));
             self.links.push(link);
         }
         let removed = before.iter().flatten().count();
@@ -142,15 +148,21 @@ impl Links {
     }
 
     pub(super) fn set_capacity(&mut self, name: &str, capacity: Capacity) -> Result<String> {
-        let Some(link) = self.links.iter_mut().find(|link| link.config().name == name) else {
-            let names: Vec<&str> =
-                self.links.iter().map(|link| link.config().name.as_str()).collect();
-            bail!("no link is named {name:?}: {}", suggest(name, &names));
-        };
+        let number = self.named(name)?;
+        let link = &mut self.links[number];
         Ok(format!("{name}: capacity {}", link.set_capacity(capacity, &mut self.netlink)?))
     }
 
-    pub(super) fn status(&self) -> Status {
+    /// Where the flows of one link are, or of all.
+    pub(super) fn flows(&self, name: Option<&str>) -> Result<Vec<LinkFlows>> {
+        match name {
+            Some(name) => Ok(self.links[self.named(name)?].flows().into_iter().collect()),
+            None => Ok(self.links.iter().filter_map(Link::flows).collect()),
+        }
+    }
+
+    /// A snapshot, which the result completes from the flow tables.
+    pub(super) fn status(&self) -> impl FnOnce() -> Status + Send + use<> {
         let at = |quantile| self.lateness_us.value_at_quantile(quantile) as f64 / 1e3;
         let ticks = Ticks {
             count: self.lateness_us.len(),
@@ -159,7 +171,18 @@ impl Links {
             lateness_max_ms: at(1.0),
             lateness_total_ms: self.total_lateness.as_secs_f64() * 1e3,
         };
-        Status { links: self.links.iter().map(Link::status).collect(), ticks }
+        let (mut links, places): (Vec<_>, Vec<_>) =
+            self.links.iter().map(|link| (link.status(), link.flows())).unzip();
+        move || {
+            flows::count(&mut links, &places);
+            Status { links, ticks }
+        }
+    }
+
+    fn named(&self, name: &str) -> Result<usize> {
+        let names: Vec<&str> = self.links.iter().map(|link| link.config().name.as_str()).collect();
+        (names.iter().position(|own| *own == name))
+            .with_context(|| format!("no link is named {name:?}: {}", suggest(name, &names)))
     }
 
     fn tick(&mut self, now: Instant) -> Result<()> {

@@ -2,14 +2,13 @@
 
 use std::time::Duration;
 
-use router_common::maps::{LinkState, Traffic};
+use router_common::maps::{self, LinkState, Traffic};
 use router_common::record::WireRtt;
 use router_kernel::datapath::Totals;
-use router_laws::link::{Measurement, RoundTrips};
+use router_laws::link::{Measurement, Rationed, RoundTrips};
 use router_laws::source::REFERENCE_WORTH;
 use router_laws::{Bytes, Price, Rate};
 
-use super::census::Census;
 use crate::status::LinkStatus;
 
 const LOAD_WINDOW: Duration = Duration::from_millis(250);
@@ -19,12 +18,15 @@ const RTT_BITS: u32 = 16;
 #[derive(Default)]
 pub(super) struct Meter {
     last: Totals,
-    census: Census,
     /// Since the link was configured, whatever became of its interface.
     lifetime: Totals,
     revenue: f64,
     window: (Duration, Bytes),
+    /// `lifetime` when the window began.
+    before_window: Totals,
     load: Rate,
+    /// The part of the last window's plain packets that were marked or dropped.
+    signalled: f64,
     rtt: Option<Duration>,
     rtt_in_window: Option<Duration>,
 }
@@ -36,7 +38,7 @@ impl Meter {
     }
 
     pub(super) fn stop(&mut self) {
-        (self.load, self.rtt) = (Rate::ZERO, None);
+        (self.load, self.rtt, self.signalled) = (Rate::ZERO, None, 0.0);
     }
 
     /// Ends an interval, and starts the next in `state`.
@@ -54,15 +56,24 @@ impl Meter {
         };
         // A CPU may be read between two counts of one packet, so a part can briefly exceed its whole.
         let recorded = size(new.recorded) - size(new.recorded_dropped);
+        let size_of_part =
+            |bytes: u64| size(new.plain) * (bytes as f64 / new.plain.bytes.max(1) as f64);
         let measured = Measurement {
             elapsed,
             recorded,
             unknown_rtt: recorded
                 * (new.unknown_rtt_bytes as f64 / new.recorded.bytes.max(1) as f64),
             plain: size(new.plain) - size(new.plain_dropped),
-            plain_dropped: size(new.plain_dropped),
+            timed: size_of_part(new.timed_bytes),
+            excess: size_of_part(new.excess_bytes),
             exempt: Bytes::new(new.exempt_bytes as f64),
-            plain_flows: self.census.count(&new, state, epoch, elapsed),
+            rationed: Rationed {
+                openings: maps::Rationed::Openings,
+                newcomers: maps::Rationed::Newcomers,
+                acknowledgements: maps::Rationed::Acknowledgements,
+            }
+            .map(|class| size_of_part(new.rationed_bytes[class as usize])),
+            fastest_flow: fastest_flow(&new, epoch),
             packets: (new.recorded.packets + new.plain.packets)
                 .saturating_sub(new.recorded_dropped.packets + new.plain_dropped.packets)
                 as f64,
@@ -78,6 +89,11 @@ impl Meter {
         if self.window.0 >= LOAD_WINDOW {
             let (time, bytes) = std::mem::take(&mut self.window);
             (self.load, self.rtt) = (bytes.per(time), self.rtt_in_window.take());
+            let all =
+                self.lifetime.since(&std::mem::replace(&mut self.before_window, self.lifetime));
+            self.signalled = ((all.marked + all.plain_dropped.packets) as f64
+                / all.plain.packets.max(1) as f64)
+                .min(1.0);
         }
         measured
     }
@@ -95,21 +111,28 @@ impl Meter {
             rtt_ms: self.rtt.map(|rtt| rtt.as_secs_f64() * 1e3),
             packets: all.recorded.packets + all.plain.packets,
             bytes: all.recorded.bytes + all.plain.bytes,
-            stamped: all.recorded.packets.saturating_sub(all.unstamped),
+            stamped: all.recorded.packets.saturating_sub(all.unstamped) + all.untrusted,
             marked: all.marked,
             dropped: all.recorded_dropped.packets + all.plain_dropped.packets,
             admitted: all.admitted,
             unparsed: all.unparsed,
+            windowed: all.windowed,
+            untracked: all.untracked,
+            untrusted: all.untrusted,
+            signal_probability: self.signalled,
             revenue: self.revenue,
             ..LinkStatus::default()
         }
     }
 }
 
+fn fastest_flow(new: &Totals, epoch: u64) -> Rate {
+    let is_current = (new.fastest_flow >> 32) as u32 == (epoch >> RTT_BITS) as u32;
+    Rate::from_bps(if is_current { f64::from(new.fastest_flow as u32) * 1e3 } else { 0.0 })
+}
+
 fn round_trips(new: &Totals, epoch: u64) -> Option<RoundTrips> {
-    let bytes = new
-        .recorded
-        .bytes
+    let bytes = (new.recorded.bytes + new.timed_bytes)
         .checked_sub(new.unknown_rtt_bytes)
         .filter(|bytes| *bytes > 0 && new.rtt_byte_sum > 0)?;
     let mean = (new.rtt_byte_sum as f64 / bytes as f64).clamp(1.0, u16::MAX.into());

@@ -1,7 +1,7 @@
 //! `router-ctl run`: the control loop, and what it answers to.
 
-mod census;
 mod events;
+mod flows;
 mod link;
 mod links;
 mod memory;
@@ -24,7 +24,7 @@ use router_kernel::netlink::InterfaceEvents;
 use router_kernel::privilege::{self, Capability};
 use router_laws::text::Spelled;
 
-use self::events::Event;
+use self::events::{Answer, Event};
 use self::links::Links;
 use self::socket::ControlSocket;
 use crate::commands::Supervisor;
@@ -54,7 +54,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     memory::use_one_arena();
     let config = options.read()?;
     let interface_events = InterfaceEvents::open()?;
-    let mut links = Links::new()?;
+    let mut links = Links::new(config.max_flows)?;
     links.check(&config.links)?;
     privilege::require()?;
     let socket = ControlSocket::bind(options.socket.as_deref())?;
@@ -62,7 +62,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         TcpListener::bind(address).with_context(|| format!("cannot serve metrics on {address}"))
     };
     let metrics = options.metrics.map(bind_metrics).transpose()?;
-    // Each link holds two descriptors.
+    // Each link holds three descriptors.
     let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
     // Root reads other users' files by a capability, and a reload must read what the start did.
@@ -74,7 +74,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 
     // Signals are caught before anything is attached, so that none can skip the clean-up.
     let events = events::start(interface_events, socket.as_ref(), metrics)?;
-    links.apply(config.links)?;
+    links.apply(config)?;
     memory::give_back();
     // The kernel would otherwise let each update be 50 µs late.
     set_timerslack(1)?;
@@ -113,23 +113,33 @@ impl Options {
     }
 }
 
-fn obey(request: Request, options: &Options, links: &mut Links) -> Reply {
-    let outcome = match request {
-        Request::Status => Ok(Reply::Status(links.status())),
-        Request::Flows { .. } => Ok(Reply::Flows(Vec::new())),
-        Request::Reload => reload(options, links).map(Reply::Done),
+fn obey(request: Request, options: &Options, links: &mut Links) -> Answer {
+    let done = match request {
+        Request::Status => {
+            let status = links.status();
+            return Box::new(|| Reply::Status(status()));
+        }
+        Request::Flows { link, limit } => {
+            let places = links.flows(link.as_deref());
+            let busiest = move || flows::busiest(&places?, limit).map(Reply::Flows);
+            return Box::new(|| or_error(busiest()));
+        }
+        Request::Reload => reload(options, links),
         Request::SetCapacity { link, capacity } => Capacity::read(&capacity)
             .map_err(Into::into)
-            .and_then(|capacity| links.set_capacity(&link, capacity))
-            .map(Reply::Done),
+            .and_then(|capacity| links.set_capacity(&link, capacity)),
     };
+    Box::new(|| or_error(done.map(Reply::Done)))
+}
+
+fn or_error(outcome: Result<Reply>) -> Reply {
     outcome.unwrap_or_else(|error| Reply::Error(format!("{error:#}")))
 }
 
 fn reload(options: &Options, links: &mut Links) -> Result<String> {
     let outcome = (options.config.as_ref())
         .context("this daemon was started with flags, so it has no file to read: use --config")
-        .and_then(|_| links.apply(options.read()?.links))
+        .and_then(|_| links.apply(options.read()?))
         .context("the running configuration stays");
     memory::give_back();
     match &outcome {

@@ -1,19 +1,35 @@
 //! Puts a program on an interface without disturbing what is there.
 
+use std::collections::HashMap;
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
+use std::rc::{Rc, Weak};
 
 use aya::programs::TcAttachType;
 use aya::programs::tc::{NlOptions, SchedClassifierLink, TcAttachOptions};
 
+use super::bank::Role;
 use super::{Bank, Direction, ProgramKind};
 use crate::error::Doing;
 use crate::netlink::{Interface, Netlink};
 use crate::syscall::{self, LinkHook};
 use crate::{Error, Result};
 
-/// Tells this program's filters from others: the experiment identifier of the rate record.
-const FILTER_HANDLE: u32 = 0x5243;
+/// Tell this program's filters from others, for each [`Role`]. The first is the experiment identifier
+/// of the rate record.
+const FILTER_HANDLES: [u32; 2] = [0x5243, 0x5244];
+
+/// One side of an interface, and what is to run there.
+#[derive(Clone, Copy)]
+pub(super) struct Hook<'a> {
+    pub interface: &'a Interface,
+    pub direction: Direction,
+    pub role: Role,
+}
+
+/// By interface index. All filters on an interface share one, so that the last of them removes it.
+#[derive(Default)]
+pub(super) struct AddedClsacts(HashMap<u32, Weak<AddedClsact>>);
 
 /// Detaches when dropped.
 pub(super) enum Attachment {
@@ -21,7 +37,8 @@ pub(super) enum Attachment {
     Link(OwnedFd),
     Filter {
         _link: SchedClassifierLink,
-        _clsact: Option<AddedClsact>,
+        _clsact: Option<Rc<AddedClsact>>,
+        handle: u32,
         ifindex: u32,
         direction: Direction,
     },
@@ -36,12 +53,13 @@ impl Attachment {
     pub(super) fn new(
         bank: &mut Bank,
         netlink: &mut Netlink,
-        interface: &Interface,
-        direction: Direction,
+        clsacts: &mut AddedClsacts,
+        hook: Hook<'_>,
     ) -> Result<Self> {
-        let action = format!("attach to {} under {}", interface.name, bank.kind().name());
-        let kind = bank.kind();
-        let program = bank.program().fd().doing(&action)?;
+        let Hook { interface, direction, role } = hook;
+        let kind = if role == Role::Answer { ProgramKind::Tc } else { bank.kind() };
+        let action = format!("attach to {} under {}", interface.name, kind.name());
+        let program = bank.program_for(role).fd().doing(&action)?;
         let create =
             |hook| syscall::create_link(program.as_fd(), interface.index, hook).map(Self::Link);
         let tcx = match (kind, direction) {
@@ -57,7 +75,7 @@ impl Attachment {
         };
         match tcx {
             Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {
-                Self::filter(bank, netlink, interface, direction)
+                Self::filter(bank, netlink, clsacts, hook)
             }
             attached => attached.doing(action),
         }
@@ -68,38 +86,36 @@ impl Attachment {
             Self::Link(link) => {
                 syscall::link_ifindex(link.as_fd()).is_ok_and(|ifindex| ifindex != 0)
             }
-            Self::Filter { ifindex, direction, .. } => netlink
+            Self::Filter { handle, ifindex, direction, .. } => netlink
                 .filters(*ifindex, *direction)
-                .is_ok_and(|filters| filters.iter().any(|filter| filter.handle == FILTER_HANDLE)),
+                .is_ok_and(|filters| filters.iter().any(|filter| filter.handle == *handle)),
         }
     }
 
     fn filter(
         bank: &mut Bank,
         netlink: &mut Netlink,
-        interface: &Interface,
-        direction: Direction,
+        clsacts: &mut AddedClsacts,
+        Hook { interface, direction, role }: Hook<'_>,
     ) -> Result<Self> {
         log::info!("this kernel has no tcx, so {} gets a clsact filter", interface.name);
-        let ifindex = interface.index;
-        let clsact = netlink.ensure_clsact(interface)?.then(|| AddedClsact { ifindex });
-        let priority = clear_for_filter(netlink, ifindex, direction)?;
-        let options = TcAttachOptions::Netlink(NlOptions {
-            priority,
-            handle: FILTER_HANDLE.into(),
-            classid: None,
-        });
+        let (ifindex, handle) = (interface.index, FILTER_HANDLES[role as usize]);
+        let clsact = clsacts.ensure(netlink, interface)?;
+        let priority = clear_for_filter(netlink, ifindex, direction, handle)?;
+        let options =
+            TcAttachOptions::Netlink(NlOptions { priority, handle: handle.into(), classid: None });
         let side = match direction {
             Direction::Ingress => TcAttachType::Ingress,
             Direction::Egress => TcAttachType::Egress,
         };
-        let program = bank.filter_program()?;
+        let program = bank.filter_program(role)?;
         let link = program
             .attach_with_options(&interface.name, side, options)
             .and_then(|link| program.take_link(link));
         Ok(Self::Filter {
             _link: link.doing(format!("add a tc filter to {}", interface.name))?,
             _clsact: clsact,
+            handle,
             ifindex,
             direction,
         })
@@ -127,21 +143,48 @@ fn why_no_xdp(error: &io::Error, interface: &Interface) -> String {
 
 /// Removes what a killed daemon left, and returns the earliest free priority. The caller holds the
 /// link's claim, so no such filter is in use.
-fn clear_for_filter(netlink: &mut Netlink, ifindex: u32, direction: Direction) -> Result<u16> {
+fn clear_for_filter(
+    netlink: &mut Netlink,
+    ifindex: u32,
+    direction: Direction,
+    handle: u32,
+) -> Result<u16> {
     for filter in netlink.filters(ifindex, direction)? {
-        if filter.is_bpf && filter.handle == FILTER_HANDLE {
+        if filter.is_bpf && filter.handle == handle {
             netlink.remove_filter(ifindex, direction, filter)?;
         }
     }
     let others = netlink.filters(ifindex, direction)?;
     let is_free = |priority: &u16| others.iter().all(|other| other.priority() != *priority);
     let priority = (1..u16::MAX).find(is_free).unwrap_or(u16::MAX);
-    if priority > 1 {
+    let is_ours = |priority: u16| {
+        others
+            .iter()
+            .any(|other| other.priority() == priority && FILTER_HANDLES.contains(&other.handle))
+    };
+    if !(1..priority).all(is_ours) {
         log::warn!(
             "tc filters before priority {priority} run first: what they accept or redirect is not counted"
         );
     }
     Ok(priority)
+}
+
+impl AddedClsacts {
+    /// Gives the interface a clsact qdisc, and returns it if this daemon added it.
+    fn ensure(
+        &mut self,
+        netlink: &mut Netlink,
+        interface: &Interface,
+    ) -> Result<Option<Rc<AddedClsact>>> {
+        self.0.retain(|_, added| added.strong_count() > 0);
+        let is_new = netlink.ensure_clsact(interface)?;
+        let added = self.0.get(&interface.index).and_then(Weak::upgrade);
+        let added =
+            added.or_else(|| is_new.then(|| Rc::new(AddedClsact { ifindex: interface.index })));
+        self.0.extend(added.iter().map(|added| (interface.index, Rc::downgrade(added))));
+        Ok(added)
+    }
 }
 
 impl Drop for AddedClsact {

@@ -1,14 +1,18 @@
-//! One loaded copy of the router's object: a program and its maps.
+//! One loaded copy of the router's object: its programs and their maps.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
 
 use aya::maps::{MapData, ProgramArray};
 use aya::programs::{Program, ProgramError, SchedClassifier, TestRun, TestRunOptions, Xdp};
 use aya::{Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
+use router_common::flow::entries_for;
 use router_common::maps::{LinkState, PriceWord, SLOTS};
 use router_common::record::WirePrice;
 
-use super::Totals;
-use super::mapped::Mapped;
+use super::mapped::{Mapped, array};
+use super::{FlowTable, Totals};
 use crate::Result;
 use crate::error::Doing;
 use crate::objects::{ROUTER, program, take_map};
@@ -35,29 +39,47 @@ impl ProgramKind {
     }
 }
 
+/// What a program does for its link.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Role {
+    /// It sees the link's own packets.
+    Forward,
+    /// It sees those that go the other way, and lowers their windows. It always runs under tc.
+    Answer,
+}
+
+/// The size of a flow table unless another is asked for.
+pub const DEFAULT_MOST_FLOWS: u32 = 100_000;
+const ANSWERS: &str = "router_answers";
+
 pub struct Bank {
     kind: ProgramKind,
     object: Ebpf,
     mapped: Mapped,
     occupied: Vec<bool>,
-    /// Keeps `router_tc_filter` pointing at the program.
-    filter_target: Option<ProgramArray<MapData>>,
+    flows: Arc<FlowTable>,
+    /// Keeps the filters pointing at their programs.
+    filter_targets: ProgramArray<MapData>,
     logger: Option<EbpfLogger<&'static dyn log::Log>>,
 }
 
 impl Bank {
     pub fn load(kind: ProgramKind) -> Result<Self> {
-        Self::load_from(ROUTER, kind)
+        Self::load_from(ROUTER, kind, DEFAULT_MOST_FLOWS)
     }
 
     /// `compiled` must have the programs and maps of the embedded object.
-    pub fn load_from(compiled: &[u8], kind: ProgramKind) -> Result<Self> {
+    pub fn load_from(compiled: &[u8], kind: ProgramKind, most_flows: u32) -> Result<Self> {
         // The level is a constant to the verifier, which removes the diagnostics that are off.
         let level = log::max_level() as u8;
         let cpus = cpu_numbers().map_err(|(_, error)| error).doing("count the CPUs")?;
+        let (buckets, entries) = entries_for(most_flows);
         let mut object = EbpfLoader::new()
             .btf(None)
             .map_max_entries("COUNTERS", cpus * SLOTS)
+            .map_max_entries("BUCKETS", buckets)
+            .map_max_entries("FLOWS", entries)
+            .override_global("BUCKET_COUNT", &buckets, true)
             .override_global("AYA_LOG_LEVEL", &level, true)
             .load(compiled)
             .doing("create the maps (Linux 6.1 or later is needed)")?;
@@ -66,16 +88,22 @@ impl Bank {
             ProgramKind::Xdp => program::<Xdp>(&mut object, kind.program_name())?.load(),
         }
         .doing("load the datapath (Linux 6.1 or later is needed)")?;
+        program::<SchedClassifier>(&mut object, ANSWERS)?
+            .load()
+            .doing("load the program for acknowledgements")?;
         program::<SchedClassifier>(&mut object, "router_alive")?
             .load()
             .doing("load the expiry timer")?;
         let logger = (log::max_level() >= log::Level::Debug).then(|| EbpfLogger::init(&mut object));
+        let own = |name| array(&object, name).try_clone_to_owned().doing("keep the flow table");
+        let flows = Arc::new(FlowTable::new(own("BUCKETS")?, own("FLOWS")?, most_flows)?);
         let mut bank = Self {
             kind,
             mapped: Mapped::new(&object, cpus)?,
+            flows,
+            filter_targets: take_map(&mut object, "FILTER_TARGETS")?,
             object,
             occupied: vec![false; SLOTS as usize],
-            filter_target: None,
             logger: logger.transpose().doing("read the programs' diagnostics")?,
         };
         bank.heartbeat()?;
@@ -91,6 +119,15 @@ impl Bank {
         self.object.program_mut(self.kind.program_name()).expect("`load` has found it")
     }
 
+    /// The program that handles the packets which go the other way.
+    pub fn answering_program(&mut self) -> &mut Program {
+        self.object.program_mut(ANSWERS).expect("`load` has found it")
+    }
+
+    pub fn flows(&self) -> &Arc<FlowTable> {
+        &self.flows
+    }
+
     /// Resets a slot for a new link.
     pub fn occupy(&mut self, slot: u32) {
         self.occupied[slot as usize] = true;
@@ -98,6 +135,15 @@ impl Bank {
         state.mode.set(0);
         state.price.set(PriceWord::new(WirePrice(0), 0).0);
         state.random_step.set(fastrand::u64(..) | 1);
+        state.slot.set(slot);
+        state.trust.believe_all();
+        self.forget_flows(slot);
+    }
+
+    /// Their entries stay until they are old, but no packet finds them.
+    pub fn forget_flows(&self, slot: u32) {
+        // The standard library keys its hashers from the kernel's generator.
+        self.state(slot).flow_seed.set(RandomState::new().hash_one(slot) | 1);
     }
 
     pub fn state(&self, slot: u32) -> &LinkState {
@@ -133,18 +179,27 @@ impl Bank {
         self.occupied[slot as usize] = false;
     }
 
-    /// The entry point for a tc filter, loaded on first use.
-    pub(super) fn filter_program(&mut self) -> Result<&mut SchedClassifier> {
-        if self.filter_target.is_none() {
-            program::<SchedClassifier>(&mut self.object, "router_tc_filter")?
-                .load()
-                .doing("load the tc filter")?;
-            let mut target: ProgramArray<MapData> = take_map(&mut self.object, "FILTER_TARGET")?;
-            let datapath = self.program().fd().doing("find the datapath")?;
-            target.set(0, datapath, 0).doing("link the tc filter to the datapath")?;
-            self.filter_target = Some(target);
+    pub(super) fn program_for(&mut self, role: Role) -> &mut Program {
+        match role {
+            Role::Forward => self.program(),
+            Role::Answer => self.answering_program(),
         }
-        program(&mut self.object, "router_tc_filter")
+    }
+
+    /// The entry point for a tc filter, loaded on first use.
+    pub(super) fn filter_program(&mut self, role: Role) -> Result<&mut SchedClassifier> {
+        let (name, target) = match role {
+            Role::Forward => ("router_tc_filter", 0),
+            Role::Answer => ("router_answers_filter", 1),
+        };
+        let filter = program::<SchedClassifier>(&mut self.object, name)?;
+        if filter.fd().is_err() {
+            filter.load().doing("load the tc filter")?;
+        }
+        let own = self.program_for(role).fd().doing("find the datapath")?.try_clone();
+        let own = own.doing("find the datapath")?;
+        self.filter_targets.set(target, &own, 0).doing("link the tc filter to the datapath")?;
+        program(&mut self.object, name)
     }
 }
 

@@ -1,6 +1,6 @@
-//! The programs' two arrays, mapped into this process. Using them takes no system call.
+//! The links' states and counters, mapped into this process. Using them takes no system call.
 
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use aya::Ebpf;
 use aya::maps::Map;
@@ -23,12 +23,8 @@ pub(super) struct Mapped {
 impl Mapped {
     /// `object` has counters for this many `cpus`.
     pub(super) fn new(object: &Ebpf, cpus: u32) -> Result<Self> {
-        let map = |name, bytes| {
-            let Some(Map::Array(array)) = object.map(name) else {
-                unreachable!("the embedded object has this array");
-            };
-            MmapOptions::new().len(bytes).map_raw(array.fd().as_fd().as_raw_fd())
-        };
+        let map =
+            |name, bytes| MmapOptions::new().len(bytes).map_raw(array(object, name).as_raw_fd());
         let slots = SLOTS as usize;
         Ok(Self {
             states: map("LINKS", size_of::<LinkState>() * slots).doing("map the links' state")?,
@@ -54,4 +50,11 @@ impl Mapped {
             unsafe { std::mem::transmute::<_, Counters>(words.each_ref().map(|word| word.get())) }
         }))
     }
+}
+
+pub(super) fn array<'a>(object: &'a Ebpf, name: &str) -> BorrowedFd<'a> {
+    let Some(Map::Array(array)) = object.map(name) else {
+        unreachable!("the embedded object has this array");
+    };
+    array.fd().as_fd()
 }

@@ -3,6 +3,7 @@
 mod attach;
 mod bank;
 mod claim;
+mod flows;
 mod mapped;
 mod publish;
 mod totals;
@@ -10,18 +11,22 @@ mod totals;
 use std::cell::RefCell;
 use std::panic::resume_unwind;
 use std::rc::{Rc, Weak};
+use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
-pub use bank::{Bank, ProgramKind};
+pub use bank::{Bank, DEFAULT_MOST_FLOWS, ProgramKind};
+pub use flows::{ActiveFlow, FlowTable, Tally};
 pub use publish::publish;
 use router_common::maps::{LinkState, SLOTS};
 use router_laws::spelled_enum;
 pub use totals::Totals;
 
-use self::attach::Attachment;
+use self::attach::{AddedClsacts, Attachment, Hook};
+use self::bank::Role;
 use self::claim::Claim;
 use crate::netlink::{Interface, Netlink};
+use crate::objects::ROUTER;
 use crate::{Error, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -38,22 +43,33 @@ impl Direction {
             Self::Egress => "egress",
         }
     }
+
+    fn opposite(self) -> Self {
+        match self {
+            Self::Ingress => Self::Egress,
+            Self::Egress => Self::Ingress,
+        }
+    }
 }
 
 /// Every copy of the programs that is in use. One serves up to [`SLOTS`] links; another is loaded
 /// for each kind of hook, and when two interfaces would share a slot.
-#[derive(Default)]
 pub struct Datapath {
+    /// The size of each one's flow table.
+    most_flows: u32,
+    clsacts: AddedClsacts,
     banks: Vec<(Direction, Weak<RefCell<Bank>>)>,
 }
 
 /// One attached link. Dropping it detaches the program.
 pub struct Port {
-    // Fields drop in this order: the claim must outlast the attachment.
+    // Fields drop in this order: the claim must outlast the attachments.
+    answers: Option<Attachment>,
     attachment: Attachment,
     slot: Slot,
     claim: Claim,
     kind: ProgramKind,
+    direction: Direction,
 }
 
 struct Slot {
@@ -62,6 +78,14 @@ struct Slot {
 }
 
 impl Datapath {
+    pub fn new(most_flows: u32) -> Self {
+        Self { most_flows, clsacts: AddedClsacts::default(), banks: Vec::new() }
+    }
+
+    pub fn most_flows(&self) -> u32 {
+        self.most_flows
+    }
+
     /// Attaches under the `wanted` hook. Where XDP fails it says why and uses tc, which is also the
     /// only hook at egress.
     pub fn attach(
@@ -72,16 +96,14 @@ impl Datapath {
         wanted: ProgramKind,
     ) -> Result<Port> {
         let starts_at_ip = interface.starts_at_ip()?;
-        // Behind one, Linux 6.18 hands tc some frames without their Ethernet header.
-        if direction == Direction::Ingress && interface.has_generic_xdp_program {
-            return Err(Error::GenericXdp { iface: interface.name.clone() });
-        }
+        refuse_generic_xdp(interface, direction)?;
         let claim = Claim::new(interface, direction)?;
         let mut attach_as = |kind| {
             let slot = self.slot(kind, direction, interface.index)?;
             slot.bank.borrow().state(slot.index).format.set_starts_at_ip(starts_at_ip);
+            let hook = Hook { interface, direction, role: Role::Forward };
             let attachment =
-                Attachment::new(&mut slot.bank.borrow_mut(), netlink, interface, direction)?;
+                Attachment::new(&mut slot.bank.borrow_mut(), netlink, &mut self.clsacts, hook)?;
             Ok::<_, Error>((attachment, slot, kind))
         };
         let (attachment, slot, kind) = match (direction, wanted) {
@@ -93,7 +115,23 @@ impl Datapath {
                 })?
             }
         };
-        Ok(Port { attachment, slot, claim, kind })
+        Ok(Port { answers: None, attachment, slot, claim, kind, direction })
+    }
+
+    /// Lets the link see what goes the other way on its interface, which it needs to lower windows.
+    pub fn attach_answers(
+        &mut self,
+        port: &mut Port,
+        netlink: &mut Netlink,
+        interface: &Interface,
+    ) -> Result<()> {
+        let hook = Hook { interface, direction: port.direction.opposite(), role: Role::Answer };
+        refuse_generic_xdp(interface, hook.direction)?;
+        let mut bank = port.slot.bank.borrow_mut();
+        // Windows have passed unseen, so no edge that the table holds is known to be the furthest.
+        bank.forget_flows(port.slot.index);
+        port.answers = Some(Attachment::new(&mut bank, netlink, &mut self.clsacts, hook)?);
+        Ok(())
     }
 
     /// Keeps the links' signals alive, and passes on the programs' diagnostics.
@@ -109,8 +147,9 @@ impl Datapath {
     /// On a slow machine the verifier outlasts a signal, so the running links are kept alive meanwhile.
     fn load_bank(&mut self, kind: ProgramKind) -> Result<Bank> {
         const LOOK_PERIOD: Duration = Duration::from_millis(10);
+        let most_flows = self.most_flows;
         thread::scope(|scope| {
-            let loading = scope.spawn(|| Bank::load(kind));
+            let loading = scope.spawn(|| Bank::load_from(ROUTER, kind, most_flows));
             while self.live_banks().next().is_some() && !loading.is_finished() {
                 self.heartbeat()?;
                 thread::sleep(LOOK_PERIOD);
@@ -139,9 +178,22 @@ impl Datapath {
 }
 
 impl Port {
-    /// Whether it is a tc filter, which anyone can flush, and not a BPF link.
-    pub fn is_filter(&self) -> bool {
-        matches!(self.attachment, Attachment::Filter { .. })
+    /// Whether it has a tc filter, which anyone can flush, and not only BPF links.
+    pub fn has_filter(&self) -> bool {
+        self.attachments().any(|attachment| matches!(attachment, Attachment::Filter { .. }))
+    }
+
+    pub fn sees_answers(&self) -> bool {
+        self.answers.is_some()
+    }
+
+    pub fn detach_answers(&mut self) {
+        self.answers = None;
+    }
+
+    /// The table that holds the link's flows, and the slot that marks them.
+    pub fn flows(&self) -> (Arc<FlowTable>, u32) {
+        (self.slot.bank.borrow().flows().clone(), self.slot.index)
     }
 
     /// Call this now and then, so that other daemons can always learn who has the link.
@@ -156,7 +208,7 @@ impl Port {
     /// False once the interface has been deleted or has left the namespace, even if another now has
     /// its index.
     pub fn is_attached(&self, netlink: &mut Netlink) -> bool {
-        self.attachment.is_live(netlink)
+        self.attachments().all(|attachment| attachment.is_live(netlink))
     }
 
     /// The sum of every CPU's counters. They start anywhere, so only differences mean anything.
@@ -168,10 +220,22 @@ impl Port {
     pub fn with_state<T>(&self, using: impl FnOnce(&LinkState) -> T) -> T {
         using(self.slot.bank.borrow().state(self.slot.index))
     }
+
+    fn attachments(&self) -> impl Iterator<Item = &Attachment> {
+        self.answers.iter().chain([&self.attachment])
+    }
 }
 
 impl Drop for Slot {
     fn drop(&mut self) {
         self.bank.borrow_mut().vacate(self.index);
     }
+}
+
+/// Behind such a program, Linux 6.18 hands tc some frames without their Ethernet header.
+fn refuse_generic_xdp(interface: &Interface, direction: Direction) -> Result<()> {
+    if direction == Direction::Ingress && interface.has_generic_xdp_program {
+        return Err(Error::GenericXdp { iface: interface.name.clone() });
+    }
+    Ok(())
 }

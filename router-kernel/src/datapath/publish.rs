@@ -1,10 +1,13 @@
 //! Writes a law's signal in the form that the programs read.
 
-use router_common::maps::{CERTAIN, LinkState, PriceWord, STEP_FRACTION_BITS, Thresholds, mode};
+use router_common::flow::ByteRate;
+use router_common::maps::{
+    self, CERTAIN, LinkState, PriceWord, Rationed, STEP_FRACTION_BITS, Thresholds, mode,
+};
 use router_common::packet::Ecn;
 use router_common::record::WirePrice;
-use router_laws::link::{Combine, Odds, Signal};
-use router_laws::{Price, Probability};
+use router_laws::link::{Combine, Odds, Share, Signal};
+use router_laws::{Bytes, Price, Probability, Rate};
 
 /// Makes `signal` the link's. `seen` is the price word that the law was last told of: its requests
 /// are now part of the price, and any that came since stay pending.
@@ -30,7 +33,38 @@ pub fn publish(state: &LinkState, signal: &Signal, seen: PriceWord) {
     if set_thresholds(&state.plain, &signal.marking.plain) {
         bits |= mode::SIGNAL_PLAIN;
     }
+    if let Some(share) = &signal.share {
+        bits |= set_share(&state.share, share);
+    }
+    let own_price = signal.share.map(|share| share.rate).or(signal.fair_rate()).map(Rate::price);
+    state.share.price.set(own_price.map_or(0, wire).max(1));
+    if state.trust.is_selective() {
+        bits |= mode::CHECK_TRUST;
+    }
     state.mode.set(bits);
+}
+
+/// Returns the bits of the mode.
+fn set_share(shared: &maps::Share, share: &Share) -> u32 {
+    shared.rate.set(ByteRate::from_bps(share.rate.bps()).0);
+    let bytes = |amount: Bytes| amount.get().min(f64::from(1 << 30)) as u32;
+    shared.burst_bytes.set(bytes(share.burst));
+    shared.growth_bytes.set(bytes(share.growth));
+    shared.tolerated_micros.set(share.tolerated_queue.as_micros() as u32);
+    for (class, chance) in [
+        (Rationed::Openings, share.refusals.openings),
+        (Rationed::Newcomers, share.refusals.newcomers),
+        (Rationed::Acknowledgements, share.refusals.acknowledgements),
+    ] {
+        shared.refusals[class as usize].set(threshold(chance.get()));
+    }
+    mode::TRACK_FLOWS
+        | if share.lowers_windows { mode::LOWER_WINDOWS } else { 0 }
+        | if share.drops { mode::DROP_EXCESS } else { 0 }
+}
+
+fn threshold(chance: f64) -> u32 {
+    (chance * f64::from(CERTAIN)).ceil() as u32
 }
 
 fn wire(price: Price) -> u32 {
@@ -40,9 +74,7 @@ fn wire(price: Price) -> u32 {
 /// Returns whether anything can happen to a packet.
 fn set_thresholds(thresholds: &Thresholds, odds: &Odds) -> bool {
     let police = odds.police.get();
-    let after_policing = |chance: Probability| {
-        ((police + (1.0 - police) * chance.get()) * f64::from(CERTAIN)).ceil() as u32
-    };
+    let after_policing = |chance: Probability| threshold(police + (1.0 - police) * chance.get());
     thresholds.police.set(after_policing(Probability::ZERO));
     for (ecn, chance) in [
         (Ecn::NotEct, odds.drop_unmarkable),

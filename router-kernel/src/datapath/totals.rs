@@ -1,6 +1,6 @@
 //! A link's counters, summed over the CPUs.
 
-use router_common::maps::{Counters, Traffic};
+use router_common::maps::{Counters, Rationed, Traffic};
 
 /// The fields are those of [`Counters`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -12,25 +12,27 @@ pub struct Totals {
     pub rtt_byte_sum: u64,
     pub unknown_rtt_bytes: u64,
     pub revenue: u64,
-    pub sampled_bytes: u64,
+    pub timed_bytes: u64,
+    pub rationed_bytes: [u64; Rationed::COUNT],
+    pub excess_bytes: u64,
+    pub windowed: u64,
+    pub untracked: u64,
+    pub untrusted: u64,
     pub unstamped: u64,
     pub unparsed: u64,
     pub exempt_bytes: u64,
     pub marked: u64,
     pub admitted: u64,
-    /// The highest of any CPU.
+    /// These two are the highest of any CPU.
     pub longest_rtt: u64,
-    /// From one of the CPUs that saw a plain packet last.
-    pub last_flow: u64,
+    pub fastest_flow: u64,
 }
 
 impl Totals {
     pub fn of(per_cpu: impl IntoIterator<Item = Counters>) -> Self {
-        // Among CPUs of one epoch, no flow may be preferred for its tag.
-        let salt = u64::from(fastrand::u32(..));
         per_cpu.into_iter().map(Self::from).fold(Self::default(), |sum, cpu| Self {
             longest_rtt: sum.longest_rtt.max(cpu.longest_rtt),
-            last_flow: (sum.last_flow ^ salt).max(cpu.last_flow ^ salt) ^ salt,
+            fastest_flow: sum.fastest_flow.max(cpu.fastest_flow),
             ..sum.plus(&cpu)
         })
     }
@@ -59,7 +61,14 @@ impl Totals {
             rtt_byte_sum: op(self.rtt_byte_sum, other.rtt_byte_sum),
             unknown_rtt_bytes: op(self.unknown_rtt_bytes, other.unknown_rtt_bytes),
             revenue: op(self.revenue, other.revenue),
-            sampled_bytes: op(self.sampled_bytes, other.sampled_bytes),
+            timed_bytes: op(self.timed_bytes, other.timed_bytes),
+            excess_bytes: op(self.excess_bytes, other.excess_bytes),
+            windowed: op(self.windowed, other.windowed),
+            untracked: op(self.untracked, other.untracked),
+            untrusted: op(self.untrusted, other.untrusted),
+            rationed_bytes: std::array::from_fn(|class| {
+                op(self.rationed_bytes[class], other.rationed_bytes[class])
+            }),
             unstamped: op(self.unstamped, other.unstamped),
             unparsed: op(self.unparsed, other.unparsed),
             exempt_bytes: op(self.exempt_bytes, other.exempt_bytes),
@@ -80,14 +89,19 @@ impl From<Counters> for Totals {
             rtt_byte_sum: cpu.rtt_byte_sum,
             unknown_rtt_bytes: cpu.unknown_rtt_bytes,
             revenue: cpu.revenue,
-            sampled_bytes: cpu.sampled_bytes,
+            timed_bytes: cpu.timed_bytes,
+            rationed_bytes: cpu.rationed_bytes,
+            excess_bytes: cpu.excess_bytes,
+            windowed: cpu.windowed,
+            untracked: cpu.untracked,
+            untrusted: cpu.untrusted,
             unstamped: cpu.unstamped,
             unparsed: cpu.unparsed,
             exempt_bytes: cpu.exempt_bytes,
             marked: cpu.marked,
             admitted: cpu.admitted,
             longest_rtt: cpu.longest_rtt,
-            last_flow: cpu.last_flow,
+            fastest_flow: cpu.fastest_flow,
         }
     }
 }

@@ -96,6 +96,11 @@ impl AdmittingPrice {
         self.settled = price;
     }
 
+    /// Makes the whole price at least `least`.
+    pub(super) fn raise_to(&mut self, least: Price) {
+        self.settled += least - self.total();
+    }
+
     /// Starts from the price of another law.
     pub(super) fn resume(&mut self, earlier: &dyn Law) {
         self.settled = earlier.lasting_signal().stamp.map_or(Price::ZERO, |stamp| stamp.price);

@@ -105,6 +105,7 @@ impl Law for Er {
             self.longest_rtt = Duration::ZERO;
         }
         if matches!(self.gains, Gains::Scaled) && self.target_queue.is_zero() {
+            self.price.raise_to(seen.least_price);
             self.surcharge.update(&self.price, seen, target, &self.delay);
         }
     }

@@ -24,6 +24,7 @@ pub(super) struct FeedbackDelay {
     interval: Duration,
     packet: Bytes,
     load: Rate,
+    recorded_load: Rate,
     reporting_load: Rate,
     /// The recent peak of that, overloads aside.
     usual_load: Rate,
@@ -37,6 +38,7 @@ impl FeedbackDelay {
             interval: Duration::ZERO,
             packet: Bytes::FULL_FRAME,
             load: Rate::ZERO,
+            recorded_load: Rate::ZERO,
             reporting_load: Rate::ZERO,
             usual_load: Rate::ZERO,
         }
@@ -47,6 +49,7 @@ impl FeedbackDelay {
         let share = seen.elapsed.div_duration_f64(memory);
         let earlier_reporting = self.reporting_load * (1.0 - share);
         self.load = self.load * (1.0 - share) + seen.load * share;
+        self.recorded_load = self.recorded_load * (1.0 - share) + seen.recorded_load * share;
         self.reporting_load = earlier_reporting + seen.reporting_load * share;
         self.interval =
             blend(self.interval, seen.elapsed, if self.interval.is_zero() { 1.0 } else { 0.1 });
@@ -77,10 +80,6 @@ impl FeedbackDelay {
         }
     }
 
-    pub(super) fn reported_rtt(&self) -> Option<Duration> {
-        self.reported_rtt
-    }
-
     /// T̄ of Kelly and Raina.
     pub(super) fn mean_rtt(&self) -> Duration {
         self.reported_rtt.unwrap_or(LONGEST_SUPPORTED_RTT)
@@ -94,6 +93,11 @@ impl FeedbackDelay {
     /// The load over about one round trip.
     pub(super) fn load(&self) -> Rate {
         self.load
+    }
+
+    /// The part of that with trusted records.
+    pub(super) fn recorded_load(&self) -> Rate {
+        self.recorded_load
     }
 
     pub(super) fn mean_packet(&self) -> Bytes {

@@ -30,7 +30,7 @@ impl Law for Fixed {
             floor: Price::ZERO,
             steps: Steps::default(),
         };
-        Signal { stamp: Some(stamp), marking: Marking::mark_only(self.mark), marking_price: 0.0 }
+        Signal { stamp: Some(stamp), marking: Marking::mark_only(self.mark), ..Signal::default() }
     }
 
     fn utilization(&self) -> f64 {

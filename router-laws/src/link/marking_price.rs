@@ -90,6 +90,10 @@ impl MarkingPrice {
 
     pub(super) fn signal(self) -> Signal {
         let chance = Probability::new(-(-self.value * self.log_base).exp_m1());
-        Signal { stamp: None, marking: Marking::mark_or_drop(chance), marking_price: self.value }
+        Signal {
+            marking: Marking::mark_or_drop(chance),
+            marking_price: self.value,
+            ..Signal::default()
+        }
     }
 }

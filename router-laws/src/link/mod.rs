@@ -9,6 +9,7 @@ mod marking_price;
 mod nlms;
 mod observation;
 mod ofc;
+mod ration;
 mod rcp;
 mod rem;
 mod rem_deadbeat;
@@ -20,11 +21,13 @@ mod virtual_queue;
 
 pub use controller::{Controller, Measurement};
 pub use observation::{Observation, RoundTrips};
-pub use signal::{Combine, Marking, Odds, Signal, Stamp, Steps};
+pub use ration::Rationed;
+pub use signal::{Combine, Marking, Odds, Share, Signal, Stamp, Steps};
 
 use std::any::Any;
 use std::time::Duration;
 
+use self::sharing::Means;
 use crate::params::{Effective, ParamError, Params, Reader, find_law};
 use crate::text::{ParseError, Spelled};
 use crate::{Price, Probability, Rate};
@@ -92,6 +95,7 @@ pub struct LawChoice {
     family: Family,
     drops: bool,
     couples: bool,
+    lowers_windows: bool,
 }
 
 impl LawChoice {
@@ -102,8 +106,12 @@ impl LawChoice {
         build(&mut reader, capacity)?;
         let drops = family != Family::Fixed && reader.or("drop", true)?;
         let couples = family == Family::Explicit && reader.or("couple", true)?;
+        let lowers_windows = family == Family::Explicit && reader.or("window", couples)?;
+        if lowers_windows && !couples {
+            return Err(reader.refuse("window", "needs the flow table, which couple=off turns off"));
+        }
         let effective = reader.finish(name)?;
-        Ok(Self { name, params, effective, family, drops, couples })
+        Ok(Self { name, params, effective, family, drops, couples, lowers_windows })
     }
 
     /// The names of all laws.
@@ -124,6 +132,11 @@ impl LawChoice {
         self.couples
     }
 
+    /// Whether it tells TCP that rate by the receive window.
+    pub fn lowers_windows(&self) -> bool {
+        self.lowers_windows
+    }
+
     /// The parameters as the user gave them.
     pub fn params(&self) -> &Params {
         &self.params
@@ -131,6 +144,10 @@ impl LawChoice {
 
     pub fn effective(&self) -> &Effective {
         &self.effective
+    }
+
+    fn means(&self) -> Means {
+        Means { windows: self.lowers_windows, drops: self.drops }
     }
 
     /// The law in its initial state.

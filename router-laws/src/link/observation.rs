@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::{Bytes, Rate};
+use crate::{Bytes, Price, Rate};
 
 /// One control interval of one link.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -13,7 +13,7 @@ pub struct Observation {
     pub load: Rate,
     /// The part of the load that carried a rate record.
     pub recorded_load: Rate,
-    /// The part of that whose records reported a round trip.
+    /// The part of the load whose round trip is known, from records or from the flow table.
     pub reporting_load: Rate,
     /// How many packets made up the load.
     pub packets: f64,
@@ -29,6 +29,8 @@ pub struct Observation {
     pub round_trips: Option<RoundTrips>,
     /// The total weight of the interval's requests.
     pub requested_weight: f64,
+    /// The flow table shows that no lower price would hold any flow back.
+    pub least_price: Price,
 }
 
 impl Observation {

@@ -13,6 +13,8 @@ use crate::{Bytes, Price, Rate, spelled_enum};
 
 /// About 1/e, the paper's choice in section 1.3.4: the fastest gain that does not overshoot.
 const DEFAULT_A: f64 = 0.4;
+/// The scaled form drains a queue by itself, so it needs less spare capacity than the other laws.
+const DEFAULT_UTILIZATION: f64 = 0.97;
 /// The paper's form multiplies the price, so it must never reach zero. This is the least price, as
 /// a part of one flow's.
 const LEAST_WEIGHT: f64 = 1e-3;
@@ -27,16 +29,14 @@ pub(super) fn build(params: &mut Reader<'_>, capacity: Rate) -> Result<Box<dyn L
             recent_load: 0.0,
         },
     };
-    let mut utilization = Target::DEFAULT_UTILIZATION;
+    let mut utilization = DEFAULT_UTILIZATION;
     if let Form::Paper { a, b, .. } = form {
         let (bound, name) =
             if b > 0.0 { (FRAC_PI_4, "π/4 (1.11)") } else { (FRAC_PI_2, "π/2 (1.13)") };
         if a >= bound {
             params.warn(format!("a = {a} may oscillate: Kelly and Raina's bound is a < {name}"));
         }
-        if b > 0.0 {
-            utilization = 1.0;
-        }
+        utilization = if b > 0.0 { 1.0 } else { Target::DEFAULT_UTILIZATION };
     }
     Ok(Box::new(Rcp {
         target: Target::read(params, capacity, utilization)?,
@@ -79,6 +79,7 @@ impl Law for Rcp {
             self.price.settle(price.max(self.price.floor(equilibrium)));
         }
         if let Form::Scaled(_) = self.form {
+            self.price.raise_to(seen.least_price);
             self.surcharge.update(&self.price, seen, equilibrium, &self.delay);
         }
     }

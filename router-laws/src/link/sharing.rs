@@ -1,157 +1,111 @@
-//! How a link under an explicit law shares with traffic that carries no record.
+//! What a link under an explicit law gives to flows that carry no trusted record.
 //!
-//! Two mechanisms hold each plain flow near the link's fair rate R, and the law's own loop then
-//! sets R so that everything fits. Marks and drops are coupled to R as in DualPI2 (RFC 9332),
-//! which is enough for flows that answer them. Those that do not run into a policer.
+//! Each gets the law's fair rate, which the packet path turns into windows, marks or drops. In return
+//! the flow table tells the law how fast its flows are.
 
 use std::time::Duration;
 
 use super::feedback_delay::FeedbackDelay;
-use super::signal::OVERLOAD;
-use super::{Observation, Odds};
-use crate::{Bytes, Probability, Rate};
+use super::ration::Ration;
+use super::{Measurement, Observation, Rationed, Share};
+use crate::{Bytes, Price, Rate};
 
-/// Reno's window is this over the square root of the loss probability, in segments.
-const RENO_CONSTANT: f64 = 1.22;
-/// Plain traffic does not tell its round trip. It is taken to be that of the records, but at least
-/// this, because a guess that is too short starves a flow and one too long only calls the policer.
-const LEAST_PLAIN_RTT: Duration = Duration::from_millis(20);
-/// PI2's gains on the base probability: for each second of queue, and for each second that this
-/// lasts. They hold the queue down for the seconds that the fair rate takes to follow plain TCP.
-const QUEUE_GAIN: f64 = 3.0;
-const LASTING_QUEUE_GAIN: f64 = 10.0;
-const TOLERATED_QUEUE: Duration = Duration::from_millis(3);
-const MOST_LASTING: f64 = 0.1;
-/// DualPI2's k: a scalable flow is marked at this multiple of the base probability.
-const COUPLING: f64 = 2.0;
-/// Plain flows together may take this multiple of their fair rates...
-const TOLERANCE: f64 = 1.25;
-/// ...and run ahead of that by this much time before the policer drops.
-const BURST: Duration = Duration::from_millis(15);
-/// What a whole burst adds to the base probability, so that flows hear of it before the policer acts.
-const BURST_GAIN: f64 = 0.03;
-/// Plain traffic that persists while losing this much is a flood, however many flows it poses as...
-const FLOOD_LOSS: f64 = 0.22;
-/// ...and may then have this multiple of the recorded flows' share.
-const FLOOD_SHARE: f64 = 1.5;
-const LOSS_MEMORY: Duration = Duration::from_millis(500);
-/// Plain traffic is a trickle while it is all within this part of one fair rate. Dropping from it
-/// would free almost nothing, and a lost query or SYN costs its sender a timeout.
-const TRICKLE: f64 = 0.25;
-/// The bounds of that rate, as parts of the capacity. The lower one keeps room for queries on a
-/// crowded link, from the policer too. The upper one signals a slow start before it fills the link.
-const TRICKLE_BOUNDS: (f64, f64) = (0.01, 0.1);
-const TRICKLE_MEMORY: Duration = Duration::from_millis(100);
+/// How far a flow may run ahead of its share while the link has room: a long path's whole window.
+const LONGEST_BURST: Duration = Duration::from_millis(100);
+/// The same in frames: an initial window and a little more.
+const LEAST_BURST_FRAMES: f64 = 16.0;
+/// With this much queue at the link, no more than those frames are left of the burst.
+const INTOLERABLE_QUEUE: Duration = Duration::from_millis(30);
+/// The queue that one growing window may make in a round trip. Most buffers hold that.
+const GROWTH: Duration = Duration::from_millis(25);
+/// Flows with the smallest window may keep this many frames in the queue, within these times. With
+/// fewer, one flow's rest could leave the link idle.
+const TOLERATED_FRAMES: f64 = 16.0;
+const TOLERATED_QUEUE: (Duration, Duration) =
+    (Duration::from_micros(300), Duration::from_millis(5));
+/// The parts of the target that SYNs keep on a full link, and that acknowledgements may take.
+const OPENINGS_PART: f64 = 0.04;
+const ACKNOWLEDGEMENTS_PART: f64 = 0.75;
+/// First packets may also fill what the others leave of this part. It is less than all, so that a
+/// flow which wants the room finds some, and can grow.
+const SPARE_PART: f64 = 0.9;
 
-/// The traffic without records in one interval.
-#[derive(Clone, Copy, Debug)]
-pub(super) struct PlainTraffic {
-    pub offered: Bytes,
-    pub forwarded: Bytes,
-    pub flows: f64,
+/// Whether the packet path may lower windows, and drop.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Means {
+    pub windows: bool,
+    pub drops: bool,
 }
 
 #[derive(Clone, Debug)]
 pub(super) struct Sharing {
     delay: FeedbackDelay,
-    offered: Rate,
-    /// The same over [`TRICKLE_MEMORY`].
-    usually_offered: Rate,
-    recorded: Rate,
-    loss: f64,
-    /// The most that plain traffic may take.
-    limit: Rate,
-    /// How far it has run ahead of that.
-    debt: Bytes,
-    /// The integral of the queue, as a part of the base probability.
-    lasting_queue: f64,
-    odds: Odds,
+    /// The highest rates of any flow, in this feedback delay and in the one before.
+    fastest: [Rate; 2],
+    fastest_age: Duration,
+    rations: Rationed<Ration>,
 }
 
 impl Sharing {
     pub(super) fn new() -> Self {
         Self {
             delay: FeedbackDelay::new(),
-            offered: Rate::ZERO,
-            usually_offered: Rate::ZERO,
-            recorded: Rate::ZERO,
-            loss: 0.0,
-            limit: Rate::MAX,
-            debt: Bytes::ZERO,
-            lasting_queue: 0.0,
-            odds: Odds::default(),
+            fastest: [Rate::ZERO; 2],
+            fastest_age: Duration::ZERO,
+            rations: Rationed::default(),
         }
     }
 
-    pub(super) fn odds(&self) -> Odds {
-        self.odds
-    }
-
-    /// Where dropping is off, nothing holds plain traffic to its limit. The law must not see the
-    /// excess, or it would make room for it until the recorded flows had none.
-    pub(super) fn hide_excess(&self, seen: &mut Observation) {
-        if self.debt > self.burst() {
-            seen.load = seen.load.min(seen.recorded_load + self.limit);
-            (seen.backlog, seen.standing_backlog) = (Bytes::ZERO, Bytes::ZERO);
-        }
-    }
-
-    pub(super) fn update(
-        &mut self,
-        seen: &Observation,
-        plain: PlainTraffic,
-        fair_rate: Rate,
-        capacity: Rate,
-    ) {
+    /// Returns the least price that makes sense.
+    ///
+    /// On a full link, a fair rate above that of the fastest flow holds nobody back. Feedback would
+    /// take many round trips to find that out, and behind a provider's queue, where the load never
+    /// exceeds the capacity, many seconds.
+    pub(super) fn observe(&mut self, seen: &Observation, fastest: Rate, target: Rate) -> Price {
         self.delay.observe(seen);
-        self.police(seen, plain, fair_rate, capacity);
-        let rtt = self.delay.reported_rtt().unwrap_or_default().max(LEAST_PLAIN_RTT);
-        let debt = self.debt / self.burst();
-        let queue = (seen.phantom_backlog - Bytes::FULL_FRAME).time_at(capacity).as_secs_f64();
-        let change = LASTING_QUEUE_GAIN
-            * (queue - TOLERATED_QUEUE.as_secs_f64())
-            * seen.elapsed.as_secs_f64();
-        self.lasting_queue = (self.lasting_queue + change).clamp(0.0, MOST_LASTING);
-        let base = RENO_CONSTANT * (Bytes::FULL_FRAME / fair_rate.over(rtt))
-            + QUEUE_GAIN * queue
-            + self.lasting_queue
-            + BURST_GAIN * debt.min(1.0);
-        let exposure = self.exposure(fair_rate, capacity);
-        let classic = Probability::new((base * base).min(OVERLOAD) * exposure);
-        // From one burst of debt to two, the policer goes from passing all to passing the limit.
-        let passed = (self.limit / self.offered / (1.0 - classic.get())).min(1.0);
-        self.odds = Odds {
-            mark_classic: classic,
-            mark_scalable: Probability::new((COUPLING * base).min(1.0) * exposure),
-            drop_unmarkable: classic,
-            police: Probability::new((debt - 1.0) * (1.0 - passed).max(0.05)),
-        };
-    }
-
-    /// The part of the coupled signal that applies: none to a trickle, and all to twice that.
-    fn exposure(&self, fair_rate: Rate, capacity: Rate) -> f64 {
-        let trickle = (fair_rate / capacity * TRICKLE).clamp(TRICKLE_BOUNDS.0, TRICKLE_BOUNDS.1);
-        (self.usually_offered / capacity / trickle - 1.0).clamp(0.0, 1.0)
-    }
-
-    fn police(&mut self, seen: &Observation, plain: PlainTraffic, fair_rate: Rate, capacity: Rate) {
-        let share = |memory: Duration| seen.elapsed.div_duration_f64(memory).min(1.0);
-        let (recent, usual, lasting) = (share(BURST), share(TRICKLE_MEMORY), share(LOSS_MEMORY));
-        let offered = plain.offered.per(seen.elapsed);
-        self.offered = self.offered * (1.0 - recent) + offered * recent;
-        self.usually_offered = self.usually_offered * (1.0 - usual) + offered * usual;
-        self.recorded = self.recorded * (1.0 - recent) + seen.recorded_load * recent;
-        self.loss += lasting * ((plain.offered - plain.forwarded) / plain.offered - self.loss);
-        let mut flows = TOLERANCE * plain.flows.max(1.0);
-        if self.loss > FLOOD_LOSS {
-            flows = flows.min(FLOOD_SHARE * (self.recorded / fair_rate).max(1.0));
+        self.fastest_age += seen.elapsed;
+        if self.fastest_age >= self.delay.total(target, target.price()) {
+            (self.fastest, self.fastest_age) = ([Rate::ZERO, self.fastest[0]], Duration::ZERO);
         }
-        self.limit = (fair_rate * flows).max(capacity * TRICKLE_BOUNDS.0).min(capacity * TOLERANCE);
-        self.debt =
-            (self.debt + plain.forwarded - self.limit.over(seen.elapsed)).min(self.burst() * 3.0);
+        self.fastest[0] = self.fastest[0].max(fastest);
+        let fastest = self.fastest[0].max(self.fastest[1]);
+        if fastest == Rate::ZERO || self.delay.load() < target {
+            return Price::ZERO;
+        }
+        // Trusted records are not in the table, and may all be one flow's.
+        fastest.max(self.delay.recorded_load()).price().min(Price::WIRE_MAX)
     }
 
-    fn burst(&self) -> Bytes {
-        self.limit.over(BURST).max(Bytes::FULL_FRAME * 10.0)
+    pub(super) fn ration(&mut self, measured: &Measurement, fair_rate: Rate, target: Rate) {
+        let (load, offered, elapsed) = (self.delay.load(), measured.rationed, measured.elapsed);
+        let Rationed { openings, newcomers, acknowledgements } = &mut self.rations;
+        let room = |own: &Ration| {
+            (target * SPARE_PART - (load - own.passed())).max(target * OPENINGS_PART)
+        };
+        openings.update(offered.openings, room(openings), elapsed);
+        newcomers.update(offered.newcomers, room(newcomers).max(fair_rate.min(target)), elapsed);
+        acknowledgements.update(offered.acknowledgements, target * ACKNOWLEDGEMENTS_PART, elapsed);
+    }
+
+    /// `backlog` is the link's own queue.
+    pub(super) fn share(
+        &self,
+        fair_rate: Rate,
+        target: Rate,
+        backlog: Bytes,
+        means: Means,
+    ) -> Share {
+        let rate = fair_rate.min(target);
+        let patience = 1.0 - backlog / target.over(INTOLERABLE_QUEUE);
+        let tolerated = (Bytes::FULL_FRAME * TOLERATED_FRAMES).time_at(target);
+        Share {
+            rate,
+            burst: rate.over(LONGEST_BURST) * patience + Bytes::FULL_FRAME * LEAST_BURST_FRAMES,
+            growth: target.over(GROWTH).max(Bytes::FULL_FRAME * 2.0),
+            tolerated_queue: tolerated.clamp(TOLERATED_QUEUE.0, TOLERATED_QUEUE.1),
+            refusals: self.rations.map(|ration| ration.refusal()),
+            lowers_windows: means.windows,
+            drops: means.drops,
+        }
     }
 }

@@ -1,9 +1,12 @@
 //! What a law tells the packet path to do.
 
-use crate::{Price, Probability, Rate};
+use std::time::Duration;
+
+use super::Rationed;
+use crate::{Bytes, Price, Probability, Rate};
 
 /// DualPI2's overload threshold. Nothing that answers drops survives more.
-pub(super) const OVERLOAD: f64 = 0.25;
+const OVERLOAD: f64 = 0.25;
 
 /// The whole of a link's behaviour between two updates. The default leaves packets alone.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -13,6 +16,24 @@ pub struct Signal {
     pub marking: Marking,
     /// The price that the marks stand for, under a marking law.
     pub marking_price: f64,
+    /// What to hold each flow without a trusted record to. It takes the place of `marking.plain`.
+    pub share: Option<Share>,
+}
+
+/// One flow's part of a link, and the means of holding it to that.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Share {
+    pub rate: Rate,
+    /// How far a flow may run ahead of the rate before all of its excess is dropped.
+    pub burst: Bytes,
+    /// How much more than it has been sending a flow's window may allow.
+    pub growth: Bytes,
+    /// The queue that flows with the smallest window may keep.
+    pub tolerated_queue: Duration,
+    /// The chances of a drop for packets that no share can govern.
+    pub refusals: Rationed<Probability>,
+    pub lowers_windows: bool,
+    pub drops: bool,
 }
 
 /// How a link writes its price into a record.
@@ -69,6 +90,15 @@ impl Signal {
     /// The rate that this link alone gives a sender of weight 1, under an explicit law.
     pub fn fair_rate(&self) -> Option<Rate> {
         self.stamp.map(|stamp| stamp.price.max(stamp.floor).max(Price::from_wire(1.0)).rate())
+    }
+
+    /// The part of a flow without records that gets through, if it sends at `rate` whatever happens.
+    pub fn passing(&self, rate: Rate) -> f64 {
+        let Odds { police, drop_unmarkable, .. } = self.marking.plain;
+        match self.share {
+            Some(share) if share.drops && rate > share.rate => share.rate / rate,
+            _ => (1.0 - police.get()) * (1.0 - drop_unmarkable.get()),
+        }
     }
 }
 

@@ -7,7 +7,9 @@ use plant::{Case, Loads, Plant, Senders};
 use router_laws::source::REFERENCE_WORTH;
 use transfers::Workload;
 
-const TARGET: f64 = 0.95;
+fn target(law: &str) -> f64 {
+    if law == "rcp" { 0.97 } else { 0.95 }
+}
 
 fn range(law: &'static str, senders: Senders) -> impl Iterator<Item = Case> {
     [1e7, 1e8, 1e9, 1e10, 1e11].into_iter().flat_map(move |capacity_bps| {
@@ -30,9 +32,10 @@ fn typical(law: &'static str) -> Case {
 #[track_caller]
 fn assert_settled(loads: &Loads, case: &Case) {
     let packet_seconds = 1514.0 * 8.0 / case.capacity_bps;
-    let settled = (loads.mean - TARGET).abs() < 0.01
-        && loads.least > TARGET - 0.08
-        && loads.most < TARGET + 0.08
+    let target = target(case.law);
+    let settled = (loads.mean - target).abs() < 0.01
+        && loads.least > target - 0.08
+        && loads.most < target + 0.08
         && loads.mean_queue_seconds < packet_seconds + 1e-4;
     assert!(settled, "{case:?}: {loads:.3?}");
 }
@@ -110,7 +113,7 @@ fn a_second_wave_soon_after_the_first_is_admitted_too() {
             plant.join(flows / 2);
             // The link was idle while the first wave started, so it trusts this one a little less.
             let loads = plant.run(10);
-            assert!(loads.most < 1.03, "{law} with {flows} flows: {loads:?}");
+            assert!(loads.most < target(law) + 0.08, "{law} with {flows} flows: {loads:?}");
         }
     }
 }
@@ -137,14 +140,15 @@ fn a_flood_of_requests_leaves_honest_flows_their_share() {
             let mut plant = Plant::new(case, &[], 2);
             plant.run(40);
             plant.idle_requests_per_second = weight_per_second;
-            let starved: Vec<_> = (0..60).filter(|_| plant.run(1).mean < TARGET / 2.0).collect();
+            let starved: Vec<_> =
+                (0..60).filter(|_| plant.run(1).mean < target(law) / 2.0).collect();
             assert!(
                 starved.iter().all(|delay| *delay < 8),
                 "{law} at {weight_per_second}: {starved:?}"
             );
             let loads = plant.run(400);
             assert!(
-                loads.mean > 0.8 && loads.least > TARGET / 2.0,
+                loads.mean > 0.8 && loads.least > target(law) / 2.0,
                 "{law} at {weight_per_second}: {loads:?}"
             );
             plant.idle_requests_per_second = 0.0;

@@ -30,9 +30,9 @@ pub(super) struct Router<'a> {
 pub(super) struct Counted {
     pub recorded: f64,
     pub plain: f64,
-    pub plain_dropped: f64,
-    /// Plain flows, times the bytes that they offered.
-    pub plain_flow_bytes: f64,
+    /// The part of `plain` that is beyond its flows' share.
+    pub excess: f64,
+    pub fastest_flow: Rate,
     /// Round trips in seconds, times recorded bytes.
     pub rtt_bytes: f64,
     pub longest_rtt: f64,
@@ -85,12 +85,9 @@ impl<'a> Router<'a> {
         let measured = Measurement {
             elapsed: now - std::mem::replace(&mut self.last_update, now),
             recorded: Bytes::new(counted.recorded),
-            unknown_rtt: Bytes::ZERO,
             plain: Bytes::new(counted.plain),
-            plain_dropped: Bytes::new(counted.plain_dropped),
-            exempt: Bytes::ZERO,
-            plain_flows: counted.plain_flow_bytes
-                / (counted.plain + counted.plain_dropped).max(f64::MIN_POSITIVE),
+            excess: Bytes::new(counted.excess),
+            fastest_flow: counted.fastest_flow,
             packets: (counted.recorded + counted.plain) / Bytes::FULL_FRAME.get(),
             round_trips: (counted.recorded > 0.0).then(|| RoundTrips {
                 mean: Duration::from_secs_f64(
@@ -100,6 +97,7 @@ impl<'a> Router<'a> {
             }),
             requested_weight: std::mem::take(&mut self.requested_weight),
             backlog: Some(backlog),
+            ..Measurement::default()
         };
         let told = self.change_capacity(now);
         if let Some(controller) = &mut self.controller {
@@ -143,6 +141,15 @@ impl<'a> Router<'a> {
 }
 
 impl Counted {
+    /// `bytes` got through `signal`, from flows without records that each offered `rate`.
+    pub(super) fn add_plain(&mut self, bytes: f64, rate: Rate, signal: &Signal) {
+        let passed = rate * signal.passing(rate);
+        let fair = signal.share.map_or(passed, |share| share.rate.min(passed));
+        self.plain += bytes;
+        self.excess += bytes * ((passed - fair) / passed);
+        self.fastest_flow = self.fastest_flow.max(fair);
+    }
+
     pub(super) fn add_recorded(&mut self, bytes: f64, rtt_seconds: f64) {
         self.recorded += bytes;
         self.rtt_bytes += bytes * rtt_seconds;

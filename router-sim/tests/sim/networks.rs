@@ -22,6 +22,10 @@ fn assert_charges_agree(summary: &Summary, tolerance: f64) {
     );
 }
 
+fn target(law: &str) -> f64 {
+    if law == "rcp" { 0.97 } else { 0.95 }
+}
+
 #[test]
 fn every_law_settles_within_3_percent_of_the_optimum_on_random_networks() {
     // `fixed` takes no notice of the load, so it has no optimum.
@@ -30,7 +34,10 @@ fn every_law_settles_within_3_percent_of_the_optimum_on_random_networks() {
             let summary = run(&random(seed, 10, 30, law, "60s")).summary;
             assert!(summary.distance < 0.03, "{law}, seed {seed}: {}", summary.distance);
             assert!(
-                summary.links.iter().all(|link| link.drops == 0 && link.utilization < 0.96),
+                summary
+                    .links
+                    .iter()
+                    .all(|link| link.drops == 0 && link.utilization < target(law) + 0.01),
                 "{law}, seed {seed}"
             );
             assert_charges_agree(&summary, 0.005);
@@ -84,7 +91,8 @@ fn every_source_reaches_its_optimum_on_a_marking_and_an_explicit_link() {
             );
             let summary = run(&text).summary;
             assert!(
-                summary.distance < 0.03 && (summary.links[0].utilization - 0.95).abs() < 0.01,
+                summary.distance < 0.03
+                    && (summary.links[0].utilization - target(law)).abs() < 0.01,
                 "{source} under {law}: {summary:?}"
             );
         }
@@ -93,16 +101,16 @@ fn every_source_reaches_its_optimum_on_a_marking_and_an_explicit_link() {
 
 #[test]
 fn the_solvers_give_the_textbook_shares() {
-    let fair = |name| {
+    let fair = |name, law| {
         run_edited(name, &[])
             .summary
             .flows
             .iter()
-            .map(|flow| (flow.fair_rate_bps / 95e4).round())
+            .map(|flow| (flow.fair_rate_bps / (target(law) * 1e6)).round())
             .collect::<Vec<_>>()
     };
     assert_eq!(
-        (fair("parking-lot"), fair("parking-lot-er")),
+        (fair("parking-lot", "rcp"), fair("parking-lot-er", "er")),
         (vec![33.0, 67.0, 67.0], vec![50.0; 3])
     );
     for law in ["rcp", "er"] {

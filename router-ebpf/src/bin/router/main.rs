@@ -4,7 +4,10 @@
 #![no_std]
 #![no_main]
 
+mod answers;
 mod expiry;
+mod skb;
+mod table;
 mod tc;
 mod xdp;
 

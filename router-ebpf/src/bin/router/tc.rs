@@ -1,28 +1,33 @@
-//! The tc hook, where one buffer may stand for many packets and need not be linear.
+//! The tc hook.
 
-use aya_ebpf::bindings::{__sk_buff, TC_ACT_SHOT, TC_ACT_UNSPEC};
+use aya_ebpf::bindings::TC_ACT_SHOT;
 use aya_ebpf::btf_maps::ProgramArray;
 use aya_ebpf::helpers::generated::{
-    bpf_csum_update, bpf_loop, bpf_skb_load_bytes, bpf_skb_pull_data, bpf_skb_store_bytes,
+    bpf_csum_update, bpf_loop, bpf_skb_load_bytes, bpf_skb_store_bytes,
 };
 use aya_ebpf::macros::{btf_map, classifier};
 use aya_ebpf::programs::TcContext;
 use aya_log_ebpf::debug;
 use core::ffi::c_void;
 use router_common::datapath::Verdict;
-use router_common::frame::{Frame, View};
+use router_common::frame::View;
 use router_common::maps::Traffic;
-use router_common::packet::{Packet, TCP, UDP, Unparsed};
+use router_common::packet::{Packet, Place, TCP, UDP, Unparsed};
 use router_common::record::{CARRIED_LENGTH, RecordView, UDP_PREFIX};
+use router_common::trust::Sender;
 
-/// Lets the interface's other programs and filters run.
-const CONTINUE: i32 = TC_ACT_UNSPEC;
-/// How much of a non-linear buffer is made accessible when its headers are not.
-const HEADER_ROOM: u32 = 512;
+use crate::skb::{CONTINUE, Skb};
+use crate::table::{KernelTable, now};
 
-/// Holds `router_tc` for `router_tc_filter`.
+/// Holds `router_tc` for `router_tc_filter`, and after it `router_answers` for its own filter.
 #[btf_map]
-static FILTER_TARGET: ProgramArray<1> = ProgramArray::new();
+pub(crate) static FILTER_TARGETS: ProgramArray<2> = ProgramArray::new();
+
+/// A function in eBPF returns one integer. This one is an action, one of the constants below, or the
+/// [`Place`] of a packet that goes on to the flow table.
+type Outcome = u64;
+const TRUNCATED: Outcome = 1 << 32;
+const UNPARSED: Outcome = 2 << 32;
 
 #[classifier]
 fn router_tc(ctx: TcContext) -> i32 {
@@ -30,23 +35,24 @@ fn router_tc(ctx: TcContext) -> i32 {
     let Some(mut link) = crate::link(skb.fields().ifindex) else {
         return CONTINUE;
     };
-    if skb.fields().gso_size == 0
-        && let Some(action) = Packet::if_common(
+    let outcome = if skb.fields().gso_size == 0
+        && let Some(outcome) = Packet::if_common(
             skb.frame(),
             &link.state.format,
             #[inline(always)]
             |packet| {
                 let size = Traffic { packets: 1, bytes: skb.fields().len.into() };
-                Some(skb.action(link.forward(&packet, size)))
+                Some(carry_out(skb, link.forward_common(&packet, size)?))
             },
-        )
-    {
-        return action;
+        ) {
+        outcome
+    } else {
+        uncommon(skb)
+    };
+    if outcome < TRUNCATED {
+        return outcome as i32;
     }
-    match uncommon(skb) {
-        Some(action) => action,
-        None => unparsed(skb),
-    }
+    if outcome < Place::PRESENT { unparsed(skb) } else { track(skb, Place(outcome).merged()) }
 }
 
 /// The entry point on kernels without tcx, where a filter outlives the daemon. The kernel empties
@@ -54,27 +60,20 @@ fn router_tc(ctx: TcContext) -> i32 {
 #[classifier]
 fn router_tc_filter(ctx: TcContext) -> i32 {
     // SAFETY: the array holds a classifier or nothing.
-    unsafe { FILTER_TARGET.tail_call(&ctx, 0) };
+    unsafe { FILTER_TARGETS.tail_call(&ctx, 0) };
     CONTINUE
 }
 
 #[inline(always)]
-fn uncommon(skb: Skb) -> Option<i32> {
-    let mut outcome = attempt(skb);
-    if outcome == TRUNCATED && skb.pull_headers() {
-        outcome = attempt(skb);
-    }
-    (outcome < TRUNCATED).then_some(outcome)
+fn uncommon(skb: Skb) -> Outcome {
+    let outcome = attempt(skb);
+    if outcome == TRUNCATED && skb.pull_headers() { attempt(skb) } else { outcome }
 }
 
-/// Outcomes of [`attempt`] above every action. A function in eBPF returns one integer.
-const TRUNCATED: i32 = 0x100;
-const UNPARSED: i32 = 0x101;
-
 #[inline(never)]
-fn attempt(skb: Skb) -> i32 {
+fn attempt(skb: Skb) -> Outcome {
     let Some(mut link) = crate::link(skb.fields().ifindex) else {
-        return CONTINUE;
+        return UNPARSED;
     };
     let packet = match Packet::parse(skb.frame(), &link.state.format) {
         Ok(packet) => packet,
@@ -82,10 +81,10 @@ fn attempt(skb: Skb) -> i32 {
         Err(_) => return UNPARSED,
     };
     let header = if matches!(packet.protocol, TCP | UDP) { packet.payload_offset } else { 0 };
-    let size = skb.wire_size(header.into());
-    let action = skb.action(link.forward(&packet, size));
+    let (size, sender) = (skb.wire_size(header.into()), link.sender_of(&packet));
+    let outcome = carry_out(skb, link.forward(&packet, size, sender));
     if packet.protocol == UDP && packet.record.is_some() && size.packets > 1 {
-        let mut batch = Batch { skb, payload_offset: header.into() };
+        let mut batch = Batch { skb, payload_offset: header.into(), sender };
         // SAFETY: the callback takes a `Batch`, which outlives the loop.
         unsafe {
             bpf_loop(
@@ -96,7 +95,32 @@ fn attempt(skb: Skb) -> i32 {
             )
         };
     }
-    action
+    outcome
+}
+
+#[inline(never)]
+fn track(skb: Skb, place: Place) -> i32 {
+    let Some(mut link) = crate::link(skb.fields().ifindex) else {
+        return CONTINUE;
+    };
+    let size = skb.wire_size(place.payload_offset(skb.frame()).into());
+    carry_out(skb, link.track(&KernelTable, (skb.frame(), place), size, now())) as i32
+}
+
+#[inline(always)]
+fn carry_out(skb: Skb, verdict: Verdict) -> Outcome {
+    let action = match verdict {
+        Verdict::Pass => CONTINUE,
+        Verdict::Drop => TC_ACT_SHOT,
+        Verdict::PassWithSumRaised(change) => {
+            // SAFETY: the context is the kernel's. The helper keeps right the sum that some
+            // drivers attach to a received packet, and does nothing to other packets.
+            unsafe { bpf_csum_update(skb.0, change.into()) };
+            CONTINUE
+        }
+        Verdict::Track(place) => return place.0,
+    };
+    action.cast_unsigned().into()
 }
 
 #[inline(never)]
@@ -113,6 +137,7 @@ fn unparsed(skb: Skb) -> i32 {
 struct Batch {
     skb: Skb,
     payload_offset: u32,
+    sender: Sender,
 }
 
 /// Stamps the datagram after number `index`. Returns 1 to end the loop.
@@ -131,67 +156,14 @@ extern "C" fn stamp_segment(index: u32, batch: &mut Batch) -> i64 {
             return 1;
         }
         if let Some(record) = RecordView::behind(View::of_words(&mut words), UDP_PREFIX)
-            && link.stamp(record, record.intent(), link.state.mode.get()).is_some()
+            && match batch.sender {
+                Sender::Trusted => link.stamp(record, record.intent(), link.state.mode.get()),
+                Sender::Untrusted => link.stamp_untrusted(record, link.state.mode.get()),
+            }
+            .is_some()
         {
             bpf_skb_store_bytes(skb, offset, words.as_mut_ptr().cast(), CARRIED_LENGTH as u32, 0);
         }
     }
     0
-}
-
-#[derive(Clone, Copy)]
-#[repr(transparent)]
-struct Skb(*mut __sk_buff);
-
-impl Skb {
-    #[inline(always)]
-    fn fields(&self) -> &__sk_buff {
-        // SAFETY: the context is valid for as long as the program runs.
-        unsafe { &*self.0 }
-    }
-
-    #[inline(always)]
-    fn frame(&self) -> Frame<'_> {
-        let (start, end) = (self.fields().data as usize, self.fields().data_end as usize);
-        // SAFETY: the kernel lends the program these bytes, and its verifier refuses any use of
-        // them after a helper that may have moved them.
-        unsafe { Frame::from_raw(start as *mut u8, end as *mut u8) }
-    }
-
-    #[inline(always)]
-    fn pull_headers(self) -> bool {
-        // SAFETY: the context is the kernel's, and no frame is in use.
-        unsafe { bpf_skb_pull_data(self.0, self.fields().len.min(HEADER_ROOM)) == 0 }
-    }
-
-    /// What the buffer becomes when it is cut into segments that each repeat `header` bytes.
-    #[inline(always)]
-    fn wire_size(self, header: u32) -> Traffic {
-        let (length, segment) = (self.fields().len, self.fields().gso_size);
-        if segment == 0 {
-            return Traffic { packets: 1, bytes: length.into() };
-        }
-        // A buffer from a virtual machine arrives without its count.
-        let segments = match self.fields().gso_segs {
-            0 => length.saturating_sub(header).div_ceil(segment).max(1),
-            segments => segments,
-        };
-        // At egress the kernel has counted too, and it can see a tunnel's inner headers.
-        let bytes = (length + (segments - 1) * header).max(self.fields().wire_len);
-        Traffic { packets: segments.into(), bytes: bytes.into() }
-    }
-
-    #[inline(always)]
-    fn action(self, verdict: Verdict) -> i32 {
-        match verdict {
-            Verdict::Pass => CONTINUE,
-            Verdict::Drop => TC_ACT_SHOT,
-            Verdict::PassWithSumRaised(change) => {
-                // SAFETY: the context is the kernel's. The helper keeps right the sum that some
-                // drivers attach to a received packet, and does nothing to other packets.
-                unsafe { bpf_csum_update(self.0, change.into()) };
-                CONTINUE
-            }
-        }
-    }
 }

@@ -8,7 +8,9 @@ use aya_log_ebpf::debug;
 use router_common::datapath::Verdict;
 use router_common::frame::Frame;
 use router_common::maps::Traffic;
-use router_common::packet::Packet;
+use router_common::packet::{Packet, Place};
+
+use crate::table::{KernelTable, now};
 
 #[xdp(frags)]
 fn router_xdp(ctx: XdpContext) -> u32 {
@@ -24,22 +26,32 @@ fn router_xdp(ctx: XdpContext) -> u32 {
             if u64::from(packet.end_offset) > first_buffer {
                 return None;
             }
-            Some(action(link.forward(&packet, Traffic { packets: 1, bytes: first_buffer })))
+            Some(outcome(
+                link.forward_common(&packet, Traffic { packets: 1, bytes: first_buffer })?,
+            ))
         },
     );
-    common.unwrap_or_else(|| uncommon(ctx))
+    let outcome = common.unwrap_or_else(|| uncommon(XdpContext::new(ctx.ctx)));
+    if outcome < Place::PRESENT { outcome as u32 } else { track(ctx, Place(outcome).merged()) }
 }
 
 #[inline(never)]
-fn uncommon(ctx: XdpContext) -> u32 {
-    let ifindex = ctx.ingress_ifindex() as u32;
-    let Some(mut link) = crate::link(ifindex) else {
+fn track(ctx: XdpContext, place: Place) -> u32 {
+    let Some(mut link) = crate::link(ctx.ingress_ifindex() as u32) else {
         return XDP_PASS;
     };
-    // SAFETY: the context is the kernel's.
-    let size = Traffic { packets: 1, bytes: unsafe { bpf_xdp_get_buff_len(ctx.ctx) } };
+    outcome(link.track(&KernelTable, (frame(&ctx), place), size(&ctx), now())) as u32
+}
+
+#[inline(never)]
+fn uncommon(ctx: XdpContext) -> u64 {
+    let ifindex = ctx.ingress_ifindex() as u32;
+    let Some(mut link) = crate::link(ifindex) else {
+        return XDP_PASS.into();
+    };
+    let size = size(&ctx);
     match Packet::parse(frame(&ctx), &link.state.format) {
-        Ok(packet) => action(link.forward(&packet, size)),
+        Ok(packet) => outcome(link.forward(&packet, size, link.sender_of(&packet))),
         Err(cause) => {
             link.pass_unparsed(size);
             debug!(
@@ -49,7 +61,7 @@ fn uncommon(ctx: XdpContext) -> u32 {
                 size.bytes,
                 cause as u8
             );
-            XDP_PASS
+            XDP_PASS.into()
         }
     }
 }
@@ -61,6 +73,17 @@ fn frame(ctx: &XdpContext) -> Frame<'_> {
 }
 
 #[inline(always)]
-fn action(verdict: Verdict) -> u32 {
-    if verdict == Verdict::Drop { XDP_DROP } else { XDP_PASS }
+fn size(ctx: &XdpContext) -> Traffic {
+    // SAFETY: the context is the kernel's.
+    Traffic { packets: 1, bytes: unsafe { bpf_xdp_get_buff_len(ctx.ctx) } }
+}
+
+/// An action, or the [`Place`] of a packet that goes on to the flow table.
+#[inline(always)]
+fn outcome(verdict: Verdict) -> u64 {
+    match verdict {
+        Verdict::Pass | Verdict::PassWithSumRaised(_) => XDP_PASS.into(),
+        Verdict::Drop => XDP_DROP.into(),
+        Verdict::Track(place) => place.0,
+    }
 }

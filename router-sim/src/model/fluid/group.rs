@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use router_laws::source::{MarkEstimator, Path, Source};
-use router_laws::{Price, Rate};
+use router_laws::{Bytes, Price, Rate};
 
 use super::Clock;
 use super::wire::Wire;
@@ -135,10 +135,13 @@ impl Group {
         for hop in &self.hops {
             let wire = &mut wires[hop.link];
             if let Kind::Constant(_) = self.kind {
-                let coming = wire.coming(clock, hop.forward);
-                coming.offered.plain += bytes;
-                coming.plain_flows += self.count;
-                bytes *= wire.plain_survival;
+                let (signal, rate) =
+                    (wire.router.signal, Bytes::new(bytes / self.count).per(clock.step));
+                let (passed, coming) =
+                    (bytes * signal.passing(rate), wire.coming(clock, hop.forward));
+                coming.offered.add_plain(passed, rate, &signal);
+                coming.refused += bytes - passed;
+                bytes = passed * wire.survival;
                 continue;
             }
             let raised = wire.combine.of(stamped, wire.heard(clock, 0).price);
@@ -146,7 +149,7 @@ impl Group {
             coming.offered.add_recorded(bytes, self.delay.as_secs_f64());
             coming.revenue += (raised - stamped).seconds_per_bit() * bytes * 8.0;
             stamped = raised;
-            bytes *= wire.recorded_survival;
+            bytes *= wire.survival;
         }
         self.delivered += bytes;
         self.running += self.count * seconds;

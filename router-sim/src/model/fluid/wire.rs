@@ -1,6 +1,6 @@
 //! One link of the fluid model: its queue, and the signals and traffic on their way.
 
-use router_laws::link::{Combine, Odds};
+use router_laws::link::Combine;
 use router_laws::{Bytes, Price};
 
 use super::Clock;
@@ -14,9 +14,8 @@ pub(super) struct Wire<'a> {
     /// Rings indexed by the step, whose length is a power of two.
     past: Vec<Heard>,
     coming: Vec<Coming>,
-    /// The parts of recorded and of plain traffic that get through at present.
-    pub recorded_survival: f64,
-    pub plain_survival: f64,
+    /// The part of the traffic that the queue has room for at present.
+    pub survival: f64,
     buffer: Bytes,
     backlog: Bytes,
 }
@@ -32,9 +31,9 @@ pub(super) struct Heard {
 /// What arrives in one step.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Coming {
-    /// Before any is dropped.
+    /// What the law lets into the queue, and the bytes that it drops.
     pub offered: Counted,
-    pub plain_flows: f64,
+    pub refused: f64,
     /// Bits times what the link added to their price.
     pub revenue: f64,
 }
@@ -48,8 +47,7 @@ impl<'a> Wire<'a> {
             router,
             past: Vec::new(),
             coming: vec![Coming::default(); length],
-            recorded_survival: 1.0,
-            plain_survival: 1.0,
+            survival: 1.0,
             buffer: link.buffer_bytes(),
             backlog: Bytes::ZERO,
         };
@@ -73,24 +71,20 @@ impl<'a> Wire<'a> {
 
     /// Queues this step's traffic, and runs the law if it is due.
     pub(super) fn carry(&mut self, clock: Clock, trace: &mut LinkTrace) {
-        let Coming { offered, plain_flows, revenue } = std::mem::take(self.coming(clock, 0));
-        let Odds { police, drop_unmarkable, .. } = self.router.signal.marking.plain;
-        let plain_passing = (1.0 - police.get()) * (1.0 - drop_unmarkable.get());
-        let plain = offered.plain * plain_passing;
+        let Coming { offered, refused, revenue } = std::mem::take(self.coming(clock, 0));
         let counted = &mut self.router.counted;
         counted.recorded += offered.recorded;
         counted.rtt_bytes += offered.rtt_bytes;
         counted.longest_rtt = counted.longest_rtt.max(offered.longest_rtt);
-        counted.plain += plain;
-        counted.plain_dropped += offered.plain - plain;
-        counted.plain_flow_bytes += offered.plain * plain_flows;
+        counted.plain += offered.plain;
+        counted.excess += offered.excess;
+        counted.fastest_flow = counted.fastest_flow.max(offered.fastest_flow);
 
-        let arrived = Bytes::new(offered.recorded + plain);
+        let arrived = Bytes::new(offered.recorded + offered.plain);
         let carried = (self.backlog + arrived).min(self.router.capacity.over(clock.step));
         let overflow = self.backlog + arrived - carried - self.buffer;
         self.backlog = (self.backlog + arrived - carried).min(self.buffer);
-        self.recorded_survival = 1.0 - overflow / arrived;
-        self.plain_survival = self.recorded_survival * plain_passing;
+        self.survival = 1.0 - overflow / arrived;
 
         let (span, frame) =
             (clock.time(clock.now)..clock.time(clock.now + 1), Bytes::FULL_FRAME.get());
@@ -104,8 +98,8 @@ impl<'a> Wire<'a> {
             carried,
             capacity: self.router.capacity,
             backlog: self.backlog,
-            packets: (offered.recorded + offered.plain) / frame,
-            drops: (overflow.get() + offered.plain - plain) / frame,
+            packets: (arrived.get() + refused) / frame,
+            drops: (overflow.get() + refused) / frame,
         });
         if end >= self.router.next_update() {
             self.router.update(end, self.backlog);

@@ -14,7 +14,7 @@ use router_laws::Price;
 
 use self::queue::Queue;
 use self::sender::Sender;
-use crate::scenario::{Scenario, Transport};
+use crate::scenario::Scenario;
 use crate::trace::Trace;
 
 /// Picoseconds since the start. A nanosecond is too coarse for a frame at 100 Gbit/s.
@@ -113,9 +113,6 @@ impl<'a> Network<'a> {
                     delays.forward.saturating_sub(std::mem::replace(&mut reached, delays.forward)),
                 );
                 network.lanes.push(Lane { group, hop, delay, packets: VecDeque::new() });
-                if flow.transport == Transport::Constant {
-                    network.queues[flow.path[hop]].plain_flows += f64::from(flow.count);
-                }
             }
             for _ in 0..flow.count {
                 network.events.push(Reverse((
@@ -188,7 +185,7 @@ impl<'a> Network<'a> {
         let Some(departure) = self.queues[flow.path[hop]].enqueue(
             now,
             &mut packet,
-            sender.record(),
+            sender.origin(),
             &mut self.random,
         ) else {
             return sender.on_dropped(&packet);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use router_laws::Bytes;
 
-use super::sender::Record;
+use super::sender::{Origin, Record};
 use super::{Packet, Time, duration, time};
 use crate::model::router::Router;
 use crate::scenario::Link;
@@ -16,7 +16,6 @@ const REQUEST_BYTES: f64 = 102.0;
 
 pub(super) struct Queue<'a> {
     router: Router<'a>,
-    pub plain_flows: f64,
     buffer: f64,
     /// When all that is queued will have left.
     free_at: Time,
@@ -34,7 +33,6 @@ impl<'a> Queue<'a> {
     pub(super) fn new(link: &'a Link, run: Duration, random: fastrand::Rng) -> Self {
         Self {
             router: Router::new(link, random),
-            plain_flows: 0.0,
             buffer: link.buffer_bytes().get(),
             free_at: 0,
             sample_period: time(run / BINS as u32).max(1000),
@@ -56,22 +54,19 @@ impl<'a> Queue<'a> {
         &mut self,
         now: Time,
         packet: &mut Packet,
-        record: Option<Record>,
+        origin: Origin,
         random: &mut fastrand::Rng,
     ) -> Option<Time> {
         let bytes = if packet.is_request { REQUEST_BYTES } else { FRAME };
         self.packets += 1.0;
-        match record {
-            Some(record) => self.stamp_and_mark(packet, record, bytes, random),
-            None => {
-                let (odds, counted) = (self.router.signal.marking.plain, &mut self.router.counted);
-                counted.plain_flow_bytes += bytes * self.plain_flows;
-                if random.f64() >= (1.0 - odds.police.get()) * (1.0 - odds.drop_unmarkable.get()) {
-                    counted.plain_dropped += bytes;
+        match origin {
+            Origin::Recorded(record) => self.stamp_and_mark(packet, record, bytes, random),
+            Origin::Constant(rate) => {
+                if random.f64() >= self.router.signal.passing(rate) {
                     self.drops += 1.0;
                     return None;
                 }
-                counted.plain += bytes;
+                self.router.counted.add_plain(bytes, rate, &self.router.signal);
             }
         }
         self.arrived += bytes;

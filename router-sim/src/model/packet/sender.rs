@@ -15,6 +15,14 @@ const FRAME: f64 = Bytes::FULL_FRAME.get();
 /// A sender whose next packet is further off than this looks at its feedback meanwhile.
 const LEAST_LOOK: Duration = Duration::from_micros(100);
 
+/// What a router knows of a packet's sender.
+#[derive(Clone, Copy)]
+pub(super) enum Origin {
+    Recorded(Record),
+    /// The flow table measures its rate.
+    Constant(Rate),
+}
+
 /// What a router reads in a packet's record.
 #[derive(Clone, Copy)]
 pub(super) struct Record {
@@ -93,9 +101,11 @@ impl Sender {
         }
     }
 
-    pub(super) fn record(&self) -> Option<Record> {
-        let weight = self.source.as_ref()?.terms().weight.get().into();
-        Some(Record { weight, rtt_seconds: self.path.delay.as_secs_f64() })
+    pub(super) fn origin(&self) -> Origin {
+        self.source.as_ref().map_or(Origin::Constant(self.rate), |source| {
+            let weight = source.terms().weight.get().into();
+            Origin::Recorded(Record { weight, rtt_seconds: self.path.delay.as_secs_f64() })
+        })
     }
 
     /// Returns whether a packet leaves now and if so whether it is a request, and when to wake next.

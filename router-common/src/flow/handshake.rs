@@ -1,0 +1,222 @@
+//! Follows a TCP handshake, which alone shows how to read a flow's windows.
+//!
+//! A window that is read with the wrong scale could stall a connection. So any doubt leaves the flow
+//! without windows, and every SYN that is not a repeat starts afresh.
+
+use super::{Flow, Micros, Told, lead};
+use crate::packet::Segment;
+use crate::shared::Shared;
+
+/// The values of [`Handshake::stage`].
+mod stage {
+    pub(super) const MISSED: u8 = 0;
+    pub(super) const SENDER_OPENED: u8 = 1;
+    pub(super) const RECEIVER_OPENED: u8 = 2;
+    /// Two SYNs with one sequence number had different scales, and either may have arrived.
+    pub(super) const AMBIGUOUS: u8 = 3;
+    pub(super) const PROTECTED: u8 = 4;
+    pub(super) const OVERRAN: u8 = 5;
+    pub(super) const STAMPED: u8 = 6;
+    pub(super) const COMPLETE: u8 = 7;
+}
+
+/// The most data that a SYN can have carried, for Fast Open.
+const MOST_SYN_DATA: i32 = 65_535;
+
+#[derive(Debug, Default)]
+#[repr(C)]
+pub(super) struct Handshake {
+    /// That of the SYN which came first.
+    opening_sequence: Shared<u32>,
+    /// The lower of the two ends' maximum segment sizes.
+    segment_bytes: Shared<u16>,
+    stage: Shared<u8>,
+    /// What each end's SYN offered, as [`Segment::scale`] has it.
+    sender_scale: Shared<u8>,
+    receiver_scale: Shared<u8>,
+    has_heard_receiver: Shared<u8>,
+    has_ended: Shared<u8>,
+    /// Whether the flow is far beyond its share in spite of its windows.
+    is_overdrawn: Shared<u8>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum End {
+    Sender,
+    Receiver,
+}
+
+/// What a SYN was to its flow.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(u8)]
+pub(super) enum Syn {
+    Opening,
+    Answer,
+    Repeat,
+    Stray,
+}
+
+impl Handshake {
+    #[inline(always)]
+    pub(super) fn clear(&self) {
+        self.stage.set(stage::MISSED);
+        self.has_heard_receiver.set(0);
+        self.has_ended.set(0);
+        self.is_overdrawn.set(0);
+    }
+
+    /// Whether the flow's windows can be read, and lowered.
+    #[inline(always)]
+    pub(super) fn is_complete(&self) -> bool {
+        self.stage.get() == stage::COMPLETE
+    }
+
+    #[inline(always)]
+    pub(super) fn awaits_sender(&self) -> bool {
+        self.stage.get() == stage::RECEIVER_OPENED
+    }
+
+    /// The shift of the receiver's windows. Scaling needs both ends' consent (RFC 7323).
+    #[inline(always)]
+    pub(super) fn scale(&self) -> u32 {
+        let (sender, receiver) = (self.sender_scale.get(), self.receiver_scale.get());
+        if sender == Segment::NO_SCALE || receiver == Segment::NO_SCALE {
+            return 0;
+        }
+        receiver.into()
+    }
+
+    #[inline(always)]
+    pub(super) fn segment_bytes(&self) -> u32 {
+        self.segment_bytes.get().into()
+    }
+
+    /// How a TCP flow without a trusted record is told, on a link that lowers windows.
+    #[inline(always)]
+    pub(super) fn told(&self) -> Told {
+        match self.stage.get() {
+            stage::COMPLETE => Told::Window,
+            stage::PROTECTED => Told::Protected,
+            stage::OVERRAN => Told::Overran,
+            _ if self.has_heard_receiver.get() == 0 => Told::OneWay,
+            _ => Told::MissedHandshake,
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn hear_receiver(&self) {
+        self.has_heard_receiver.set(1);
+    }
+
+    #[inline(always)]
+    pub(super) fn end(&self) {
+        self.has_ended.set(1);
+    }
+
+    #[inline(always)]
+    pub(super) fn has_ended(&self) -> bool {
+        self.has_ended.get() != 0
+    }
+
+    #[inline(always)]
+    pub(super) fn is_overdrawn(&self) -> bool {
+        self.is_overdrawn.get() != 0
+    }
+
+    #[inline(always)]
+    pub(super) fn set_overdrawn(&self, is_overdrawn: bool) {
+        self.is_overdrawn.set(is_overdrawn.into());
+    }
+
+    #[inline(always)]
+    pub(super) fn note_overrun(&self) {
+        self.stage.set(stage::OVERRAN);
+    }
+
+    #[inline(always)]
+    pub(super) fn note_protection(&self) {
+        self.stage.set(stage::PROTECTED);
+    }
+
+    /// The flow follows the price in its records, by its own weight.
+    #[inline(always)]
+    pub(super) fn note_stamps(&self) {
+        self.stage.set(stage::STAMPED);
+    }
+
+    #[inline(always)]
+    fn scale_of(&self, end: End) -> &Shared<u8> {
+        if end == End::Sender { &self.sender_scale } else { &self.receiver_scale }
+    }
+}
+
+impl Flow {
+    #[inline(never)]
+    pub(super) fn on_syn(&self, segment: &Segment, from: End, now: Micros) -> Syn {
+        let syn = match segment.has(Segment::ACK) {
+            true => self.on_answer(segment, from, now),
+            false => self.on_opening(segment, from, now),
+        };
+        if segment.is_protected() {
+            self.handshake.note_protection();
+        }
+        syn
+    }
+
+    #[inline(always)]
+    fn on_opening(&self, segment: &Segment, from: End, now: Micros) -> Syn {
+        let own = &self.handshake;
+        let is_repeat =
+            own.stage.get() != stage::MISSED && own.opening_sequence.get() == segment.sequence;
+        if is_repeat {
+            if own.scale_of(from).get() != segment.scale {
+                own.stage.set(stage::AMBIGUOUS);
+            } else if own.stage.get() == opened_by(from) {
+                self.round_trip.open(now);
+            }
+            return Syn::Repeat;
+        }
+        own.clear();
+        own.opening_sequence.set(segment.sequence);
+        own.segment_bytes.set(segment.most_bytes);
+        own.scale_of(from).set(segment.scale);
+        own.stage.set(opened_by(from));
+        self.round_trip.open(now);
+        self.window.clear(now);
+        Syn::Opening
+    }
+
+    #[inline(always)]
+    fn on_answer(&self, segment: &Segment, from: End, now: Micros) -> Syn {
+        let own = &self.handshake;
+        let opener = if from == End::Sender { End::Receiver } else { End::Sender };
+        let acknowledged = lead(segment.acknowledgement, own.opening_sequence.get());
+        let fits = (1..=1 + MOST_SYN_DATA).contains(&acknowledged);
+        if fits && own.stage.get() == opened_by(opener) {
+            own.scale_of(from).set(segment.scale);
+            own.segment_bytes.set(own.segment_bytes.get().min(segment.most_bytes));
+            if from == End::Sender {
+                self.window.begin_at(segment.sequence.wrapping_add(1));
+                self.round_trip.sender_answered(segment.sequence.wrapping_add(1), now);
+            } else {
+                self.window.begin_at(segment.acknowledgement);
+                self.round_trip.receiver_answered(segment.acknowledgement, now);
+            }
+            own.stage.set(stage::COMPLETE);
+            return Syn::Answer;
+        }
+        // A SYN cookie answers each repeat with a sequence number and options of its own.
+        let is_same = fits
+            && own.scale_of(from).get() == segment.scale
+            && (from == End::Receiver || self.window.is_at(segment.sequence.wrapping_add(1)));
+        if !is_same && own.is_complete() {
+            own.stage.set(stage::AMBIGUOUS);
+        }
+        if fits { Syn::Repeat } else { Syn::Stray }
+    }
+}
+
+#[inline(always)]
+fn opened_by(end: End) -> u8 {
+    if end == End::Sender { stage::SENDER_OPENED } else { stage::RECEIVER_OPENED }
+}

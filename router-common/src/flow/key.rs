@@ -1,0 +1,57 @@
+//! What tells one flow from another.
+
+use core::net::{IpAddr, Ipv6Addr};
+
+use crate::packet::Packet;
+
+/// The source in two words, the destination in two, and the protocol above both ports.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Key(pub(super) [u64; 5]);
+
+impl Key {
+    pub fn source(&self) -> (IpAddr, u16) {
+        (address(self.0[0], self.0[1]), (self.0[4] >> 16) as u16)
+    }
+
+    pub fn destination(&self) -> (IpAddr, u16) {
+        (address(self.0[2], self.0[3]), self.0[4] as u16)
+    }
+
+    #[inline(always)]
+    pub fn protocol(&self) -> u8 {
+        (self.0[4] >> 32) as u8
+    }
+
+    #[inline(always)]
+    pub(super) fn of(packet: &Packet<'_>) -> Option<Self> {
+        let ([source, destination], ports) = (packet.addresses()?, packet.ports());
+        Some(Self::new(source, destination, packet.protocol, ports))
+    }
+
+    /// That of the flow which `packet` answers.
+    #[inline(always)]
+    pub(super) fn answered_by(packet: &Packet<'_>) -> Option<Self> {
+        let ([source, destination], ports) = (packet.addresses()?, packet.ports());
+        Some(Self::new(destination, source, packet.protocol, ports.rotate_left(16)))
+    }
+
+    /// `seed` is secret, so that nobody can aim flows at one bucket.
+    #[inline(always)]
+    pub(super) fn hash(&self, seed: u64) -> u64 {
+        const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
+        let mix = |hash: u64, factor: u64| (hash ^ (hash >> 32)).wrapping_mul(factor);
+        let hash = (0..5).fold(seed, |hash, word| mix(hash ^ self.0[word], seed));
+        let hash = mix(hash, GOLDEN_RATIO);
+        hash ^ (hash >> 32)
+    }
+
+    #[inline(always)]
+    fn new(source: [u64; 2], destination: [u64; 2], protocol: u8, ports: u32) -> Self {
+        let rest = u64::from(protocol) << 32 | u64::from(ports);
+        Self([source[0], source[1], destination[0], destination[1], rest])
+    }
+}
+
+fn address(high: u64, low: u64) -> IpAddr {
+    Ipv6Addr::from_bits(u128::from(high) << 64 | u128::from(low)).to_canonical()
+}

@@ -1,0 +1,59 @@
+//! The rate that a flow gets through the link.
+
+use super::{ByteRate, Micros};
+use crate::shared::Shared;
+
+/// A period covers a whole round trip, since a flow may send all of a window at once, and at least this.
+const LEAST_PERIOD_MICROS: u32 = 10_000;
+const UNKNOWN_ROUND_TRIP_MICROS: u32 = 100_000;
+
+#[derive(Debug, Default)]
+#[repr(C)]
+pub(super) struct Pace {
+    period_start: Shared<u32>,
+    period_bytes: Shared<u32>,
+    /// Of the last whole period.
+    kilobits_per_second: Shared<u32>,
+}
+
+impl Pace {
+    #[inline(always)]
+    pub(super) fn clear(&self, now: Micros) {
+        self.period_start.set(now.0);
+        self.period_bytes.set(0);
+        self.kilobits_per_second.set(0);
+    }
+
+    #[inline(always)]
+    pub(super) fn kilobits_per_second(&self) -> u32 {
+        self.kilobits_per_second.get()
+    }
+
+    #[inline(always)]
+    pub(super) fn rate(&self) -> ByteRate {
+        ByteRate((u64::from(self.kilobits_per_second()) << 16) / 8000)
+    }
+
+    /// Returns its rate in kbit/s, or that of the present period if that is sure to be higher.
+    #[inline(always)]
+    pub(super) fn add(&self, bytes: u32, round_trip_micros: u32, now: Micros) -> u32 {
+        let period = match round_trip_micros {
+            0 => UNKNOWN_ROUND_TRIP_MICROS,
+            known => known.max(LEAST_PERIOD_MICROS),
+        };
+        let (elapsed, mut earlier) = (now.since(&self.period_start), self.period_bytes.get());
+        if elapsed >= period {
+            self.kilobits_per_second.set(kilobits_per_second(earlier, elapsed));
+            self.period_start.set(now.0);
+            earlier = 0;
+        }
+        let so_far = earlier.wrapping_add(bytes);
+        self.period_bytes.set(so_far);
+        self.kilobits_per_second().max(kilobits_per_second(so_far, period))
+    }
+}
+
+#[inline(always)]
+fn kilobits_per_second(bytes: u32, micros: u32) -> u32 {
+    (u64::from(bytes) * 8000 / u64::from(micros | 1)) as u32
+}

@@ -1,0 +1,174 @@
+//! A TCP flow's round trip, as a router in the middle sees it.
+//!
+//! One probe at a time goes round. The *upstream* half lasts from an acknowledgement to the first
+//! data that was sent after it was heard, and the *downstream* half from that data to its
+//! acknowledgement. Timestamps show which data that is. Without them, data beyond the earlier edge
+//! of the window does, but it comes late unless the sender was waiting for that edge.
+
+use super::{Micros, lead};
+use crate::packet::Segment;
+use crate::shared::Shared;
+
+/// A round trip counts for at most this many times the shortest, and this much more. What is longer
+/// is a queue or a sender's pause, and a window should cover neither.
+const MOST_STRETCH: u32 = 4;
+const MOST_JITTER_MICROS: u32 = 50_000;
+/// One sample counts for at most twice the estimate and this, which lets a LAN's estimate rise.
+const LEAST_STEP_MICROS: u32 = 4000;
+
+const IDLE: u8 = 0;
+/// The data that is awaited may come late.
+const UPSTREAM_AT_MOST: u8 = 1;
+const UPSTREAM: u8 = 2;
+const DOWNSTREAM: u8 = 3;
+
+/// All times are in microseconds, and zero is unknown.
+#[derive(Debug, Default)]
+#[repr(C)]
+pub(super) struct RoundTrip {
+    upstream: Shared<u32>,
+    downstream: Shared<u32>,
+    shortest: Shared<u32>,
+    probe_start: Shared<u32>,
+    /// Upstream, the edge to be passed. Downstream, the data to be acknowledged.
+    probe_sequence: Shared<u32>,
+    /// The timestamp to be echoed, or else the latest that was seen.
+    probe_timestamp: Shared<u32>,
+    probe: Shared<u8>,
+}
+
+/// Whether a long sample can be believed. A flow that sends little also waits for its application
+/// and for delayed acknowledgements.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Activity {
+    Sparse,
+    Busy,
+}
+
+impl RoundTrip {
+    #[inline(always)]
+    pub(super) fn clear(&self) {
+        self.upstream.set(0);
+        self.downstream.set(0);
+        self.shortest.set(0);
+        self.probe.set(IDLE);
+    }
+
+    #[inline(always)]
+    pub(super) fn micros(&self) -> u32 {
+        match self.shortest.get() {
+            0 => 0,
+            shortest => self.sum().min(MOST_STRETCH * shortest + MOST_JITTER_MICROS),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn shortest_micros(&self) -> u32 {
+        self.shortest.get()
+    }
+
+    /// How long the flow waits in queues.
+    #[inline(always)]
+    pub(super) fn queueing_micros(&self) -> u32 {
+        self.micros().saturating_sub(self.shortest.get())
+    }
+
+    /// Notes a SYN that opens a handshake.
+    #[inline(always)]
+    pub(super) fn open(&self, now: Micros) {
+        self.clear();
+        self.probe_start.set(now.0);
+    }
+
+    /// The sender has answered the receiver's SYN, and `end` is to be acknowledged next.
+    #[inline(always)]
+    pub(super) fn sender_answered(&self, end: u32, now: Micros) {
+        self.upstream.set(now.lap(&self.probe_start) | 1);
+        self.probe_sequence.set(end);
+        self.probe.set(DOWNSTREAM);
+    }
+
+    /// The receiver has answered the sender's SYN. Whatever the sender says next was caused by that.
+    #[inline(always)]
+    pub(super) fn receiver_answered(&self, acknowledged: u32, now: Micros) {
+        self.downstream.set(now.lap(&self.probe_start) | 1);
+        self.probe_sequence.set(acknowledged.wrapping_sub(1));
+        self.probe.set(UPSTREAM);
+    }
+
+    #[inline(always)]
+    pub(super) fn on_data(&self, segment: &Segment, activity: Activity, now: Micros) {
+        let probe = self.probe.get();
+        let is_first = self.upstream.get() == 0;
+        if probe != UPSTREAM && probe != UPSTREAM_AT_MOST || segment.payload == 0 && !is_first {
+            return;
+        }
+        let is_echoed =
+            segment.has_timestamps() && lead(segment.echo, self.probe_timestamp.get()) >= 0;
+        if !is_echoed && lead(segment.end(), self.probe_sequence.get()) <= 0 {
+            return;
+        }
+        let activity = if is_echoed || probe == UPSTREAM { activity } else { Activity::Sparse };
+        self.learn(&self.upstream, now.lap(&self.probe_start), activity);
+        self.probe_sequence.set(segment.end());
+        self.probe.set(if segment.payload == 0 { IDLE } else { DOWNSTREAM });
+    }
+
+    #[inline(always)]
+    pub(super) fn on_acknowledgement(&self, segment: &Segment, activity: Activity, now: Micros) {
+        if self.probe.get() == DOWNSTREAM
+            && lead(segment.acknowledgement, self.probe_sequence.get()) >= 0
+        {
+            self.learn(&self.downstream, now.since(&self.probe_start), activity);
+            self.abandon(segment);
+        }
+    }
+
+    /// Starts a probe with `segment` if none is under way. The window ended at `edge` before it.
+    #[inline(always)]
+    pub(super) fn offer(&self, segment: &Segment, edge: u32, sender: Sender, now: Micros) {
+        // An echo of a timestamp that earlier segments had too would come early.
+        let is_ambiguous =
+            segment.has_timestamps() && segment.timestamp == self.probe_timestamp.get();
+        if self.probe.get() == IDLE && !is_ambiguous {
+            self.probe_start.set(now.0);
+            self.probe_sequence.set(edge);
+            self.probe_timestamp.set(segment.timestamp);
+            self.probe.set(if sender == Sender::Waiting { UPSTREAM } else { UPSTREAM_AT_MOST });
+        }
+    }
+
+    /// Gives up any probe that is under way.
+    #[inline(always)]
+    pub(super) fn abandon(&self, segment: &Segment) {
+        self.probe_timestamp.set(segment.timestamp);
+        self.probe.set(IDLE);
+    }
+
+    #[inline(always)]
+    fn sum(&self) -> u32 {
+        self.upstream.get() + self.downstream.get()
+    }
+
+    #[inline(never)]
+    fn learn(&self, half: &Shared<u32>, sample: u32, activity: Activity) {
+        let (old, sample) = (half.get(), sample | 1);
+        if old == 0 {
+            half.set(sample);
+            return self.shortest.set(self.sum());
+        }
+        self.shortest.set(self.shortest.get().min(self.sum() - old + sample));
+        if sample < old {
+            half.set(old - (old - sample) / 2);
+        } else if activity == Activity::Busy {
+            half.set(old + (sample - old).min(self.micros() + LEAST_STEP_MICROS) / 4);
+        }
+    }
+}
+
+/// Whether the sender had used all of its window.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Sender {
+    Waiting,
+    Unknown,
+}

@@ -1,0 +1,288 @@
+//! Turns a flow's share into the receive window of its acknowledgements.
+//!
+//! A sender that fills its window sends one window in each round trip. So the window is the share of
+//! the flow's shortest round trip, plus a trim: a part of the *credit*, which is what the share has
+//! earned less what was acknowledged. The trim makes the rate exact whatever the true round trip.
+//!
+//! The *edge* is the last byte that the sender may send: an acknowledgement's number plus its window.
+//! It never moves back, so a window shrinks only as fast as data is acknowledged, and room that was
+//! given too early comes back as a burst.
+
+use super::round_trip::{Activity, Sender};
+use super::{ByteRate, Flow, Micros, lead};
+use crate::maps::{CERTAIN, Share};
+use crate::packet::Segment;
+use crate::shared::Shared;
+
+/// Room for a host's batching and scheduling, which on a LAN outlast the round trip.
+const SLACK_MICROS: u32 = 2000;
+/// A first window holds a share of this long a round trip, up to what RFC 6928 lets a sender use.
+const ASSUMED_ROUND_TRIP_MICROS: u32 = 100_000;
+const INITIAL_SEGMENTS: u32 = 10;
+/// About how long a receiver delays the acknowledgement of a lone segment.
+const REST_MICROS: u32 = 40_000;
+/// The trim is this part of the credit. With all of it, each gap in the acknowledgements came back as
+/// a burst, and bursts made new gaps.
+const TRIM_PART: i64 = 4;
+/// A flow is busy from this part of its share on.
+const BUSY_PART: u64 = 8;
+
+#[derive(Debug, Default)]
+#[repr(C)]
+pub(super) struct Window {
+    /// The furthest that the sender may have heard of. Until it has a sequence number, the window
+    /// of the receiver's SYN.
+    edge: Shared<u32>,
+    acknowledged: Shared<u32>,
+    /// The end of the data that has been seen.
+    sent: Shared<u32>,
+    /// A signed number of bytes on the wire, which the share has earned and the flow has not used.
+    credit: Shared<u32>,
+    last_credited: Shared<u32>,
+}
+
+/// What the link brings to one acknowledgement.
+pub(super) struct Terms<'a> {
+    pub share: &'a Share,
+    /// Random, and below [`CERTAIN`].
+    pub draw: u32,
+    pub now: Micros,
+}
+
+/// The window to send, and what the flow was given beyond its share for good.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub(super) struct Grant(u64);
+
+impl Grant {
+    #[inline(always)]
+    fn new(window: u16, forgiven_bytes: u32) -> Self {
+        Self(u64::from(forgiven_bytes) << 16 | u64::from(window))
+    }
+
+    #[inline(always)]
+    pub(super) fn window(self) -> u16 {
+        self.0 as u16
+    }
+
+    #[inline(always)]
+    pub(super) fn forgiven_bytes(self) -> u64 {
+        self.0 >> 16
+    }
+}
+
+impl Window {
+    #[inline(always)]
+    pub(super) fn clear(&self, now: Micros) {
+        self.edge.set(0);
+        self.credit.set(0);
+        self.last_credited.set(now.0);
+    }
+
+    /// The sender's data starts at `sequence`.
+    #[inline(always)]
+    pub(super) fn begin_at(&self, sequence: u32) {
+        self.edge.set(self.edge.get().wrapping_add(sequence));
+        self.acknowledged.set(sequence);
+        self.sent.set(sequence);
+    }
+
+    #[inline(always)]
+    pub(super) fn is_at(&self, sequence: u32) -> bool {
+        self.acknowledged.get() == sequence
+    }
+
+    #[inline(always)]
+    pub(super) fn open(&self) -> u32 {
+        lead(self.edge.get(), self.acknowledged.get()).max(0).cast_unsigned()
+    }
+
+    /// A probe of a closed window, or a FIN, may lie one beyond the edge.
+    #[inline(always)]
+    fn is_overrun_by(&self, sequence: u32) -> bool {
+        lead(sequence, self.edge.get()) > 1
+    }
+
+    /// Acknowledgements on two CPUs must not leave the nearer of their edges.
+    #[inline(always)]
+    fn move_edge_to(&self, edge: u32) {
+        const ATTEMPTS: usize = 3;
+        for _ in 0..ATTEMPTS {
+            let old = self.edge.get();
+            if lead(edge, old) <= 0 || self.edge.compare_exchange(old, edge) == old {
+                return;
+            }
+        }
+    }
+}
+
+impl Flow {
+    /// Takes note of a segment from the sender, after the handshake.
+    #[inline(never)]
+    pub(super) fn on_data(&self, segment: &Segment, share: &Share, now: Micros) {
+        if segment.payload != 0 && self.window.is_overrun_by(segment.end()) {
+            return self.handshake.note_overrun();
+        }
+        if lead(segment.end(), self.window.sent.get()) > 0 && segment.payload != 0 {
+            self.window.sent.set(segment.end());
+        }
+        self.round_trip.on_data(segment, self.activity(share.rate()), now);
+    }
+
+    /// The window for a SYN from the receiver, which is never scaled. `limit` is the link's share, if
+    /// the window may be lowered.
+    #[inline(never)]
+    pub(super) fn first_window(&self, segment: &Segment, limit: Option<&Share>) -> u16 {
+        let start = if segment.has(Segment::ACK) { segment.acknowledgement } else { 0 };
+        let (open, most) = (lead(self.window.edge.get(), start), self.handshake.segment_bytes());
+        let wanted = limit.map_or(u32::MAX, |share| {
+            share.rate().over(ASSUMED_ROUND_TRIP_MICROS).min(INITIAL_SEGMENTS * most).max(2 * most)
+        });
+        let window = wanted.max(open.max(0).cast_unsigned()).min(segment.window.into());
+        self.window.move_edge_to(start.wrapping_add(window));
+        window as u16
+    }
+
+    /// Follows an acknowledgement that passes as it is. Windows can then be lowered again later.
+    #[inline(never)]
+    pub(super) fn follow_window(&self, segment: &Segment) {
+        let own = u32::from(segment.window) << self.handshake.scale();
+        self.window.move_edge_to(segment.acknowledgement.wrapping_add(own));
+        self.window.acknowledged.set(segment.acknowledgement);
+        self.round_trip.abandon(segment);
+    }
+
+    /// Whether the receiver has data that the window never allowed. Some acknowledgements then go
+    /// another way, and the sender's edge is unknown.
+    #[inline(always)]
+    pub(super) fn is_bypassed(&self, segment: &Segment) -> bool {
+        self.window.is_overrun_by(segment.acknowledgement)
+    }
+
+    /// The window for an acknowledgement: no more than its own, and reaching at least the old edge.
+    #[inline(never)]
+    pub(super) fn lower_window(&self, segment: &Segment, terms: &Terms<'_>) -> Grant {
+        let (window, rate, now) = (&self.window, terms.share.rate(), terms.now);
+        self.round_trip.on_acknowledgement(segment, self.activity(rate), now);
+        let newly = lead(segment.acknowledgement, window.acknowledged.get()).max(0).cast_unsigned();
+        window.acknowledged.set(window.acknowledged.get().wrapping_add(newly));
+        let most = self.most_window(segment, terms.share);
+        let forgiven = self.settle_credit(segment, newly, most, terms);
+
+        let (edge, scale) = (window.edge.get(), self.handshake.scale());
+        let open = lead(edge, segment.acknowledgement).max(0).cast_unsigned();
+        let (earned, least) =
+            (self.earned_window(segment, most, rate), self.least_window(segment, terms));
+        // A sender without SACK counts an acknowledgement as a duplicate only if its window is the same.
+        let is_duplicate = newly == 0
+            && segment.payload == 0
+            && !segment.has_sack()
+            && lead(window.sent.get(), segment.acknowledgement) > 0;
+        let wanted = if is_duplicate { 0 } else { earned };
+        let needed_units = (open.max(least) + (1 << scale) - 1) >> scale;
+        let units = (wanted >> scale).max(needed_units).min(segment.window.into());
+        window.move_edge_to(segment.acknowledgement.wrapping_add(units << scale));
+        if least > self.handshake.segment_bytes() && units << scale > open {
+            self.probe_round_trip(segment, edge, now);
+        }
+        Grant::new(units as u16, forgiven)
+    }
+
+    /// Whether its windows fail to hold it to its share.
+    #[inline(always)]
+    pub(super) fn needs_backstop(&self) -> bool {
+        !self.handshake.is_complete() || self.handshake.is_overdrawn()
+    }
+
+    /// A little more than the share of the present round trip, in bytes on the wire. It is also no more
+    /// than the link can absorb beyond what the flow has shown that it sends, since a sender in slow
+    /// start spends its window at twice the link's rate.
+    #[inline(never)]
+    fn most_window(&self, segment: &Segment, share: &Share) -> u32 {
+        // Until a loss is repaired, the window must hold what follows it as well.
+        let round_trip = self.round_trip.micros() << u32::from(segment.has_sack());
+        let shown = self.pace.rate().over(round_trip) + share.growth_bytes.get();
+        share.rate().over(round_trip + round_trip / 8 + SLACK_MICROS).min(shown)
+    }
+
+    #[inline(never)]
+    fn earned_window(&self, segment: &Segment, most: u32, rate: ByteRate) -> u32 {
+        let (payload, frame) = self.framing(segment);
+        let untrimmed = i64::from(rate.over(self.round_trip.shortest_micros()));
+        let trimmed =
+            untrimmed + (i64::from(self.window.credit.get().cast_signed()) >> TRIM_PART.ilog2());
+        // What is beyond a loss is not acknowledged yet, so the credit says nothing.
+        let window = if segment.has_sack() { trimmed + untrimmed } else { trimmed };
+        (window.max(0).min(most.into()).cast_unsigned() * payload / frame) as u32
+    }
+
+    /// Two segments keep acknowledgements coming. Where many flows of two segments would stand in the
+    /// queue, some that are ahead of their share get one. That is a rest, until the receiver's delayed
+    /// acknowledgement, and the longer the queue the more of them take it.
+    #[inline(never)]
+    fn least_window(&self, segment: &Segment, terms: &Terms<'_>) -> u32 {
+        let queue =
+            self.round_trip.queueing_micros().saturating_sub(terms.share.tolerated_micros.get());
+        let chance = u64::from(queue) * u64::from(CERTAIN / (REST_MICROS / 2));
+        let is_ahead = self.window.credit.get().cast_signed() < 0;
+        if is_ahead && u64::from(terms.draw) < chance && segment.payload == 0 {
+            self.round_trip.abandon(segment);
+            return self.handshake.segment_bytes();
+        }
+        2 * self.handshake.segment_bytes()
+    }
+
+    #[inline(never)]
+    fn probe_round_trip(&self, segment: &Segment, old_edge: u32, now: Micros) {
+        let unused = lead(old_edge, self.window.sent.get()).max(0).cast_unsigned();
+        let is_waiting = unused < self.handshake.segment_bytes();
+        let sender = if is_waiting { Sender::Waiting } else { Sender::Unknown };
+        self.round_trip.offer(segment, old_edge, sender, now);
+    }
+
+    /// Earns credit for the time since the last acknowledgement, and pays for the `newly` acknowledged
+    /// bytes. Returns the debt that is written off.
+    #[inline(never)]
+    fn settle_credit(&self, segment: &Segment, newly: u32, most: u32, terms: &Terms<'_>) -> u32 {
+        let ((payload, frame), rate) = (self.framing(segment), terms.share.rate());
+        let credit = i64::from(self.window.credit.get().cast_signed())
+            + i64::from(rate.over(terms.now.lap(&self.window.last_credited)))
+            - (u64::from(newly) * frame / payload).cast_signed();
+        let untrimmed = i64::from(rate.over(self.round_trip.shortest_micros()));
+        let least = 2 * self.handshake.segment_bytes();
+        // Credit that could not widen the window lapses, and so does debt that could not narrow it.
+        let highest = (TRIM_PART * (i64::from(most) - untrimmed)).max(least.into());
+        let reserve = TRIM_PART * untrimmed + i64::from(rate.over(REST_MICROS) + 2 * least);
+        let (highest, reserve) = (highest.min(i32::MAX.into()), reserve.min(i32::MAX.into()));
+        self.window.credit.set(credit.min(highest).max(-reserve) as u32);
+        if credit >= -reserve {
+            self.handshake.set_overdrawn(self.handshake.is_overdrawn() && credit < 0);
+            return 0;
+        }
+        // A large scale rounds the edge forward faster than acknowledgements catch up with it, and a
+        // receiver that acknowledges what it has not got opens its own window.
+        let is_out_of_hand = self.window.open() > 2 * least
+            || lead(segment.acknowledgement, self.window.sent.get()) > 1;
+        self.handshake.set_overdrawn(is_out_of_hand);
+        if is_out_of_hand { 0 } else { (-reserve - credit) as u32 }
+    }
+
+    /// The payload of a full segment, and its size on the wire. Data has the same headers as its
+    /// acknowledgements, and the options come out of the segment.
+    #[inline(always)]
+    fn framing(&self, segment: &Segment) -> (u64, u64) {
+        let most = u64::from(self.handshake.segment_bytes());
+        let options = if segment.has_timestamps() { 12 } else { 0 };
+        (most.saturating_sub(options) | 1, most + u64::from(segment.fixed_header_bytes) | 1)
+    }
+
+    #[inline(always)]
+    fn activity(&self, rate: ByteRate) -> Activity {
+        let pace = u64::from(self.pace.kilobits_per_second());
+        if pace * BUSY_PART >= rate.kilobits_per_second() {
+            Activity::Busy
+        } else {
+            Activity::Sparse
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! The senders whose records a link believes.
+
+use core::net::IpAddr;
+
+use crate::shared::Shared;
+
+pub const MOST_TRUSTED_PREFIXES: usize = 16;
+
+/// The default believes everyone.
+#[derive(Debug, Default)]
+#[repr(C)]
+pub struct Trust {
+    is_selective: Shared<u32>,
+    count: Shared<u32>,
+    prefixes: [Prefix; MOST_TRUSTED_PREFIXES],
+}
+
+/// An IPv6 prefix, or IPv4's mapped into it, with the high word first.
+#[derive(Debug, Default)]
+#[repr(C)]
+struct Prefix {
+    address: [Shared<u64>; 2],
+    mask: [Shared<u64>; 2],
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Sender {
+    Trusted,
+    Untrusted,
+}
+
+impl Trust {
+    pub fn believe_all(&self) {
+        self.is_selective.set(0);
+    }
+
+    /// Takes the first [`MOST_TRUSTED_PREFIXES`] addresses, each with its prefix's length.
+    pub fn believe_only(&self, prefixes: impl IntoIterator<Item = (IpAddr, u8)>) {
+        let mut count = 0;
+        for (own, (address, length)) in self.prefixes.iter().zip(prefixes) {
+            let (address, length) = match address {
+                IpAddr::V4(address) => (address.to_ipv6_mapped(), u32::from(length) + 96),
+                IpAddr::V6(address) => (address, length.into()),
+            };
+            let mask = !u128::MAX.checked_shr(length).unwrap_or(0);
+            for (words, value) in [(&own.address, address.to_bits() & mask), (&own.mask, mask)] {
+                words[0].set((value >> 64) as u64);
+                words[1].set(value as u64);
+            }
+            count += 1;
+        }
+        self.count.set(count);
+        self.is_selective.set(1);
+    }
+
+    pub fn is_selective(&self) -> bool {
+        self.is_selective.get() != 0
+    }
+
+    #[inline(never)]
+    pub(crate) fn of(&self, high: u64, low: u64) -> Sender {
+        for number in 0..MOST_TRUSTED_PREFIXES {
+            if number as u32 >= self.count.get() {
+                break;
+            }
+            let Prefix { address, mask } = &self.prefixes[number];
+            if high & mask[0].get() == address[0].get() && low & mask[1].get() == address[1].get() {
+                return Sender::Trusted;
+            }
+        }
+        Sender::Untrusted
+    }
+}

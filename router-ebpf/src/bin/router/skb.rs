@@ -1,0 +1,54 @@
+//! A buffer under tc, which may stand for many packets and need not be linear.
+
+use aya_ebpf::bindings::{__sk_buff, TC_ACT_UNSPEC};
+use aya_ebpf::helpers::generated::bpf_skb_pull_data;
+use router_common::frame::Frame;
+use router_common::maps::Traffic;
+
+/// Lets the interface's other programs and filters run.
+pub(crate) const CONTINUE: i32 = TC_ACT_UNSPEC;
+/// How much of a non-linear buffer is made accessible when its headers are not.
+const HEADER_ROOM: u32 = 512;
+
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub(crate) struct Skb(pub *mut __sk_buff);
+
+impl Skb {
+    #[inline(always)]
+    pub(crate) fn fields(&self) -> &__sk_buff {
+        // SAFETY: the context is valid for as long as the program runs.
+        unsafe { &*self.0 }
+    }
+
+    #[inline(always)]
+    pub(crate) fn frame(&self) -> Frame<'_> {
+        let (start, end) = (self.fields().data as usize, self.fields().data_end as usize);
+        // SAFETY: the kernel lends the program these bytes, and its verifier refuses any use of
+        // them after a helper that may have moved them.
+        unsafe { Frame::from_raw(start as *mut u8, end as *mut u8) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn pull_headers(self) -> bool {
+        // SAFETY: the context is the kernel's, and no frame is in use.
+        unsafe { bpf_skb_pull_data(self.0, self.fields().len.min(HEADER_ROOM)) == 0 }
+    }
+
+    /// What the buffer becomes when it is cut into segments that each repeat `header` bytes.
+    #[inline(always)]
+    pub(crate) fn wire_size(self, header: u32) -> Traffic {
+        let (length, segment) = (self.fields().len, self.fields().gso_size);
+        if segment == 0 {
+            return Traffic { packets: 1, bytes: length.into() };
+        }
+        // A buffer from a virtual machine arrives without its count.
+        let segments = match self.fields().gso_segs {
+            0 => length.saturating_sub(header).div_ceil(segment).max(1),
+            segments => segments,
+        };
+        // At egress the kernel has counted too, and it can see a tunnel's inner headers.
+        let bytes = (length + (segments - 1) * header).max(self.fields().wire_len);
+        Traffic { packets: segments.into(), bytes: bytes.into() }
+    }
+}

@@ -2,6 +2,7 @@
 
 use core::net::IpAddr;
 
+use crate::frame::forget_wide;
 use crate::shared::Shared;
 
 pub const MOST_TRUSTED_PREFIXES: usize = 16;
@@ -11,7 +12,6 @@ pub const MOST_TRUSTED_PREFIXES: usize = 16;
 #[repr(C)]
 pub struct Trust {
     is_selective: Shared<u32>,
-    count: Shared<u32>,
     prefixes: [Prefix; MOST_TRUSTED_PREFIXES],
 }
 
@@ -37,20 +37,21 @@ impl Trust {
 
     /// Takes the first [`MOST_TRUSTED_PREFIXES`] addresses, each with its prefix's length.
     pub fn believe_only(&self, prefixes: impl IntoIterator<Item = (IpAddr, u8)>) {
-        let mut count = 0;
-        for (own, (address, length)) in self.prefixes.iter().zip(prefixes) {
+        let masked = prefixes.into_iter().map(|(address, length)| {
             let (address, length) = match address {
                 IpAddr::V4(address) => (address.to_ipv6_mapped(), u32::from(length) + 96),
                 IpAddr::V6(address) => (address, length.into()),
             };
             let mask = !u128::MAX.checked_shr(length).unwrap_or(0);
-            for (words, value) in [(&own.address, address.to_bits() & mask), (&own.mask, mask)] {
+            (address.to_bits() & mask, mask)
+        });
+        let matching_none = core::iter::repeat((1, 0));
+        for (own, (address, mask)) in self.prefixes.iter().zip(masked.chain(matching_none)) {
+            for (words, value) in [(&own.address, address), (&own.mask, mask)] {
                 words[0].set((value >> 64) as u64);
                 words[1].set(value as u64);
             }
-            count += 1;
         }
-        self.count.set(count);
         self.is_selective.set(1);
     }
 
@@ -61,11 +62,11 @@ impl Trust {
     #[inline(never)]
     pub(crate) fn of(&self, high: u64, low: u64) -> Sender {
         for number in 0..MOST_TRUSTED_PREFIXES {
-            if number as u32 >= self.count.get() {
-                break;
-            }
             let Prefix { address, mask } = &self.prefixes[number];
-            if high & mask[0].get() == address[0].get() && low & mask[1].get() == address[1].get() {
+            let difference = (high & mask[0].get() ^ address[0].get())
+                | (low & mask[1].get() ^ address[1].get());
+            // One branch for each prefix, since the verifier follows every one.
+            if forget_wide(difference) == 0 {
                 return Sender::Trusted;
             }
         }

@@ -32,7 +32,7 @@ impl Link<'_> {
         size: Traffic,
         now: Nanos,
     ) -> Verdict {
-        let Some(packet) = Packet::at(frame, place) else {
+        let Some(packet) = Packet::headers_at(frame, place) else {
             return Verdict::Pass;
         };
         let Some(key) = Key::of(&packet) else {
@@ -72,7 +72,7 @@ impl Link<'_> {
         (frame, place): (Frame<'_>, Place),
         now: Nanos,
     ) -> Option<u16> {
-        let key = Key::answered_by(&Packet::at(frame, place)?)?;
+        let key = Key::answered_by(&Packet::headers_at(frame, place)?)?;
         let mut seen = Sighting::new(key, Traffic::default(), Ecn::NotEct, now);
         seen.segment.read(frame, place, 0);
         let window = self.window_for(table, &seen);

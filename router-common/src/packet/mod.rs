@@ -34,6 +34,8 @@ pub struct Packet<'a> {
     pub payload_offset: u16,
     /// Where the IP header says that the packet ends.
     pub end_offset: u32,
+    /// Whether it is a datagram with room for a record, on one of the link's ports.
+    is_watched: bool,
     pub record: Option<RecordView<'a>>,
     /// For a TCP request, a value that the sequence number and the flow make.
     pub request_position: Option<u32>,
@@ -64,7 +66,7 @@ pub enum Ecn {
 impl<'a> Packet<'a> {
     #[inline(always)]
     pub fn parse(frame: Frame<'a>, format: &PacketFormat) -> Result<Self, Unparsed> {
-        network::parse(frame, format)
+        Self::at(frame, Place::find(frame, format)?).ok_or(Unparsed::Truncated)
     }
 
     /// What `then` makes of a packet with untagged Ethernet, a bare IP header, and TCP options as
@@ -98,6 +100,7 @@ impl<'a> Packet<'a> {
             transport_offset: 0,
             payload_offset,
             end_offset,
+            is_watched: false,
             record: None,
             request_position: None,
         }

@@ -1,23 +1,35 @@
 //! Where a packet's headers are, in one integer.
 //!
 //! The verifier checks a function again for every way of reaching it that it can tell apart. A place
-//! is all that passes from the parsers to the flow table, so it checks the table's code once.
+//! is all that the full parser hands on, so it checks what follows once.
 
-use super::transport::UDP_LENGTH;
-use super::{Packet, TCP};
-use crate::frame::{Frame, forget_wide, merge_paths};
+use super::transport::{TCP_LENGTH, UDP_LENGTH, tcp_record};
+use super::{Packet, TCP, Unparsed, network};
+use crate::frame::{Frame, forget, forget_wide, merge_paths};
+use crate::maps::PacketFormat;
+use crate::record::{Intent, RecordView, UDP_PREFIX};
 
 /// From the lowest bit: the length field of the IP header (16), the protocol (8), the offsets of the
-/// IP header (8) and of the ports (16), and three flags.
+/// IP header (8) and of the ports (16), and four flags.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(transparent)]
 pub struct Place(pub u64);
 
 impl Place {
-    const IPV6: u64 = 1 << 48;
-    const STAMPED: u64 = 1 << 49;
+    const WATCHED: u64 = 1 << 48;
+    const IPV6: u64 = 1 << 49;
+    const STAMPED: u64 = 1 << 50;
     /// Set in every place, so that a place and a small number can share an integer.
-    pub const PRESENT: u64 = 1 << 50;
+    pub const PRESENT: u64 = 1 << 51;
+
+    /// The full parser.
+    #[inline(always)]
+    pub fn find(frame: Frame<'_>, format: &PacketFormat) -> Result<Self, Unparsed> {
+        network::parse(frame, format).map(
+            #[inline(always)]
+            |packet| packet.place(),
+        )
+    }
 
     /// The same, for a packet whose record was believed.
     #[inline(always)]
@@ -57,7 +69,7 @@ impl Place {
     }
 
     #[inline(always)]
-    pub(super) fn protocol(self) -> u8 {
+    pub fn protocol(self) -> u8 {
         (self.0 >> 16) as u8
     }
 
@@ -89,20 +101,45 @@ impl<'a> Packet<'a> {
         Place(
             Place::PRESENT
                 | version
+                | (u64::from(self.is_watched) * Place::WATCHED)
                 | offsets << 24
                 | u64::from(self.protocol) << 16
                 | u64::from(length),
         )
     }
 
-    /// The IP header and the ports of the packet that had this `place`. It has no record.
+    /// The packet that is at `place`.
     #[inline(always)]
-    pub(crate) fn at(frame: Frame<'a>, place: Place) -> Option<Self> {
+    pub fn at(frame: Frame<'a>, place: Place) -> Option<Self> {
+        let mut packet = Self::headers_at(frame, place)?;
+        packet.payload_offset = place.payload_offset(frame);
+        packet.end_offset = forget(place.end_offset().unwrap_or(u32::MAX));
+        if place.0 & Place::WATCHED != 0 {
+            let record = RecordView::behind(frame.view(packet.payload_offset)?, UDP_PREFIX);
+            return Some(Self { record, ..packet });
+        }
+        if packet.protocol == TCP {
+            packet.record =
+                tcp_record(frame, packet.transport_offset + TCP_LENGTH, packet.payload_offset);
+        }
+        if packet.record.is_some_and(|record| record.intent() == Intent::Request) {
+            let sequence = frame.view::<8>(packet.transport_offset)?.u32::<4>();
+            packet.request_position = Some(sequence.wrapping_add(packet.flow_tag()));
+        }
+        Some(packet)
+    }
+
+    /// Only its IP header and its ports.
+    #[inline(always)]
+    pub(crate) fn headers_at(frame: Frame<'a>, place: Place) -> Option<Self> {
         let ip = (frame, frame.view(place.ip_offset())?, place.ip_offset());
         let mut packet = Self::new(ip, place.is_ipv6(), place.protocol(), 0, 0);
-        if place.transport_offset() != 0 {
-            packet.ports = frame.view::<4>(place.transport_offset())?.raw::<u32, 0>();
-        }
+        packet.transport_offset = place.transport_offset();
+        // Read whether or not it counts, since a branch here would double the verifier's work.
+        let ports = frame.view::<4>(packet.transport_offset)?.raw::<u32, 0>();
+        let has_ports =
+            (u32::from(packet.transport_offset).wrapping_neg().cast_signed() >> 31).cast_unsigned();
+        packet.ports = ports & forget(has_ports);
         Some(packet)
     }
 }

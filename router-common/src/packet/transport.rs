@@ -3,7 +3,7 @@
 use super::{Packet, TCP, UDP, Unparsed, need};
 use crate::frame::{Frame, merge_paths};
 use crate::maps::PacketFormat;
-use crate::record::{CARRIED_LENGTH, Intent, RecordView, TCP_PREFIX, UDP_PREFIX};
+use crate::record::{CARRIED_LENGTH, RecordView, TCP_PREFIX};
 
 pub(super) const TCP_LENGTH: u16 = 20;
 pub(super) const UDP_LENGTH: u16 = 8;
@@ -29,10 +29,7 @@ pub(super) fn parse<'a>(
         if length < TCP_LENGTH || u32::from(packet.payload_offset) > packet.end_offset {
             return Err(Unparsed::Malformed);
         }
-        packet.record = tcp_record(frame, offset + TCP_LENGTH, length - TCP_LENGTH)?;
-        if packet.record.is_some_and(|record| record.intent() == Intent::Request) {
-            packet.request_position = Some(header.u32::<4>().wrapping_add(packet.flow_tag()));
-        }
+        need::<1>(frame, merge_paths(packet.payload_offset - 1))?;
     } else if packet.protocol == UDP {
         let header = need::<8>(frame, offset)?;
         (packet.ports, packet.transport_offset) = (header.raw::<u32, 0>(), offset);
@@ -41,33 +38,27 @@ pub(super) fn parse<'a>(
         let has_room = u32::from(packet.payload_offset + CARRIED) <= packet.end_offset
             && !(1..UDP_LENGTH + CARRIED).contains(&header.u16::<4>());
         if has_room && format.has_udp_port(header.raw::<u16, 2>(), header.raw::<u16, 0>()) {
-            packet.record = RecordView::behind(need(frame, packet.payload_offset)?, UDP_PREFIX);
+            need::<CARRIED_LENGTH>(frame, packet.payload_offset)?;
+            packet.is_watched = true;
         }
     }
     Ok(packet)
 }
 
-/// Looks through the `length` bytes of options at `start`. It steps from option to option, so that
-/// bytes inside another option are never taken for a record.
+/// Looks through the options from `start` to `end`. It steps from option to option, so that bytes
+/// inside another option are never taken for a record.
 #[inline(always)]
-fn tcp_record(
-    frame: Frame<'_>,
-    start: u16,
-    length: u16,
-) -> Result<Option<RecordView<'_>>, Unparsed> {
-    if length < CARRIED {
-        return Ok(None);
-    }
-    let last = start + length - CARRIED;
+pub(super) fn tcp_record(frame: Frame<'_>, start: u16, end: u16) -> Option<RecordView<'_>> {
+    let last = end.checked_sub(CARRIED)?;
     let mut offset = start;
     for _ in 0..=LAST_RECORD_START {
         offset = merge_paths(offset);
         if offset > last {
             break;
         }
-        let option = need::<CARRIED_LENGTH>(frame, offset)?;
+        let option = frame.view::<CARRIED_LENGTH>(offset)?;
         if option.raw::<u32, 0>() == u32::from_ne_bytes(TCP_PREFIX) {
-            return Ok(RecordView::behind(option, TCP_PREFIX));
+            return RecordView::behind(option, TCP_PREFIX);
         }
         // No test for zero here: LLVM would reuse the tested byte as `None`, unseen by the verifier.
         offset += match (option.u8::<0>(), option.u8::<1>()) {
@@ -77,5 +68,5 @@ fn tcp_record(
             (_, length) => u16::from(length),
         };
     }
-    Ok(None)
+    None
 }

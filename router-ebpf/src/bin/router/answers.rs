@@ -6,7 +6,7 @@
 use aya_ebpf::helpers::generated::bpf_l4_csum_replace;
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
-use router_common::packet::{Packet, Place, TCP, Unparsed};
+use router_common::packet::{Packet, Place, TCP};
 
 use crate::skb::{CONTINUE, Skb};
 use crate::table::{KernelTable, now};
@@ -15,9 +15,6 @@ use crate::tc::FILTER_TARGETS;
 /// Where TCP's window and checksum are in its header.
 const WINDOW: usize = 14;
 const CHECKSUM: u32 = 16;
-/// What [`locate`] returns in place of a [`Place`].
-const NOT_TCP: u64 = 0;
-const TRUNCATED: u64 = 1;
 
 #[classifier]
 fn router_answers(ctx: TcContext) -> i32 {
@@ -29,14 +26,12 @@ fn router_answers(ctx: TcContext) -> i32 {
         skb.frame(),
         &link.state.format,
         #[inline(always)]
-        |packet| Some(place_if_tcp(&packet)),
+        |packet| Some(packet.place()),
     );
-    let mut place = common.unwrap_or_else(|| locate(skb));
-    if place == TRUNCATED && skb.pull_headers() {
-        place = locate(skb);
-    }
-    if place >= Place::PRESENT {
-        lower_window(skb, Place(place).merged());
+    if let Some(place) = common.or_else(|| skb.locate())
+        && place.protocol() == TCP
+    {
+        lower_window(skb, place.merged());
     }
     CONTINUE
 }
@@ -50,31 +45,10 @@ fn router_answers_filter(ctx: TcContext) -> i32 {
 }
 
 #[inline(never)]
-fn locate(skb: Skb) -> u64 {
-    let Some(link) = crate::link(skb.fields().ifindex) else {
-        return NOT_TCP;
-    };
-    match Packet::parse(skb.frame(), &link.state.format) {
-        Ok(packet) => place_if_tcp(&packet),
-        Err(Unparsed::Truncated) => TRUNCATED,
-        Err(_) => NOT_TCP,
-    }
-}
-
-#[inline(always)]
-fn place_if_tcp(packet: &Packet<'_>) -> u64 {
-    if packet.protocol == TCP { packet.place().0 } else { NOT_TCP }
-}
-
-#[inline(never)]
 fn lower_window(skb: Skb, place: Place) -> i32 {
     let Some(mut link) = crate::link(skb.fields().ifindex) else {
         return 0;
     };
-    // Options that are out of reach would have to count as a signature.
-    if skb.frame().view::<0>(place.payload_offset(skb.frame())).is_none() {
-        skb.pull_headers();
-    }
     let offset = place.transport_offset();
     if let Some(window) = link.answer(&KernelTable, (skb.frame(), place), now())
         && let Some(header) = skb.frame().view::<20>(offset)

@@ -4,6 +4,7 @@ use aya_ebpf::bindings::{__sk_buff, TC_ACT_UNSPEC};
 use aya_ebpf::helpers::generated::bpf_skb_pull_data;
 use router_common::frame::Frame;
 use router_common::maps::Traffic;
+use router_common::packet::{Place, Unparsed};
 
 /// Lets the interface's other programs and filters run.
 pub(crate) const CONTINUE: i32 = TC_ACT_UNSPEC;
@@ -29,6 +30,16 @@ impl Skb {
         unsafe { Frame::from_raw(start as *mut u8, end as *mut u8) }
     }
 
+    /// Runs the full parser, and again if it needed bytes that could be pulled in.
+    #[inline(always)]
+    pub(crate) fn locate(self) -> Option<Place> {
+        let mut found = find(self);
+        if found == Unparsed::Truncated as u64 && self.pull_headers() {
+            found = find(self);
+        }
+        (found >= Place::PRESENT).then(|| Place(found).merged())
+    }
+
     #[inline(always)]
     pub(crate) fn pull_headers(self) -> bool {
         // SAFETY: the context is the kernel's, and no frame is in use.
@@ -51,4 +62,13 @@ impl Skb {
         let bytes = (length + (segments - 1) * header).max(self.fields().wire_len);
         Traffic { packets: segments.into(), bytes: bytes.into() }
     }
+}
+
+/// A [`Place`] or an [`Unparsed`]. A function in eBPF returns one integer.
+#[inline(never)]
+fn find(skb: Skb) -> u64 {
+    let Some(link) = crate::link(skb.fields().ifindex) else {
+        return Unparsed::Foreign as u64;
+    };
+    Place::find(skb.frame(), &link.state.format).map_or_else(|cause| cause as u64, |place| place.0)
 }

@@ -12,7 +12,7 @@ use core::ffi::c_void;
 use router_common::datapath::Verdict;
 use router_common::frame::View;
 use router_common::maps::Traffic;
-use router_common::packet::{Packet, Place, TCP, UDP, Unparsed};
+use router_common::packet::{Packet, Place, UDP};
 use router_common::record::{CARRIED_LENGTH, RecordView, UDP_PREFIX};
 use router_common::trust::Sender;
 
@@ -23,11 +23,8 @@ use crate::table::{KernelTable, now};
 #[btf_map]
 pub(crate) static FILTER_TARGETS: ProgramArray<2> = ProgramArray::new();
 
-/// A function in eBPF returns one integer. This one is an action, one of the constants below, or the
-/// [`Place`] of a packet that goes on to the flow table.
+/// An action, or the [`Place`] of a packet that goes on to the flow table.
 type Outcome = u64;
-const TRUNCATED: Outcome = 1 << 32;
-const UNPARSED: Outcome = 2 << 32;
 
 #[classifier]
 fn router_tc(ctx: TcContext) -> i32 {
@@ -46,13 +43,12 @@ fn router_tc(ctx: TcContext) -> i32 {
             },
         ) {
         outcome
+    } else if let Some(place) = skb.locate() {
+        uncommon(skb, place)
     } else {
-        uncommon(skb)
+        return unparsed(skb);
     };
-    if outcome < TRUNCATED {
-        return outcome as i32;
-    }
-    if outcome < Place::PRESENT { unparsed(skb) } else { track(skb, Place(outcome).merged()) }
+    if outcome < Place::PRESENT { outcome as i32 } else { track(skb, Place(outcome).merged()) }
 }
 
 /// The entry point on kernels without tcx, where a filter outlives the daemon. The kernel empties
@@ -64,23 +60,15 @@ fn router_tc_filter(ctx: TcContext) -> i32 {
     CONTINUE
 }
 
-#[inline(always)]
-fn uncommon(skb: Skb) -> Outcome {
-    let outcome = attempt(skb);
-    if outcome == TRUNCATED && skb.pull_headers() { attempt(skb) } else { outcome }
-}
-
 #[inline(never)]
-fn attempt(skb: Skb) -> Outcome {
+fn uncommon(skb: Skb, place: Place) -> Outcome {
     let Some(mut link) = crate::link(skb.fields().ifindex) else {
-        return UNPARSED;
+        return carry_out(skb, Verdict::Pass);
     };
-    let packet = match Packet::parse(skb.frame(), &link.state.format) {
-        Ok(packet) => packet,
-        Err(Unparsed::Truncated) => return TRUNCATED,
-        Err(_) => return UNPARSED,
+    let Some(packet) = Packet::at(skb.frame(), place) else {
+        return carry_out(skb, Verdict::Pass);
     };
-    let header = if matches!(packet.protocol, TCP | UDP) { packet.payload_offset } else { 0 };
+    let header = packet.payload_offset;
     let (size, sender) = (skb.wire_size(header.into()), link.sender_of(&packet));
     let outcome = carry_out(skb, link.forward(&packet, size, sender));
     if packet.protocol == UDP && packet.record.is_some() && size.packets > 1 {

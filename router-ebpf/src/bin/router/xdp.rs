@@ -49,10 +49,10 @@ fn uncommon(ctx: XdpContext) -> u64 {
     let Some(mut link) = crate::link(ifindex) else {
         return XDP_PASS.into();
     };
-    let size = size(&ctx);
-    match Packet::parse(frame(&ctx), &link.state.format) {
-        Ok(packet) => outcome(link.forward(&packet, size, link.sender_of(&packet))),
+    match Place::find(frame(&ctx), &link.state.format) {
+        Ok(place) => forward(ctx, place.merged()),
         Err(cause) => {
+            let size = size(&ctx);
             link.pass_unparsed(size);
             debug!(
                 &ctx,
@@ -64,6 +64,16 @@ fn uncommon(ctx: XdpContext) -> u64 {
             XDP_PASS.into()
         }
     }
+}
+
+#[inline(never)]
+fn forward(ctx: XdpContext, place: Place) -> u64 {
+    let size = size(&ctx);
+    let link = crate::link(ctx.ingress_ifindex() as u32);
+    let Some((mut link, packet)) = link.zip(Packet::at(frame(&ctx), place)) else {
+        return XDP_PASS.into();
+    };
+    outcome(link.forward(&packet, size, link.sender_of(&packet)))
 }
 
 #[inline(always)]

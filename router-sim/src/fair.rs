@@ -11,6 +11,9 @@ use router_laws::source::{MarkEstimator, Source, Terms};
 use crate::scenario::{Flow, Link, Scenario, Transport};
 use crate::trace::{FlowTrace, Trace};
 
+/// The part of a link that its flows are owed however many acknowledgements cross it.
+const LEAST_LEFT: f64 = 0.01;
+
 pub(crate) struct FairShares<'a> {
     scenario: &'a Scenario,
     trace: &'a Trace,
@@ -23,6 +26,8 @@ pub(crate) struct FairShares<'a> {
 struct Problem {
     counts: Vec<f64>,
     changes_made: usize,
+    /// For each link.
+    acknowledgements: Vec<Rate>,
 }
 
 impl<'a> FairShares<'a> {
@@ -43,17 +48,35 @@ impl<'a> FairShares<'a> {
         let problem = Problem {
             counts: self.scenario.flows.iter().zip(&self.trace.flows).map(count).collect(),
             changes_made: changes.filter(|change| change.at <= middle).count(),
+            acknowledgements: self.acknowledgements(&span),
         };
         let rates = match self.solved.take() {
             Some((solved, rates)) if solved == problem => rates,
-            _ => self.solve(&problem.counts, middle),
+            _ => self.solve(&problem, middle),
         };
         &self.solved.insert((problem, rates)).1
     }
 
-    fn solve(&self, counts: &[f64], time: Duration) -> Vec<Rate> {
+    /// What each link carried for the flows that go the other way.
+    fn acknowledgements(&self, span: &Range<Duration>) -> Vec<Rate> {
+        let mut rates = vec![Rate::ZERO; self.scenario.links.len()];
+        for (flow, trace) in self.scenario.flows.iter().zip(&self.trace.flows) {
+            for link in flow.path.iter().filter_map(|&link| self.scenario.opposite(link)) {
+                rates[link] += Rate::from_bps(trace.returned.mean(span.clone()) * 8.0);
+            }
+        }
+        rates
+    }
+
+    fn solve(&self, problem: &Problem, time: Duration) -> Vec<Rate> {
+        let counts = &problem.counts;
+        // Acknowledgements obey no price, so the flows share what those leave.
+        let left = |(link, taken): (&Link, &Rate)| {
+            let whole = resource(link, time);
+            Resource { target: (whole.target - *taken).max(whole.target * LEAST_LEFT), ..whole }
+        };
         let resources: Vec<Resource> =
-            self.scenario.links.iter().map(|link| resource(link, time)).collect();
+            self.scenario.links.iter().zip(&problem.acknowledgements).map(left).collect();
         let demands: Vec<Demand<'_>> = (self.scenario.flows.iter().zip(&self.sources).zip(counts))
             .map(|((flow, source), &count)| Demand {
                 path: &flow.path,
@@ -93,7 +116,9 @@ fn terms(scenario: &Scenario, flow: &Flow) -> Terms {
         .iter()
         .any(|&link| scenario.links[link].law.as_ref().is_some_and(|law| law.couples()));
     match flow.transport {
-        Transport::Constant if !is_held => Terms { min_rate: terms.peak_rate, ..terms },
+        Transport::Constant | Transport::Call if !is_held => {
+            Terms { min_rate: terms.peak_rate, ..terms }
+        }
         _ => terms,
     }
 }

@@ -42,6 +42,10 @@ pub struct FlowSummary {
     pub completion_ms: Option<Times>,
     pub unfinished: u64,
     pub rtt_ms: Option<Times>,
+    /// Packets lost over packets sent. For TCP, those sent again count as lost.
+    pub loss: Option<f64>,
+    /// Of a call's packets, from end to end.
+    pub queue_delay_ms: Option<Times>,
     /// From the first flow's request to its first data.
     pub start_delay_ms: Option<f64>,
     /// Its rate over the round trip after that.
@@ -113,6 +117,8 @@ impl FlowSummary {
             completion_ms: Times::of(&trace.completions),
             unfinished: trace.unfinished,
             rtt_ms: Times::of(&trace.round_trips),
+            loss: trace.loss,
+            queue_delay_ms: Times::of(&trace.queue_delays),
             start_delay_ms: trace.start.map(|(delay, _)| milliseconds(delay)),
             start_rate_bps: trace.start.map(|(_, rate)| rate.bps()),
         }

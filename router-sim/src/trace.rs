@@ -24,6 +24,8 @@ pub struct Trace {
 pub struct FlowTrace {
     /// Bytes on the wire that reached the receivers.
     pub delivered: Series,
+    /// Bytes on the wire that came back to the senders, where they are counted.
+    pub returned: Series,
     /// Seconds that flows were running, summed over the group.
     pub running: Series,
     /// What each flow delivered, where the flows of a group can differ.
@@ -39,6 +41,10 @@ pub struct FlowTrace {
     pub start: Option<(Duration, Rate)>,
     /// Round trips as the senders measured them.
     pub round_trips: Vec<Duration>,
+    /// The part of the packets sent that was lost.
+    pub loss: Option<f64>,
+    /// How long each packet waited on its way, where the receiver can tell.
+    pub queue_delays: Vec<Duration>,
 }
 
 /// One link. What is not a series covers the time after `omit`.
@@ -114,6 +120,7 @@ impl FlowTrace {
         let series = Series::new(scenario.duration);
         Self {
             delivered: series.clone(),
+            returned: series.clone(),
             running: series,
             members: Vec::new(),
             efficiency: 1.0,
@@ -122,6 +129,8 @@ impl FlowTrace {
             unfinished: 0,
             start: None,
             round_trips: Vec::new(),
+            loss: None,
+            queue_delays: Vec::new(),
         }
     }
 

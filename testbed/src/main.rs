@@ -122,8 +122,13 @@ fn scenario(options: &RunOptions) -> Result<()> {
         "--baseline takes cubic, bbr or dctcp"
     );
     scenario.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+    let has_followers = scenario.flows.iter().any(|flow| flow.transport.has_record());
     let baseline = |tcp: &Transport| {
-        run(&format!("plain {}", tcp.spell().to_uppercase()), without_control(&scenario, *tcp))
+        let label = match has_followers {
+            true => format!("plain {}", tcp.spell().to_uppercase()),
+            false => "no control".to_owned(),
+        };
+        run(&label, without_control(&scenario, *tcp))
     };
     let mut runs = options.baseline.iter().map(baseline).collect::<Result<Vec<_>>>()?;
     runs.push(run("router-ctl", scenario)?);

@@ -67,14 +67,13 @@ pub(crate) fn watch_queues(
     start: Instant,
 ) -> Result<Trace> {
     let mut trace = Trace::new(scenario);
-    let mut shapers = network
-        .routers
-        .iter()
-        .map(|router| Qdiscs::open(&router.namespace, &["out".to_owned()]))
+    let mut shapers = (network.shapers())
+        .map(|shaper| Qdiscs::open(&shaper.namespace, std::slice::from_ref(&shaper.device)))
         .collect::<Result<Vec<_>>>()?;
-    let receivers: Vec<String> =
-        (0..scenario.flows.len()).map(|number| format!("receiver{number}")).collect();
-    let mut receivers = Qdiscs::open(&network.fabric, &receivers)?;
+    let hosts: Vec<String> = (0..scenario.flows.len())
+        .flat_map(|number| [format!("receiver{number}"), format!("sender{number}")])
+        .collect();
+    let mut hosts = Qdiscs::open(&network.fabric, &hosts)?;
     let period = SAMPLE_PERIOD * scenario.links.len().div_ceil(2) as u32;
     run_promptly();
     sleep_until(start)?;
@@ -96,20 +95,20 @@ pub(crate) fn watch_queues(
                 });
             })?;
         }
-        if start.elapsed() >= receivers.last_read + scenario.duration / (2 * BINS as u32)
+        if start.elapsed() >= hosts.last_read + scenario.duration / (2 * BINS as u32)
             || start.elapsed() >= scenario.duration
         {
-            receivers.read(start, |number, span, before, now| {
-                trace.flows[number]
-                    .delivered
-                    .add(&span, (now.sent_bytes - before.sent_bytes) as f64)
+            hosts.read(start, |port, span, before, now| {
+                let flow = &mut trace.flows[port / 2];
+                let series = if port % 2 == 0 { &mut flow.delivered } else { &mut flow.returned };
+                series.add(&span, (now.sent_bytes - before.sent_bytes) as f64)
             })?;
         }
     }
     Ok(trace)
 }
 
-/// Each daemon's status over time.
+/// Each link's status over time.
 pub(crate) struct Statuses(Vec<Vec<(Duration, LinkStatus)>>);
 
 pub(crate) fn watch_daemons(
@@ -117,7 +116,7 @@ pub(crate) fn watch_daemons(
     network: &Network,
     start: Instant,
 ) -> Result<Statuses> {
-    let mut statuses = vec![Vec::new(); network.routers.len()];
+    let mut statuses = vec![Vec::new(); scenario.links.len()];
     let period = (scenario.duration / BINS as u32)
         .max(LEAST_STATUS_PERIOD * scenario.links.len().div_ceil(4) as u32);
     let mut time = Duration::ZERO;
@@ -125,15 +124,10 @@ pub(crate) fn watch_daemons(
         let milestone = if time < scenario.omit { scenario.omit } else { scenario.duration };
         time = (time + period).min(milestone);
         sleep_until(start + time)?;
-        for (router, statuses) in network.routers.iter().zip(&mut statuses) {
-            statuses.extend(
-                router
-                    .daemon
-                    .as_ref()
-                    .map(|daemon| daemon.link())
-                    .transpose()?
-                    .map(|status| (time, status)),
-            );
+        for router in &network.routers {
+            for (link, status) in router.statuses(scenario)? {
+                statuses[link].push((time, status));
+            }
         }
     }
     Ok(Statuses(statuses))
@@ -141,7 +135,7 @@ pub(crate) fn watch_daemons(
 
 impl Statuses {
     pub(crate) fn add_to(&self, scenario: &Scenario, trace: &mut Trace) {
-        for (statuses, trace) in self.0.iter().zip(&mut trace.links) {
+        for ((statuses, link), trace) in self.0.iter().zip(&scenario.links).zip(&mut trace.links) {
             let mut before = &(Duration::ZERO, LinkStatus::default());
             for entry @ (time, status) in statuses {
                 let span = before.0..*time;
@@ -153,7 +147,8 @@ impl Statuses {
                 if span.start >= scenario.omit {
                     let dropped = (status.dropped - before.1.dropped) as f64;
                     trace.drops += dropped;
-                    trace.packets += dropped;
+                    // A queue upstream has counted them already.
+                    trace.packets += if link.upstream { 0.0 } else { dropped };
                 }
                 before = entry;
             }

@@ -95,14 +95,23 @@ impl Namespace {
     }
 
     pub fn wait_for_listener(&self, port: u16) -> Result<()> {
+        self.wait_for_socket(["tcp", "tcp6"], port, "0A")
+    }
+
+    pub fn wait_for_udp_server(&self, port: u16) -> Result<()> {
+        self.wait_for_socket(["udp", "udp6"], port, "07")
+    }
+
+    /// `state` is as the tables under `/proc/net` show it.
+    fn wait_for_socket(&self, tables: [&str; 2], port: u16, state: &str) -> Result<()> {
         let listening = |line: &str| {
             let fields: Vec<&str> = line.split_whitespace().collect();
             fields.get(1).is_some_and(|local| local.ends_with(&format!(":{port:04X}")))
-                && fields.get(3) == Some(&"0A")
+                && fields.get(3) == Some(&state)
         };
         wait_for("a server to listen", || {
             let tables = self.enter(|| {
-                ["tcp", "tcp6"].map(|table| {
+                tables.map(|table| {
                     fs::read_to_string(format!("/proc/thread-self/net/{table}")).unwrap_or_default()
                 })
             });

@@ -109,14 +109,13 @@ fn check(scenario: &Scenario) -> Result<()> {
 }
 
 fn make_changes(scenario: &Scenario, network: &Network, start: Instant) -> Result<()> {
-    let links = scenario.links.iter().zip(&network.routers);
-    let mut changes: Vec<_> = links
-        .flat_map(|(link, router)| link.changes.iter().map(move |change| (change.at, link, router)))
+    let mut changes: Vec<_> = (scenario.links.iter().zip(&network.routers))
+        .flat_map(|(link, router)| link.changes.iter().map(move |change| (change.at, router)))
         .collect();
     changes.sort_by_key(|change| change.0);
-    for (at, link, router) in changes.into_iter().filter(|change| change.0 < scenario.duration) {
+    for (at, router) in changes.into_iter().filter(|change| change.0 < scenario.duration) {
         sleep_until(start + at)?;
-        router.change(link, at)?;
+        router.change(scenario, at)?;
     }
     Ok(())
 }

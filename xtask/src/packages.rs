@@ -18,6 +18,9 @@ pub(crate) const TESTBED: &[Package] = &[
     ("curl", "curl"),
     ("nftables", "nft"),
     ("iputils-ping", "ping"),
+    ("ngtcp2-server", "gtlsserver"),
+    ("ngtcp2-client", "gtlsclient"),
+    ("openssl", "openssl"),
 ];
 
 pub(crate) fn missing(packages: &[Package]) -> Vec<&'static str> {

@@ -7,7 +7,7 @@ use router_laws::text::Spelled;
 use router_laws::{Bytes, Probability, Rate};
 
 use super::fluid;
-use crate::scenario::{Flow, Model, Scenario, Transport};
+use crate::scenario::{Flow, Link, Model, Scenario, Transport};
 
 /// Steps times links and hops of flow groups: a few minutes.
 const MOST_FLUID_WORK: f64 = 1e10;
@@ -26,22 +26,35 @@ pub struct Refusal {
 }
 
 pub(super) fn check(scenario: &Scenario) -> Result<(), Refusal> {
-    let of_links =
-        scenario.links.iter().find(|link| link.loss > Probability::ZERO || !link.qdisc.is_empty());
-    let cause = (of_links.map(|link| {
-        format!("link {:?} has loss or a qdisc, which only the testbed runs", link.name)
-    }))
-    .or_else(|| {
-        scenario
-            .flows
-            .iter()
-            .find_map(|flow| Some(format!("flow {:?} {}", flow.name, unsupported(scenario, flow)?)))
-    })
-    .or_else(|| match scenario.model {
-        Model::Fluid => too_large_as_fluid(scenario),
-        Model::Packet => too_large_as_packets(scenario),
-    });
+    let of_link = |link: &Link| {
+        let name = &link.reverses.map_or(link, |forward| &scenario.links[forward]).name;
+        Some(format!("link {name:?} has {}, which only the testbed runs", unmodelled(link)?))
+    };
+    let cause = scenario
+        .links
+        .iter()
+        .find_map(of_link)
+        .or_else(|| {
+            scenario.flows.iter().find_map(|flow| {
+                Some(format!("flow {:?} {}", flow.name, unsupported(scenario, flow)?))
+            })
+        })
+        .or_else(|| match scenario.model {
+            Model::Fluid => too_large_as_fluid(scenario),
+            Model::Packet => too_large_as_packets(scenario),
+        });
     cause.map_or(Ok(()), |cause| Err(Refusal { file: scenario.name.clone(), cause }))
+}
+
+fn unmodelled(link: &Link) -> Option<&'static str> {
+    [
+        (link.loss > Probability::ZERO || !link.qdisc.is_empty(), "loss or a qdisc"),
+        (link.reverses.is_some(), "a reverse_capacity"),
+        (link.upstream, "its queue upstream"),
+        (link.trust.as_ref().is_some_and(|trust| trust != "all"), "senders that it does not trust"),
+    ]
+    .into_iter()
+    .find_map(|(has, what)| has.then_some(what))
 }
 
 fn unsupported(scenario: &Scenario, flow: &Flow) -> Option<String> {
@@ -51,7 +64,10 @@ fn unsupported(scenario: &Scenario, flow: &Flow) -> Option<String> {
         flow.delays.iter().any(|delays| delays.forward + delays.feedback != flow.base_rtt)
             || !flow.delays.is_sorted_by_key(|delays| delays.forward);
     let cause = match flow.transport {
+        Transport::Constant if flow.records => "ignores its records, which only the testbed runs",
         Transport::Constant => return None,
+        Transport::QuicCubic | Transport::QuicBbr => "is QUIC, which only the testbed runs",
+        Transport::Call => "is a call, which only the testbed runs",
         Transport::Cubic | Transport::Bbr | Transport::Dctcp => {
             return Some(format!("is {} TCP, which only the testbed runs", flow.transport.spell()));
         }

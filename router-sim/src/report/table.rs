@@ -26,6 +26,9 @@ const FLOW_COLUMNS: &[Column<FlowSummary>] = &[
     ("Rate", |flow| (flow.rate_bps > 0.0).then(|| rate(flow.rate_bps))),
     ("Fair rate", |flow| flow.distance.map(|_| rate(flow.fair_rate_bps))),
     ("Distance", |flow| flow.distance.map(|distance| format!("{:+.1}%", distance * 100.0))),
+    ("Loss", |flow| flow.loss.map(|loss| format!("{:.2}%", loss * 100.0))),
+    ("Queue p50", |flow| flow.queue_delay_ms.map(|times| milliseconds(times.p50))),
+    ("Queue p99", |flow| flow.queue_delay_ms.map(|times| milliseconds(times.p99))),
     ("Charge", |flow| flow.charge.map(|charge| format!("{charge:.2}"))),
     ("Mean time", |flow| flow.completion_ms.map(|times| milliseconds(times.mean))),
     ("p99 time", |flow| flow.completion_ms.map(|times| milliseconds(times.p99))),
@@ -74,7 +77,7 @@ pub fn comparison(runs: &[Run]) -> Table {
         let shown: &[&str] = if flow.completion_ms.is_some() {
             &["Mean time", "p99 time", "Unfinished"]
         } else {
-            &["Rate"]
+            &["Rate", "Loss", "Queue p50"]
         };
         for (heading, cell) in FLOW_COLUMNS.iter().filter(|(heading, _)| shown.contains(heading)) {
             add(format!("{}: {}", flow.name, heading.to_lowercase()), &|summary| {

@@ -48,7 +48,11 @@ pub(super) fn parse(document: &Document) -> Result<Scenario, Error> {
     }
     let numbers = number(document, "link", keys.link.iter().map(|link| &link.name))?;
     number(document, "flow", keys.flow.iter().map(|flow| &flow.name))?;
-    let links = keys.link.iter().map(|link| link.check(document)).collect::<Result<Vec<_>, _>>()?;
+    let mut links =
+        keys.link.iter().map(|link| link.check(document)).collect::<Result<Vec<_>, _>>()?;
+    for (number, link) in keys.link.iter().enumerate() {
+        links.extend(link.way_back(document, &links, number)?);
+    }
 
     let network = Network { links: &links, numbers, end: duration };
     let (mut flows, mut total) = (Vec::new(), 0);

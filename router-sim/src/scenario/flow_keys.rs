@@ -12,9 +12,11 @@ use router_laws::{Bytes, Rate};
 use serde::Deserialize;
 
 use super::file::span_or;
-use super::{Delays, Flow, Link, Transport};
+use super::{CALL_PAYLOAD_BYTES, CALL_PERIOD, Delays, Flow, Link, Transport, opposite};
 
 const LONGEST_PATH: usize = 64;
+/// With its Ethernet, IPv4 and UDP headers.
+const CALL_FRAME: Bytes = Bytes::new((14 + 20 + 8 + CALL_PAYLOAD_BYTES) as f64);
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -37,6 +39,8 @@ pub(super) struct FlowKeys {
     ecn: Option<Field>,
     arrivals: Option<Field>,
     sizes: Option<Field>,
+    reverse: Option<Field>,
+    records: Option<Field>,
 }
 
 /// What a flow's keys refer to.
@@ -49,15 +53,22 @@ pub(super) struct Network<'a> {
 impl FlowKeys {
     /// Everything but the source, whose defaults depend on the other flows.
     pub(super) fn check(&self, document: &Document, network: &Network<'_>) -> Result<Flow, Error> {
-        let path = self.check_path(document, &network.numbers)?;
+        let reverse = document.optional("reverse", &self.reverse)?.unwrap_or(false);
+        let mut path = self.check_path(document, &network.numbers)?;
+        if reverse {
+            path = self.turn_round(document, network.links, &path)?;
+        }
+        let transport = document.optional("transport", &self.transport)?.unwrap_or(Transport::Udp);
+        let own_rate = (transport == Transport::Call).then(|| CALL_FRAME.per(CALL_PERIOD));
         let delays = self.check_delays(document, network, &path)?;
         let flow = Flow {
             name: document.value::<Name>("name", &self.name)?.0,
             path,
+            reverse,
             count: document.optional("count", &self.count)?.unwrap_or(1),
             weight: document.optional("weight", &self.weight)?.unwrap_or(NonZeroU8::MIN),
             min_rate: document.optional("min_rate", &self.min_rate)?.unwrap_or(Rate::ZERO),
-            peak_rate: document.optional("peak_rate", &self.peak_rate)?,
+            peak_rate: document.optional("peak_rate", &self.peak_rate)?.or(own_rate),
             source: SourceChoice::default(),
             start: document.optional("start", &self.start)?.unwrap_or_default(),
             stop: document.optional("stop", &self.stop)?.unwrap_or(network.end).min(network.end),
@@ -68,12 +79,22 @@ impl FlowKeys {
                 .max()
                 .unwrap_or_default(),
             delays,
-            transport: document.optional("transport", &self.transport)?.unwrap_or(Transport::Udp),
+            transport,
             ecn: document.optional("ecn", &self.ecn)?.unwrap_or(false),
+            records: document.optional("records", &self.records)?.unwrap_or(false),
             arrivals: document.optional("arrivals", &self.arrivals)?,
             sizes: document.optional("sizes", &self.sizes)?.unwrap_or_default(),
         };
-        let (field, cause) = if flow.count == 0 {
+        match self.fault(&flow) {
+            Some((field, cause)) => Err(document.error_at(span_or(field, &self.name), cause)),
+            None => Ok(flow),
+        }
+    }
+
+    /// A key that does not go with the others, and why.
+    fn fault(&self, flow: &Flow) -> Option<(&Option<Field>, &'static str)> {
+        let runs_freely = flow.transport.is_quic() || flow.transport == Transport::Call;
+        Some(if flow.count == 0 {
             (&self.count, "count: give 1 or more")
         } else if flow.start >= flow.stop {
             (&self.start, "the flow never runs: start it before its stop and the scenario's end")
@@ -83,6 +104,10 @@ impl FlowKeys {
             (&self.size, "size: give 1B or more")
         } else if flow.transport == Transport::Constant && flow.peak_rate.is_none() {
             (&self.transport, "a constant flow needs a peak_rate to send at")
+        } else if runs_freely && (self.peak_rate.is_some() || self.size.is_some()) {
+            (&self.transport, "QUIC flows and calls take no peak_rate and no size")
+        } else if flow.records && flow.transport != Transport::Constant {
+            (&self.records, "records: only a constant flow has this choice")
         } else if !flow.transport.has_record()
             && (flow.weight.get() > 1 || flow.min_rate > Rate::ZERO)
         {
@@ -99,9 +124,8 @@ impl FlowKeys {
                 "arrivals need a size and a TCP transport, and take the place of count",
             )
         } else {
-            return Ok(flow);
-        };
-        Err(document.error_at(span_or(field, &self.name), cause))
+            return None;
+        })
     }
 
     /// The flow's source. One that names none gets the kind that its path's laws were made for.
@@ -158,6 +182,22 @@ impl FlowKeys {
             return Err(document.error_at(field.span(), cause));
         }
         Ok(path)
+    }
+
+    /// The ways back of `path`, from its far end.
+    fn turn_round(
+        &self,
+        document: &Document,
+        links: &[Link],
+        path: &[usize],
+    ) -> Result<Vec<usize>, Error> {
+        let way_back = |&link: &usize| {
+            opposite(links, link).ok_or_else(|| {
+                let cause = format!("reverse: give link {:?} a reverse_capacity", links[link].name);
+                document.error_at(span_or(&self.reverse, &self.name), cause)
+            })
+        };
+        path.iter().rev().map(way_back).collect()
     }
 
     fn check_delays(

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use router_input::{Document, Error, Field, LawParams, Name};
+use router_input::{Document, Error, Field, LawParams, Name, QueueSource};
 use router_laws::link::{DEFAULT_INTERVAL, DEFAULT_LAW, LawChoice, LinkCapacity};
 use router_laws::params::Params;
 use router_laws::{Probability, Rate};
@@ -32,6 +32,9 @@ pub(super) struct LinkKeys {
     queue: Option<Field>,
     loss: Option<Field>,
     qdisc: Option<Field>,
+    reverse_capacity: Option<Field>,
+    upstream: Option<Field>,
+    trust: Option<Field>,
 }
 
 #[derive(Deserialize)]
@@ -69,7 +72,14 @@ impl LinkKeys {
             queue: document.optional("queue", &self.queue)?.unwrap_or_default(),
             loss: document.optional("loss", &self.loss)?.unwrap_or_default(),
             qdisc: qdisc.map(str::to_owned).collect(),
+            upstream: document.optional("upstream", &self.upstream)?.unwrap_or(false),
+            trust: self.trust.as_ref().map(|trust| trust.get_ref().0.clone()),
+            reverses: None,
         };
+        if link.upstream && link.queue == QueueSource::Qdisc {
+            let cause = "queue: a router cannot read a queue that is upstream of it";
+            return Err(document.error_at(span_or(&self.queue, &self.name), cause));
+        }
         for keys in &self.change {
             let at = document.value("at", &keys.at)?;
             if link.changes.last().is_some_and(|earlier| earlier.at >= at) {
@@ -89,6 +99,42 @@ impl LinkKeys {
             });
         }
         Ok(link)
+    }
+
+    /// The way back of the link with this number, if it has a capacity. It has the same law and
+    /// buffer time, and takes the changes of the law's parameters.
+    pub(super) fn way_back(
+        &self,
+        document: &Document,
+        links: &[Link],
+        number: usize,
+    ) -> Result<Option<Link>, Error> {
+        let Some(field) = &self.reverse_capacity else {
+            return Ok(None);
+        };
+        let LinkCapacity(capacity) = document.value("reverse_capacity", field)?;
+        let forward = &links[number];
+        let name = format!("{}-reverse", forward.name);
+        if links.iter().any(|link| link.name == name) {
+            let cause = format!("the way back is named {name:?}, as another link is: rename one");
+            return Err(document.error_at(field.span(), cause));
+        }
+        let resized = |law: &Option<LawChoice>| {
+            let params = law.as_ref().map(LawChoice::params).cloned().unwrap_or_default();
+            self.law(document, &params, &LawParams::default(), capacity)
+        };
+        let change =
+            |change: &Change| Ok(Change { at: change.at, capacity, law: resized(&change.law)? });
+        Ok(Some(Link {
+            name,
+            capacity,
+            law: resized(&forward.law)?,
+            changes: forward.changes.iter().map(change).collect::<Result<_, Error>>()?,
+            loss: Probability::ZERO,
+            upstream: false,
+            reverses: Some(number),
+            ..forward.clone()
+        }))
     }
 
     /// The link's law, with `params` laid over `earlier`.

@@ -17,6 +17,9 @@ pub use self::random::random;
 
 pub const MOST_LINKS: usize = 10_000;
 pub const MOST_FLOWS: u64 = 1_000_000;
+/// The time between a call's packets.
+pub const CALL_PERIOD: Duration = Duration::from_millis(10);
+pub const CALL_PAYLOAD_BYTES: usize = 160;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Scenario {
@@ -29,6 +32,7 @@ pub struct Scenario {
     pub seed: u64,
     /// Whether the testbed's hosts hand whole batches to the network, with unfinished checksums.
     pub offloads: bool,
+    /// The file's links, and after them the ways back of those that have a `reverse_capacity`.
     pub links: Vec<Link>,
     pub flows: Vec<Flow>,
     /// Choices that are allowed but unwise.
@@ -40,7 +44,7 @@ pub struct Scenario {
 pub struct Link {
     pub name: String,
     pub capacity: Rate,
-    /// One way. Acknowledgements take as long to return, and meet no queue.
+    /// One way. Acknowledgements take as long to return.
     pub delay: Duration,
     /// The queue's limit, as a time at the first capacity.
     pub buffer: Duration,
@@ -60,6 +64,12 @@ pub struct Link {
     pub loss: Probability,
     /// The words that `tc` takes for a qdisc in place of the FIFO.
     pub qdisc: Vec<String>,
+    /// Whether the queue comes before the router, as a provider's does.
+    pub upstream: bool,
+    /// The senders whose records the daemon believes, as it spells them.
+    pub trust: Option<String>,
+    /// The link whose way back this is. The two have one router.
+    pub reverses: Option<usize>,
 }
 
 /// A link's capacity and law from some time on.
@@ -74,8 +84,10 @@ pub struct Change {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Flow {
     pub name: String,
-    /// Indices into the scenario's links.
+    /// Indices into the scenario's links, in the order that its data crosses them.
     pub path: Vec<usize>,
+    /// Whether those are the ways back of the links that the file names.
+    pub reverse: bool,
     pub count: u32,
     pub weight: NonZeroU8,
     pub min_rate: Rate,
@@ -93,6 +105,8 @@ pub struct Flow {
     pub transport: Transport,
     /// Whether TCP asks for ECN.
     pub ecn: bool,
+    /// Whether a constant flow claims the highest weight in a rate record.
+    pub records: bool,
     /// Transfers a second, at random times, in place of `count` flows.
     pub arrivals: Option<f64>,
     pub sizes: Sizes,
@@ -125,11 +139,17 @@ pub enum Transport {
     Cubic,
     Bbr,
     Dctcp,
-    /// UDP without records, at `peak_rate` whatever happens.
+    /// HTTP/3 downloads by ngtcp2.
+    QuicCubic,
+    QuicBbr,
+    /// UDP at `peak_rate`, whatever happens.
     Constant,
+    /// The same in small packets, at the rate of a voice.
+    Call,
 }
 spelled_enum!(Transport, "a transport", {
     Udp = "udp", Agent = "agent", Cubic = "cubic", Bbr = "bbr", Dctcp = "dctcp", Constant = "constant",
+    QuicCubic = "quic-cubic", QuicBbr = "quic-bbr", Call = "call",
 });
 
 /// How the sizes of arriving transfers spread about `size`.
@@ -150,6 +170,11 @@ impl Scenario {
     /// The flows that cross `link`.
     pub fn flows_on(&self, link: usize) -> impl Iterator<Item = &Flow> {
         self.flows.iter().filter(move |flow| flow.path.contains(&link))
+    }
+
+    /// The other direction of `link`, if that has a queue.
+    pub fn opposite(&self, link: usize) -> Option<usize> {
+        opposite(&self.links, link)
     }
 
     /// What a flow's source is given. A sender without a peak is twice as fast as its slowest link.
@@ -185,11 +210,21 @@ impl Link {
 
 impl Transport {
     pub fn is_tcp(self) -> bool {
-        !matches!(self, Self::Udp | Self::Constant)
+        matches!(self, Self::Agent | Self::Cubic | Self::Bbr | Self::Dctcp)
     }
 
-    /// Whether its packets carry the rate record.
+    pub fn is_quic(self) -> bool {
+        matches!(self, Self::QuicCubic | Self::QuicBbr)
+    }
+
+    /// Whether it follows the rate record that its packets carry.
     pub fn has_record(self) -> bool {
         matches!(self, Self::Udp | Self::Agent)
     }
+}
+
+fn opposite(links: &[Link], link: usize) -> Option<usize> {
+    let ways_back = links.iter().rev().map_while(|other| other.reverses);
+    let from_end = ways_back.enumerate().find(|(_, forward)| *forward == link);
+    links[link].reverses.or(from_end.map(|(place, _)| links.len() - 1 - place))
 }

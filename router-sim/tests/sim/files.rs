@@ -38,6 +38,31 @@ fn a_wrong_scenario_is_told_its_file_line_and_cause() {
             "name = \"a\\u001b[2J\"",
             "test.toml:6: name: \"a\\u{1b}[2J\" holds a control character",
         ),
+        (
+            "name = 'one'",
+            "name = 'one'\nreverse = true",
+            "test.toml:7: reverse: give link \"core\" a reverse_capacity",
+        ),
+        (
+            "[[flow]]",
+            "reverse_capacity = '1mbit'\n[[link]]\nname = 'core-reverse'\ncapacity = '1mbit'\n[[flow]]",
+            "test.toml:5: the way back is named \"core-reverse\"",
+        ),
+        (
+            "[[flow]]",
+            "upstream = true\nqueue = 'qdisc'\n[[flow]]",
+            "test.toml:6: queue: a router cannot read",
+        ),
+        (
+            "name = 'one'",
+            "name = 'one'\nrecords = true",
+            "test.toml:7: records: only a constant flow",
+        ),
+        (
+            "name = 'one'",
+            "name = 'one'\ntransport = 'quic-bbr'\nsize = '1MB'",
+            "test.toml:7: QUIC flows and calls take no",
+        ),
         ("'1s'", "1", "test.toml:1: duration: \"1\" has no unit"),
         ("'1s'", &"[".repeat(100_000), "test.toml:1: is nested deeper than the limit"),
         ("'1s'", &" ".repeat(5 << 20), "test.toml: is larger than the limit of 4 MiB"),
@@ -54,6 +79,16 @@ fn what_a_simulator_cannot_do_is_refused_before_it_starts() {
         ("'1s'", "'100h'\nmodel = 'packet'", "use the fluid model"),
         ("[[flow]]", "delay = '5h'\n[[flow]]", "steps of delay"),
         ("name = 'one'", "name = 'one'\ntransport = 'cubic'", "only the testbed runs"),
+        ("name = 'one'", "name = 'one'\ntransport = 'quic-cubic'", "is QUIC"),
+        ("name = 'one'", "name = 'one'\ntransport = 'call'", "is a call"),
+        (
+            "name = 'one'",
+            "name = 'one'\ntransport = 'constant'\npeak_rate = '1mbit'\nrecords = true",
+            "ignores its records",
+        ),
+        ("[[flow]]", "reverse_capacity = '1mbit'\n[[flow]]", "\"core\" has a reverse_capacity"),
+        ("[[flow]]", "upstream = true\n[[flow]]", "its queue upstream"),
+        ("[[flow]]", "trust = 'none'\n[[flow]]", "does not trust"),
         ("[[flow]]", "law = 'none'\n[[flow]]", "crosses no law"),
         ("[[flow]]", "law = 'rem'\n[[flow]]\nsource = 'explicit'", "a source such as log"),
     ] {

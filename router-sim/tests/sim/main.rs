@@ -1,5 +1,6 @@
 //! The simulators: against the papers, against the solvers, and against bad input.
 
+mod directions;
 mod files;
 mod networks;
 mod papers;

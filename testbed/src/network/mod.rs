@@ -1,30 +1,31 @@
 //! A scenario's network, in namespaces.
 //!
-//! Every link is a router of its own, with an `in` and a shaped `out` interface. Every group of
-//! flows has a sending and a receiving host. A fabric between them steers each packet to the next
-//! link of its path, by the interface that it came from, and adds the delays. Acknowledgements
-//! return through the same routers.
+//! Every link is a router of its own, which its data enters by `in` and leaves by `out`. Every
+//! group of flows has a sending and a receiving host. A fabric between them steers each packet to
+//! the next router of its path, and adds the delays. Acknowledgements return through the same
+//! routers.
 
+mod config;
+mod router;
+mod shaper;
 mod steering;
 
 use std::fs::File;
 use std::net::Ipv4Addr;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use nix::errno::Errno;
-use router_input::Hook;
-use router_laws::link::LawChoice;
 use router_laws::text::Spelled;
-use router_laws::{Bytes, Probability, Rate};
-use router_sim::scenario::{Flow, Link, Scenario, Transport};
-use serde_json::Value;
+use router_sim::scenario::{Flow, Scenario, Transport};
 
+pub use self::router::Router;
+pub(crate) use self::shaper::Shaper;
 use self::steering::Steering;
+pub(crate) use self::steering::delay_of_data;
 use crate::awake::Awake;
-use crate::daemon::Daemon;
 use crate::interrupt::sleep_until;
 use crate::namespace::Namespace;
 
@@ -32,26 +33,15 @@ use crate::namespace::Namespace;
 pub const HOSTS: &str = "10.0.0.0/8";
 /// Each link and each group of flows has a /24.
 const MOST_OF_EACH: usize = 250;
-/// The shaper's bucket, which must cover the lateness of its own timer.
-const BUCKET: Duration = Duration::from_micros(500);
-/// Up to here a shaper queues, drops and counts single packets, as a wire has them. Beyond, a timer
-/// for each would take a whole core, and the senders would be too slow to fill the queue.
-const FASTEST_SPLITTING: Rate = Rate::from_bps(500e6);
-/// The most that segmentation offload makes of 64 KiB.
-const FRAMES_IN_BATCH: f64 = 46.0;
 
 pub struct Network {
+    /// For each link but the ways back.
     pub routers: Vec<Router>,
     /// For each group of flows.
     pub hosts: Vec<Hosts>,
     pub fabric: Namespace,
     steering: Steering,
     _awake: Awake,
-}
-
-pub struct Router {
-    pub daemon: Option<Daemon>,
-    pub namespace: Namespace,
 }
 
 pub struct Hosts {
@@ -68,11 +58,9 @@ impl Network {
             "the testbed takes at most {MOST_OF_EACH} links and groups of flows"
         );
         let fabric = forwarding_namespace()?;
-        let routers = scenario
-            .links
-            .iter()
-            .enumerate()
-            .map(|(number, link)| Router::build(&fabric, number, link));
+        let routers = (0..scenario.links.len())
+            .filter(|&number| scenario.links[number].reverses.is_none())
+            .map(|number| Router::build(&fabric, scenario, number));
         let routers = routers.collect::<Result<Vec<_>>>()?;
         let hosts = scenario
             .flows
@@ -84,50 +72,18 @@ impl Network {
         Ok(Self { routers, hosts, fabric, steering, _awake: Awake::keep() })
     }
 
+    /// For each of the scenario's links.
+    pub(crate) fn shapers(&self) -> impl Iterator<Item = &Shaper> {
+        let forward = self.routers.iter().map(|router| &router.shaper);
+        forward.chain(self.routers.iter().filter_map(|router| router.reverse_shaper.as_ref()))
+    }
+
     /// Pulls the cable behind the link with this number, and puts it back at `until`.
     pub fn unplug(&self, link: usize, until: Instant) -> Result<()> {
         self.fabric.ip(&format!("link set from-link{link} down"))?;
         sleep_until(until)?;
         self.fabric.ip(&format!("link set from-link{link} up"))?;
         self.steering.restore(&self.fabric)
-    }
-}
-
-impl Router {
-    fn build(fabric: &Namespace, number: usize, link: &Link) -> Result<Self> {
-        let namespace = forwarding_namespace()?;
-        plug(fabric, &format!("to-link{number}"), &namespace, "in", [3, number as u8])?;
-        plug(fabric, &format!("from-link{number}"), &namespace, "out", [4, number as u8])?;
-        namespace.ip(&format!(
-            "route add default via 10.4.{number}.1\nroute add 10.1.0.0/16 via 10.3.{number}.1"
-        ))?;
-        shape(&namespace, link, link.capacity)?;
-        if !link.qdisc.is_empty() {
-            namespace.run(&format!("tc qdisc add dev out parent 1:1 {}", link.qdisc.join(" ")))?;
-        }
-        if link.loss > Probability::ZERO {
-            let per_million = (link.loss.get() * 1e6).round();
-            fabric.run("nft add table ip testbed")?;
-            fabric.run(
-                "nft add chain ip testbed loss { type filter hook prerouting priority 0 ; }",
-            )?;
-            fabric.run(&format!("nft add rule ip testbed loss iifname from-link{number} numgen random mod 1000001 < {per_million} drop"))?;
-        }
-        let daemon = link
-            .law
-            .as_ref()
-            .map(|law| Daemon::with_config(&namespace, &config(link, link.capacity, law), ""));
-        Ok(Self { daemon: daemon.transpose()?, namespace })
-    }
-
-    /// Gives the shaper and the daemon what the scenario has for `time`.
-    pub(crate) fn change(&self, link: &Link, time: Duration) -> Result<()> {
-        let (capacity, law) = link.at(time);
-        shape(&self.namespace, link, capacity)?;
-        self.daemon
-            .iter()
-            .zip(law)
-            .try_for_each(|(daemon, law)| daemon.reload(&config(link, capacity, law)).map(drop))
     }
 }
 
@@ -147,16 +103,17 @@ impl Hosts {
             ])?;
             plug(fabric, &format!("{role}{number}"), &host, "eth0", [side, number as u8])?;
             host.ip(&format!("route add default via 10.{side}.{number}.1 congctl {control}"))?;
+            // Only to count what reaches the host.
+            fabric.run(&format!("tc qdisc add dev {role}{number} root pfifo limit 10000"))?;
             if !scenario.offloads {
                 host.run("ethtool -K eth0 tx off tso off gso off")?;
             }
             anyhow::Ok(host)
         };
-        let (sender, receiver) = (host("sender", 1)?, host("receiver", 2)?);
-        // Only to count what is delivered.
-        fabric.run(&format!("tc qdisc add dev receiver{number} root pfifo limit 10000"))?;
+        let [from, to] = if flow.reverse { [2, 1] } else { [1, 2] };
+        let (sender, receiver) = (host("sender", from)?, host("receiver", to)?);
         let address = |side| Ipv4Addr::new(10, side, number as u8, 2);
-        Ok(Self { sender, receiver, sender_address: address(1), receiver_address: address(2) })
+        Ok(Self { sender, receiver, sender_address: address(from), receiver_address: address(to) })
     }
 }
 
@@ -209,38 +166,4 @@ fn plug(
     };
     fabric.ip(&set_up(port, 1))?;
     other.ip(&set_up(device, 2))
-}
-
-fn shape(router: &Namespace, link: &Link, capacity: Rate) -> Result<()> {
-    let (least_bucket, splitting) = if capacity <= FASTEST_SPLITTING {
-        // This peak rate limits nothing, but tbf splits every batch that is larger than its `mtu`.
-        (Bytes::FULL_FRAME * 2.0, "peakrate 1tbit mtu 1514")
-    } else {
-        (Bytes::FULL_FRAME * FRAMES_IN_BATCH, "")
-    };
-    let bucket = capacity.over(BUCKET).max(least_bucket).get().round();
-    let (rate, limit) = (capacity.bps().round(), link.buffer_bytes().get().round());
-    router
-        .run(&format!(
-            "tc qdisc replace dev out root handle 1: tbf rate {rate}bit burst {bucket} limit {limit} {splitting}"
-        ))
-        .map(drop)
-}
-
-fn config(link: &Link, capacity: Rate, law: &LawChoice) -> String {
-    let params: String = law
-        .params()
-        .iter()
-        .map(|(key, value)| format!("{key} = {}\n", Value::from(value.as_str())))
-        .collect();
-    format!(
-        "[[link]]\niface = {:?}\nhook = {:?}\ncapacity = {:?}\nlaw = {:?}\nqueue = {:?}\ninterval = {:?}\nbuffer = {:?}\n[link.params]\n{params}",
-        if link.hook == Hook::Xdp { "in" } else { "out" },
-        link.hook.spell(),
-        capacity.spell(),
-        law.name(),
-        link.queue.spell(),
-        link.interval.spell(),
-        link.buffer.spell(),
-    )
 }

@@ -6,7 +6,7 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use anyhow::Result;
-use router_sim::scenario::Scenario;
+use router_sim::scenario::{Flow, Scenario};
 
 use super::Hosts;
 use crate::delay::{DelayLine, Loop, Loops};
@@ -38,25 +38,30 @@ impl Steering {
         let (mut loops, mut tables) = (Loops::new(fabric), Tables::default());
         // Only a link further on could tell where a delay is. So the last link's goes with the rest
         // of the round trip, on the acknowledgements, which are fewer and smaller.
+        let routes: Vec<_> = scenario.flows.iter().map(|flow| routers(scenario, flow)).collect();
         let mut delays = Vec::new();
         for (number, link) in scenario.links.iter().enumerate() {
-            let leads_on = (scenario.flows.iter())
-                .any(|flow| flow.path[..flow.path.len() - 1].contains(&number));
+            let leads_on = routes.iter().any(|route| leading(route).contains(&number));
             delays.push(loops.add(if leads_on { link.delay } else { Duration::ZERO })?);
         }
         for (number, (flow, hosts)) in scenario.flows.iter().zip(hosts).enumerate() {
-            let leading = &flow.path[..flow.path.len() - 1];
-            let between = leading.iter().map(|&link| scenario.links[link].delay).sum();
-            let rest = loops.add(flow.base_rtt.saturating_sub(between))?;
+            let route = &routes[number];
+            // This is on the side of the first router's `in`, whichever way the data goes.
+            let rest = loops.add(flow.base_rtt.saturating_sub(between(scenario, route)))?;
+            let data = (format!("sender{number}"), hosts.receiver_address);
+            let acknowledgements = (format!("receiver{number}"), hosts.sender_address);
+            let (forth, back) =
+                if flow.reverse { (acknowledgements, data) } else { (data, acknowledgements) };
 
-            let mut way = tables.way(format!("sender{number}"), hosts.receiver_address);
-            for &link in &flow.path {
+            let mut way = tables.way(forth);
+            way.wait_in(rest.as_ref().filter(|_| flow.reverse));
+            for &link in route {
                 way.cross_forwards(link);
-                way.wait_in(delays[link].as_ref().filter(|_| leading.contains(&link)));
+                way.wait_in(delays[link].as_ref().filter(|_| leading(route).contains(&link)));
             }
-            let mut way = tables.way(format!("receiver{number}"), hosts.sender_address);
-            flow.path.iter().rev().for_each(|&link| way.cross_backwards(link));
-            way.wait_in(rest.as_ref());
+            let mut way = tables.way(back);
+            route.iter().rev().for_each(|&link| way.cross_backwards(link));
+            way.wait_in(rest.as_ref().filter(|_| !flow.reverse));
         }
         fabric.ip(&(tables.rules() + &tables.routes))?;
         Ok(Self { routes: tables.routes, _delay_line: loops.start() })
@@ -68,9 +73,31 @@ impl Steering {
     }
 }
 
+/// The part of a flow's round trip that the fabric puts on its data.
+pub(crate) fn delay_of_data(scenario: &Scenario, flow: &Flow) -> Duration {
+    if flow.reverse { Duration::ZERO } else { between(scenario, &flow.path) }
+}
+
+/// The routers of a flow's path, in the order that its file names them.
+fn routers(scenario: &Scenario, flow: &Flow) -> Vec<usize> {
+    match flow.reverse {
+        true => flow.path.iter().rev().filter_map(|&link| scenario.opposite(link)).collect(),
+        false => flow.path.clone(),
+    }
+}
+
+fn leading(route: &[usize]) -> &[usize] {
+    &route[..route.len() - 1]
+}
+
+/// The delay from a route's first router to its last.
+fn between(scenario: &Scenario, route: &[usize]) -> Duration {
+    leading(route).iter().map(|&link| scenario.links[link].delay).sum()
+}
+
 impl Tables {
     /// Its last step, to the host, is in the main table.
-    fn way(&mut self, from: String, to: Ipv4Addr) -> Way<'_> {
+    fn way(&mut self, (from, to): (String, Ipv4Addr)) -> Way<'_> {
         Way { tables: self, from, to }
     }
 

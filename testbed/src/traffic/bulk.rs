@@ -7,7 +7,7 @@ use nix::sys::signal::Signal;
 use router_laws::Bytes;
 use serde::Deserialize;
 
-use super::{Outcome, Traffic};
+use super::{Outcome, Traffic, loss};
 use crate::interrupt::sleep_until;
 use crate::process::Process;
 
@@ -16,7 +16,15 @@ const REPORTING: [&str; 3] = ["--json", "--interval", "0.1"];
 
 #[derive(Deserialize)]
 struct Report {
+    #[serde(default)]
+    start: Start,
     intervals: Vec<Interval>,
+}
+
+#[derive(Default, Deserialize)]
+struct Start {
+    /// The payload of a segment, in bytes. Only the client gives it.
+    tcp_mss_default: Option<f64>,
 }
 
 #[derive(Deserialize)]
@@ -31,6 +39,8 @@ struct Stream {
     bytes: f64,
     /// The sender's smoothed round trip, in microseconds.
     rtt: Option<u64>,
+    #[serde(default)]
+    retransmits: f64,
 }
 
 pub(super) fn serve(traffic: &Traffic<'_>) -> Result<Process> {
@@ -82,7 +92,15 @@ pub(super) fn run(traffic: &mut Traffic<'_>, start: Instant) -> Result<Outcome> 
     }
     let round_trips =
         sent.last(counted).flat_map(|interval| &interval.streams).filter_map(|stream| stream.rtt);
+    let resent: f64 = sent
+        .last(counted)
+        .flat_map(|interval| &interval.streams)
+        .map(|stream| stream.retransmits)
+        .sum();
+    let delivered: Bytes = members.iter().copied().sum();
     Ok(Outcome {
+        loss: (sent.start.tcp_mss_default)
+            .and_then(|mss| loss(resent, delivered.get() / mss + resent)),
         running: traffic.whole_time(),
         members,
         payload: received

@@ -1,6 +1,8 @@
 //! The flows of a scenario, as real senders and receivers.
 
 mod bulk;
+mod call;
+mod quic;
 mod transfers;
 mod udp;
 
@@ -42,6 +44,8 @@ pub struct Outcome {
     pub unfinished: u64,
     start: Option<(Duration, Rate)>,
     round_trips: Vec<Duration>,
+    loss: Option<f64>,
+    queue_delays: Vec<Duration>,
 }
 
 impl<'a> Traffic<'a> {
@@ -65,6 +69,8 @@ impl<'a> Traffic<'a> {
             } else {
                 bulk::serve(&traffic)?
             });
+        } else if flow.transport.is_quic() {
+            traffic.server = Some(quic::serve(&traffic)?);
         }
         Ok(traffic)
     }
@@ -73,6 +79,8 @@ impl<'a> Traffic<'a> {
         match (self.flow.transport, self.flow.size) {
             (Transport::Udp, _) => udp::follow(self, start),
             (Transport::Constant, _) => udp::constant(self, start),
+            (Transport::Call, _) => call::run(self, start),
+            (Transport::QuicCubic | Transport::QuicBbr, _) => quic::run(self, start),
             (_, Some(size)) => transfers::run(self, size, start),
             (_, None) => bulk::run(self, start),
         }
@@ -103,5 +111,12 @@ impl Outcome {
         trace.unfinished = self.unfinished;
         trace.start = self.start;
         trace.round_trips = self.round_trips;
+        trace.loss = self.loss;
+        trace.queue_delays = self.queue_delays;
     }
+}
+
+/// `None` if nothing was sent.
+fn loss(lost: f64, sent: f64) -> Option<f64> {
+    (sent > 0.0).then(|| (lost / sent).min(1.0))
 }

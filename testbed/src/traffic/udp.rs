@@ -6,6 +6,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use router_common::record::{CARRIED_LENGTH, Record, UDP_PREFIX, WireRtt};
 use router_flow::{BitRate, DEFAULT_PORT, Receiver, Sender, SenderOptions, Stats};
 use router_laws::{Bytes, Rate};
 use router_sim::scenario::Flow;
@@ -13,12 +14,12 @@ use tokio::runtime::Builder;
 use tokio::task::JoinSet;
 use tokio::time::timeout_at;
 
-use super::{Outcome, Traffic};
+use super::{Outcome, Traffic, loss};
 use crate::interrupt::{check, sleep_until};
 
 /// The discard port.
 const CONSTANT_PORT: u16 = 9;
-const CONSTANT_PAYLOAD: [u8; 1472] = [0; 1472];
+const CONSTANT_PAYLOAD_BYTES: usize = 1472;
 const CONSTANT_PERIOD: Duration = Duration::from_micros(250);
 
 /// One flow's times.
@@ -64,7 +65,15 @@ pub(super) fn follow(traffic: &Traffic<'_>, start: Instant) -> Result<Outcome> {
         flows.join_all().await.into_iter().collect::<Result<Vec<Report>>>()
     })?;
     let counted = |report: &Report| report.at_omit.unwrap_or(report.at_end);
+    let total = |of: fn(Stats) -> u64| -> f64 {
+        reports
+            .iter()
+            .map(|report| of(report.at_end).saturating_sub(of(counted(report))) as f64)
+            .sum()
+    };
     Ok(Outcome {
+        loss: loss(total(|stats| stats.lost), total(|stats| stats.sent)),
+        queue_delays: Vec::new(),
         running: reports.iter().map(|report| report.running.clone()).collect(),
         members: reports
             .iter()
@@ -90,8 +99,15 @@ pub(super) fn follow(traffic: &Traffic<'_>, start: Instant) -> Result<Outcome> {
 
 pub(super) fn constant(traffic: &Traffic<'_>, start: Instant) -> Result<Outcome> {
     let (flow, hosts) = (traffic.flow, traffic.hosts);
+    let (mut payload, mut port) = ([0; CONSTANT_PAYLOAD_BYTES], CONSTANT_PORT);
+    if flow.records {
+        let rtt = WireRtt::from_micros(flow.base_rtt.as_micros().try_into().unwrap_or(u32::MAX));
+        let record = Record { weight: u8::MAX, rtt, ..Record::default() };
+        payload[..CARRIED_LENGTH].copy_from_slice(&record.carried(UDP_PREFIX));
+        port = DEFAULT_PORT;
+    }
     // Never read: it is there so that the host does not answer with errors.
-    let sink = hosts.receiver.enter(|| UdpSocket::bind((hosts.receiver_address, CONSTANT_PORT)))?;
+    let sink = hosts.receiver.enter(|| UdpSocket::bind((hosts.receiver_address, port)))?;
     let open = |_| UdpSocket::bind((hosts.sender_address, 0));
     let sockets =
         hosts.sender.enter(|| (0..flow.count).map(open).collect::<Result<Vec<_>, _>>())?;
@@ -104,9 +120,7 @@ pub(super) fn constant(traffic: &Traffic<'_>, start: Instant) -> Result<Outcome>
         // After a stall it carries on, and does not catch up.
         sent = sent.max(due - rate.over(CONSTANT_PERIOD * 8) - Bytes::FULL_FRAME);
         while sent < due {
-            sockets
-                .iter()
-                .try_for_each(|socket| socket.send_to(&CONSTANT_PAYLOAD, to).map(drop))?;
+            sockets.iter().try_for_each(|socket| socket.send_to(&payload, to).map(drop))?;
             sent += Bytes::FULL_FRAME;
         }
         thread::sleep(CONSTANT_PERIOD);

@@ -1,5 +1,7 @@
 //! Every packet's way through one link, by the kernel's timestamps on either side of it.
 
+mod identity;
+
 use std::collections::{HashMap, VecDeque};
 use std::io::IoSliceMut;
 use std::os::fd::{AsRawFd, OwnedFd};
@@ -11,7 +13,8 @@ use nix::sys::socket::sockopt::{RcvBufForce, ReceiveTimestampns};
 use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg, setsockopt};
 use nix::sys::time::TimeSpec;
 
-use crate::frames::TCP;
+pub use self::identity::Segment;
+use self::identity::{HEADERS, Identity};
 use crate::interrupt::sleep_until;
 use crate::line::packet_socket;
 use crate::namespace::Namespace;
@@ -20,8 +23,9 @@ use crate::network::Network;
 /// Packets wait in the sockets for this long, so that watching hardly disturbs them.
 const READ_PERIOD: Duration = Duration::from_millis(200);
 const SOCKET_ROOM: usize = 1 << 27;
-/// Ethernet, a bare IPv4 header, and TCP up to its length.
-const HEADERS: usize = 14 + 20 + 13;
+/// The length of a `virtio_net_hdr`, which comes before each packet and describes its batch.
+const BATCH_HEADER: usize = 10;
+const PACKET_VNET_HDR: libc::c_int = 15;
 
 /// One packet that came to the link. Times count from the run's start.
 #[derive(Clone, Copy, Debug)]
@@ -34,18 +38,6 @@ pub struct Passage {
     pub left: Option<Duration>,
 }
 
-#[derive(Clone, Copy, Debug)]
-pub struct Segment {
-    /// Both of them.
-    pub ports: u32,
-    pub sequence: u32,
-    pub payload_bytes: u32,
-}
-
-/// The headers of a packet, without the fields that a router changes.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-struct Identity([u8; HEADERS]);
-
 struct Tap {
     socket: OwnedFd,
     /// The run's start, on the clock of the timestamps.
@@ -53,16 +45,18 @@ struct Tap {
 }
 
 /// Watches the link with this number until the run is `until` old. What then takes longer than 200 ms
-/// to leave counts as dropped.
+/// to leave counts as dropped. It sees the data of forward flows, and no acknowledgements.
 pub fn watch(
     network: &Network,
     link: usize,
     start: Instant,
     until: Duration,
 ) -> Result<Vec<Passage>> {
+    let router = &network.routers[link];
+    ensure!(router.shaper.device == "out", "a queue upstream of its router cannot be watched");
     let ahead = start + until - Instant::now();
     let origin = (SystemTime::now() + ahead - until).duration_since(UNIX_EPOCH)?;
-    let before = Tap::open(&network.routers[link].namespace, "in", origin)?;
+    let before = Tap::open(&router.namespace, "in", origin)?;
     let after = Tap::open(&network.fabric, &format!("from-link{link}"), origin)?;
     let (mut arrivals, mut departures) = (Vec::new(), Vec::new());
     while Instant::now() < start + until + READ_PERIOD {
@@ -77,11 +71,8 @@ pub fn watch(
         .for_each(|(identity, time)| left.entry(identity).or_default().push_back(time));
     let passage = |(identity, arrived): (Identity, Duration)| {
         Some(Passage {
-            flow: network
-                .hosts
-                .iter()
-                .position(|hosts| hosts.sender_address.to_bits() == identity.word(26))?,
-            segment: identity.segment(),
+            flow: network.hosts.iter().position(|hosts| hosts.sender_address == identity.source)?,
+            segment: identity.segment,
             arrived,
             left: left.get_mut(&identity).and_then(VecDeque::pop_front),
         })
@@ -95,32 +86,21 @@ impl Passage {
     }
 }
 
-impl Identity {
-    fn of(mut headers: [u8; HEADERS]) -> Self {
-        // The Ethernet addresses, the ECN bits, the time to live and the checksum.
-        for changing in [0..12, 15..16, 22..23, 24..26] {
-            headers[changing].fill(0);
-        }
-        Self(headers)
-    }
-
-    fn word(&self, at: usize) -> u32 {
-        u32::from_be_bytes([self.0[at], self.0[at + 1], self.0[at + 2], self.0[at + 3]])
-    }
-
-    fn segment(&self) -> Option<Segment> {
-        let (ip_bytes, tcp_bytes) = (self.word(14) & 0xffff, u32::from(self.0[46] >> 4) * 4);
-        (self.0[23] == TCP).then(|| Segment {
-            ports: self.word(34),
-            sequence: self.word(38),
-            payload_bytes: ip_bytes.saturating_sub(20 + tcp_bytes),
-        })
-    }
-}
-
 impl Tap {
     fn open(namespace: &Namespace, device: &str, origin: Duration) -> Result<Self> {
-        let socket = packet_socket(namespace, device, libc::ETH_P_IP as u16)?.into();
+        // With a protocol named, it gets only what the device receives.
+        let socket: OwnedFd = packet_socket(namespace, device, libc::ETH_P_IP as u16)?.into();
+        let on: libc::c_int = 1;
+        // SAFETY: the option reads this integer, whose length it is told.
+        Errno::result(unsafe {
+            libc::setsockopt(
+                socket.as_raw_fd(),
+                libc::SOL_PACKET,
+                PACKET_VNET_HDR,
+                (&raw const on).cast(),
+                size_of_val(&on) as libc::socklen_t,
+            )
+        })?;
         setsockopt(&socket, RcvBufForce, &SOCKET_ROOM)?;
         setsockopt(&socket, ReceiveTimestampns, &true)?;
         Ok(Self { socket, origin })
@@ -129,8 +109,8 @@ impl Tap {
     fn drain(&self, seen: &mut Vec<(Identity, Duration)>) -> Result<()> {
         let mut control = nix::cmsg_space!(TimeSpec);
         loop {
-            let mut headers = [0; HEADERS];
-            let parts = &mut [IoSliceMut::new(&mut headers)];
+            let (mut batch, mut headers) = ([0; BATCH_HEADER], [0; HEADERS]);
+            let parts = &mut [IoSliceMut::new(&mut batch), IoSliceMut::new(&mut headers)];
             let message = match recvmsg::<()>(
                 self.socket.as_raw_fd(),
                 parts,
@@ -145,7 +125,9 @@ impl Tap {
                 _ => None,
             });
             let time = time.context("a packet came without its time")?;
-            seen.push((Identity::of(headers), time.saturating_sub(self.origin)));
+            let gso_size = u16::from_ne_bytes([batch[4], batch[5]]);
+            let time = time.saturating_sub(self.origin);
+            seen.extend(Identity::of_each(&headers, gso_size).map(|identity| (identity, time)));
         }
     }
 

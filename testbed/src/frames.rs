@@ -6,6 +6,12 @@ pub const UDP: u8 = 17;
 pub const RECORD_PORT: u16 = 52430;
 pub const TIMESTAMP: [u8; 12] = [1, 1, 8, 10, 0, 0, 0, 1, 0, 0, 0, 2];
 
+/// TCP's flags.
+pub const FIN: u8 = 0x01;
+pub const SYN: u8 = 0x02;
+pub const RST: u8 = 0x04;
+pub const ACK: u8 = 0x10;
+
 /// A description of a frame. The default is a small untagged IPv4 datagram without a record.
 #[derive(Clone, Debug)]
 pub struct Frame {
@@ -13,6 +19,7 @@ pub struct Frame {
     pub destination_mac: [u8; 6],
     /// The source and the destination.
     pub ipv4_addresses: [[u8; 4]; 2],
+    pub ipv6_addresses: [[u16; 8]; 2],
     /// The EtherType of each tag, the outermost first.
     pub vlans: Vec<u16>,
     pub is_pppoe: bool,
@@ -26,6 +33,9 @@ pub struct Frame {
     pub protocol: u8,
     pub ports: (u16, u16),
     pub sequence: u32,
+    pub acknowledgement: u32,
+    pub tcp_flags: u8,
+    pub window: u16,
     pub tcp_options: Vec<u8>,
     pub payload: Vec<u8>,
     /// Bytes after the IP packet.
@@ -40,6 +50,20 @@ pub fn record(flags: u8, weight: u8, rtt: u16) -> [u8; 12] {
 
 pub fn tcp_option(record: [u8; 12]) -> Vec<u8> {
     [&[253, 16, 0x52, 0x43], &record[..]].concat()
+}
+
+/// A SYN's maximum segment size, and its window scale if it offers one.
+pub fn syn_options(segment_bytes: u16, scale: Option<u8>) -> Vec<u8> {
+    let scale = scale.into_iter().flat_map(|scale| [1, 3, 3, scale]);
+    [2, 4].into_iter().chain(segment_bytes.to_be_bytes()).chain(scale).collect()
+}
+
+pub fn timestamp_option(own: u32, echo: u32) -> Vec<u8> {
+    [&TIMESTAMP[..4], &own.to_be_bytes(), &echo.to_be_bytes()].concat()
+}
+
+pub fn sack_option(start: u32, end: u32) -> Vec<u8> {
+    [[1, 1, 5, 10], start.to_be_bytes(), end.to_be_bytes()].concat()
 }
 
 pub fn udp_payload(record: [u8; 12]) -> Vec<u8> {
@@ -61,6 +85,7 @@ impl Default for Frame {
             has_ethernet: true,
             destination_mac: [2, 0, 0, 0, 0, 2],
             ipv4_addresses: [[10, 9, 0, 1], [10, 9, 1, 2]],
+            ipv6_addresses: [[0xfd00, 9, 0, 0, 0, 0, 0, 1], [0xfd00, 9, 1, 0, 0, 0, 0, 2]],
             vlans: Vec::new(),
             is_pppoe: false,
             is_ipv6: false,
@@ -71,6 +96,9 @@ impl Default for Frame {
             protocol: UDP,
             ports: (40_000, 9),
             sequence: 1000,
+            acknowledgement: 1,
+            tcp_flags: ACK,
+            window: 512,
             tcp_options: Vec::new(),
             payload: vec![0xab; 32],
             padding: Vec::new(),
@@ -94,6 +122,14 @@ impl Frame {
             tcp_options: [&TIMESTAMP[..], &tcp_option(record)].concat(),
             ..Self::default()
         }
+    }
+
+    /// The same between the same two ends, going the other way.
+    #[must_use]
+    pub fn reversed(mut self) -> Self {
+        self.ipv4_addresses.reverse();
+        self.ipv6_addresses.reverse();
+        Self { ports: (self.ports.1, self.ports.0), ..self }
     }
 
     pub fn bytes(&self) -> Vec<u8> {
@@ -132,7 +168,7 @@ impl Frame {
     }
 
     fn ipv6(&self) -> Vec<u8> {
-        let addresses = words(&[0xfd00, 9, 0, 0, 0, 0, 0, 1, 0xfd00, 9, 1, 0, 0, 0, 0, 2]);
+        let addresses = words(self.ipv6_addresses.as_flattened());
         let (mut rest, mut next) = (self.transport(&addresses), self.protocol);
         if let Some(offset) = self.fragment {
             rest = [vec![next, 0], words(&[offset << 3 | 1, 0, 7]), rest].concat();
@@ -157,16 +193,16 @@ impl Frame {
         options.resize(options.len().next_multiple_of(4), 0);
         let (header, checksum_at) = match self.protocol {
             TCP => {
-                let length_and_ack = ((5 + options.len() / 4) as u16) << 12 | 0x10;
+                let length = ((5 + options.len() / 4) as u16) << 12;
                 let fixed = [
                     source,
                     destination,
                     (self.sequence >> 16) as u16,
                     self.sequence as u16,
-                    0,
-                    1,
-                    length_and_ack,
-                    512,
+                    (self.acknowledgement >> 16) as u16,
+                    self.acknowledgement as u16,
+                    length | u16::from(self.tcp_flags),
+                    self.window,
                     0,
                     0,
                 ];

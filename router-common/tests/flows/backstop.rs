@@ -1,0 +1,193 @@
+//! Marks and drops, for the flows that windows do not hold.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use router_common::flow::Told;
+use router_common::maps::{CERTAIN, Rationed, mode};
+
+use crate::frames::{Frame, SYN, TCP};
+use crate::path::End;
+use crate::router::{Fate, Router, SHARE, WINDOWS_OFF, WINDOWS_ON};
+use crate::script::{Connection, SEGMENT};
+
+const ECT_1: u8 = 1;
+const ECT_0: u8 = 2;
+const TIME: Duration = Duration::from_secs(5);
+
+/// What became of a stream of frames. Rates are in shares.
+#[derive(Debug, Default)]
+pub(crate) struct Tally {
+    pub passed: f64,
+    pub marked: u32,
+    pub dropped: u32,
+}
+
+impl Tally {
+    #[track_caller]
+    pub(crate) fn assert_held_to_its_share(&self) {
+        assert!((0.9..1.15).contains(&self.passed) && self.dropped > 0, "{self:?}");
+    }
+}
+
+/// Offers so many `shares` of the frames that `next` makes, evenly spaced.
+pub(crate) fn offer(
+    router: &mut Router,
+    shares: f64,
+    mut next: impl FnMut(&mut Router) -> Frame,
+) -> Tally {
+    let (mut tally, end) = (Tally::default(), router.now + TIME);
+    while router.now < end {
+        let mut bytes = next(router).bytes();
+        let time_at_share = Duration::from_secs_f64(bytes.len() as f64 * 8.0 / SHARE);
+        match router.forward_bytes(&mut bytes) {
+            Fate::Dropped => tally.dropped += 1,
+            fate => {
+                tally.marked += u32::from(fate == Fate::Marked);
+                tally.passed += time_at_share.div_duration_f64(TIME);
+            }
+        }
+        router.now += time_at_share.div_f64(shares);
+    }
+    tally
+}
+
+fn large(traffic_class: u8) -> Frame {
+    Frame { traffic_class, payload: vec![0; 1200], ..Frame::default() }
+}
+
+fn opened() -> (Router, Connection) {
+    let (mut router, connection) = (Router::new(), Connection::opened_by(End::Receiver));
+    connection.open(&mut router);
+    (router, connection)
+}
+
+#[test]
+fn a_flow_below_its_share_is_never_marked_or_dropped_beside_a_flood() {
+    for traffic_class in [0, ECT_1, ECT_0] {
+        let (mut router, mut random) = (Router::new(), Rng::with_seed(1));
+        let flood = Frame { ports: (1, 2), ..large(traffic_class) };
+        let modest = offer(&mut router, 0.95, |router| {
+            (0..10).for_each(|_| _ = router.forward(&flood));
+            Frame { payload: vec![0; random.usize(..1400)], ..large(traffic_class) }
+        });
+        assert_eq!((modest.marked, modest.dropped), (0, 0));
+        assert!(router.counters.plain_dropped.packets > 10_000);
+    }
+}
+
+#[test]
+fn bursts_below_the_share_are_not_dropped() {
+    let mut router = Router::new();
+    // A video's frames, at four fifths of the share.
+    for _ in 0..300 {
+        assert!((0..27).all(|_| router.forward(&large(0)) == Fate::Passed));
+        router.now += Duration::from_millis(33);
+    }
+}
+
+#[test]
+fn a_flow_above_its_share_is_held_to_it_whatever_its_ecn_bits() {
+    for shares in [1.3, 2.0, 20.0] {
+        for (traffic_class, is_ipv6) in
+            [(0, false), (0, true), (ECT_0, true), (ECT_1, false), (3, false)]
+        {
+            let frame = Frame { is_ipv6, ..large(traffic_class) };
+            let tally = offer(&mut Router::new(), shares, |_| frame.clone());
+            tally.assert_held_to_its_share();
+            assert_eq!(tally.marked > 0, traffic_class != 0);
+        }
+    }
+}
+
+#[test]
+fn a_slight_excess_is_marked_where_it_can_be_and_dropped_where_not() {
+    let [plain, classic, scalable] =
+        [0, ECT_0, ECT_1].map(|ecn| offer(&mut Router::new(), 1.01, |_| large(ecn)));
+    assert!(plain.dropped > 0 && plain.marked == 0, "{plain:?}");
+    assert!(classic.dropped == 0 && classic.marked > 0, "{classic:?}");
+    assert!(scalable.dropped == 0 && scalable.marked > 10 * classic.marked, "{scalable:?}");
+}
+
+#[test]
+fn a_link_that_may_not_drop_only_marks() {
+    for traffic_class in [0, ECT_0] {
+        let mut router = Router::new();
+        router.state.mode.set(WINDOWS_ON & !mode::DROP_EXCESS);
+        let tally = offer(&mut router, 3.0, |_| large(traffic_class));
+        assert_eq!((tally.dropped, tally.marked > 1000), (0, traffic_class == ECT_0), "{tally:?}");
+        assert!(router.counters.excess_bytes > router.counters.plain.bytes / 2);
+    }
+}
+
+#[test]
+fn network_control_is_never_dropped() {
+    let bgp = Frame { protocol: TCP, ports: (40_000, 179), ..large(0) };
+    for frame in [large(48 << 2), Frame { protocol: 89, ..large(0) }, bgp] {
+        let mut router = Router::new();
+        assert_eq!(offer(&mut router, 3.0, |_| frame.clone()).dropped, 0);
+        assert!(router.counters.exempt_bytes > 0);
+    }
+}
+
+#[test]
+fn a_flood_that_finds_the_table_full_is_held_too() {
+    let mut router = Router::with_room_for(8);
+    for port in (0..200).flat_map(|port| [port; 2]) {
+        router.forward(&Frame { ports: (port, 1), ..Frame::default() });
+    }
+    let before = router.counters.untracked;
+    let tally = offer(&mut router, 4.0, |_| large(0));
+    tally.assert_held_to_its_share();
+    assert!(router.counters.untracked - before > tally.dropped.into());
+}
+
+#[test]
+fn tcp_that_ignores_its_window_is_held_to_its_share() {
+    let (mut router, mut connection) = opened();
+    offer(&mut router, 4.0, |_| connection.data(SEGMENT)).assert_held_to_its_share();
+    assert_eq!(router.told(), [Told::Overran]);
+}
+
+#[test]
+fn tcp_is_held_to_its_share_with_windows_off() {
+    let (mut router, mut connection) = opened();
+    router.state.mode.set(WINDOWS_OFF);
+    let tally = offer(&mut router, 4.0, |router| {
+        router.answer(&connection.bare(End::Receiver));
+        connection.data(SEGMENT)
+    });
+    tally.assert_held_to_its_share();
+}
+
+#[test]
+fn a_receiver_that_acknowledges_data_before_it_is_sent_gains_nothing() {
+    let (mut router, mut connection) = opened();
+    let tally = offer(&mut router, 4.0, |router| {
+        let data = connection.data(SEGMENT);
+        router.answer(&connection.bare(End::Receiver));
+        data
+    });
+    tally.assert_held_to_its_share();
+}
+
+#[test]
+fn each_ration_refuses_its_own_class_and_spares_established_data() {
+    let syn = |port| Frame {
+        protocol: TCP,
+        tcp_flags: SYN,
+        ports: (port, 1),
+        payload: Vec::new(),
+        ..Frame::default()
+    };
+    for class in [Rationed::Openings, Rationed::Newcomers] {
+        let (mut router, mut connection) = opened();
+        router.state.share.refusals[class as usize].set(CERTAIN);
+        for (frame, own_class) in [(syn(1), Rationed::Openings), (large(0), Rationed::Newcomers)] {
+            assert_eq!(router.forward(&frame) == Fate::Dropped, own_class == class);
+            router.now += Duration::from_secs(1);
+            assert_eq!(router.forward(&frame), Fate::Passed, "a second try");
+        }
+        connection.assert_windowed(&mut router, 7);
+    }
+}

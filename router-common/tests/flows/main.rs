@@ -1,0 +1,14 @@
+//! The flow table, and what a link does with it, on the host and on a clock of the tests' own.
+
+mod backstop;
+mod ends;
+#[allow(dead_code, unreachable_pub, reason = "the kernel's tests use the rest")]
+#[path = "../../../testbed/src/frames.rs"]
+mod frames;
+mod handshakes;
+mod path;
+mod router;
+mod script;
+mod table;
+mod trust;
+mod windows;

@@ -1,0 +1,129 @@
+//! One link with its table, driven as the kernel's programs drive it.
+
+use std::time::Duration;
+
+use router_common::datapath::{Link, Verdict};
+use router_common::flow::{
+    Bucket, ByteRate, Flow, Label, Nanos, SHARED_ENTRIES, Slices, Told, entries_for,
+};
+use router_common::frame::Frame as Bytes;
+use router_common::maps::{Counters, LinkState, Traffic, mode};
+use router_common::packet::{Ecn, Packet, Place};
+
+use crate::frames::Frame;
+
+pub(crate) const WINDOWS_OFF: u32 = mode::TRACK_FLOWS | mode::DROP_EXCESS;
+pub(crate) const WINDOWS_ON: u32 = WINDOWS_OFF | mode::LOWER_WINDOWS;
+/// What the expiry timer leaves when the daemon stops.
+pub(crate) const FROZEN: u32 = 0;
+/// In bit/s, until a test sets another.
+pub(crate) const SHARE: f64 = 10e6;
+
+pub(crate) struct Router {
+    pub state: LinkState,
+    pub counters: Counters,
+    /// Since the machine started.
+    pub now: Duration,
+    buckets: Vec<Bucket>,
+    flows: Vec<Flow>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Fate {
+    Passed,
+    Marked,
+    Dropped,
+}
+
+impl Router {
+    pub(crate) fn new() -> Self {
+        Self::with_room_for(64)
+    }
+
+    pub(crate) fn with_room_for(flows: u32) -> Self {
+        let (buckets, entries) = entries_for(flows);
+        let router = Self {
+            state: LinkState::default(),
+            counters: Counters::default(),
+            now: Duration::from_secs(1000),
+            buckets: (0..buckets).map(|_| Bucket::default()).collect(),
+            flows: (0..entries).map(|_| Flow::default()).collect(),
+        };
+        router.state.flow_seed.set(0x6a09_e667_f3bc_c909);
+        router.state.random_step.set(0x2545_f491_4f6c_dd1d);
+        router.state.mode.set(WINDOWS_ON);
+        router.set_share(SHARE);
+        router
+    }
+
+    /// With the allowances of a link of 100 Mbit/s that has no queue.
+    pub(crate) fn set_share(&self, bps: f64) {
+        let share = &self.state.share;
+        share.rate.set(ByteRate::from_bps(bps).0);
+        share.burst_bytes.set((bps / 8.0 * 0.1) as u32 + 16 * 1514);
+        share.growth_bytes.set(300_000);
+        share.tolerated_micros.set(2000);
+    }
+
+    /// For a frame that goes the link's way.
+    pub(crate) fn forward(&mut self, frame: &Frame) -> Fate {
+        self.forward_bytes(&mut frame.bytes())
+    }
+
+    pub(crate) fn forward_bytes(&mut self, bytes: &mut [u8]) -> Fate {
+        let (size, now) = (Traffic { packets: 1, bytes: bytes.len() as u64 }, self.clock());
+        let (frame, table) =
+            (Bytes::new(bytes), Slices { buckets: &self.buckets, flows: &self.flows });
+        let mut link = Link { state: &self.state, counters: &mut self.counters };
+        let packet = Packet::parse(frame, &self.state.format).unwrap();
+        let verdict = match link.forward(&packet, size, link.sender_of(&packet)) {
+            Verdict::Track(place) => link.track(&table, (frame, place), size, now),
+            verdict => verdict,
+        };
+        match verdict {
+            Verdict::Drop => Fate::Dropped,
+            _ if packet.ecn() == Ecn::Ce => Fate::Marked,
+            _ => Fate::Passed,
+        }
+    }
+
+    /// The window with which a segment that goes the other way leaves.
+    pub(crate) fn answer(&mut self, segment: &Frame) -> u16 {
+        let (before, now) = (segment.bytes(), self.clock());
+        let mut bytes = before.clone();
+        let frame = Bytes::new(&mut bytes);
+        let place = Place::find(frame, &self.state.format).unwrap();
+        let table = Slices { buckets: &self.buckets, flows: &self.flows };
+        let lowered = Link { state: &self.state, counters: &mut self.counters }.answer(
+            &table,
+            (frame, place),
+            now,
+        );
+        assert_eq!(bytes, before, "only the caller writes to an answer");
+        assert!(lowered.is_none_or(|window| window < segment.window), "a window was raised");
+        lowered.unwrap_or(segment.window)
+    }
+
+    /// What `router-ctl flows` would list.
+    pub(crate) fn active(&self) -> impl Iterator<Item = (&Flow, Told)> {
+        (self.flows[SHARED_ENTRIES as usize..].iter().zip(self.labels()))
+            .filter_map(|(flow, label)| Some((flow, label.active(self.clock())?)))
+    }
+
+    pub(crate) fn told(&self) -> Vec<Told> {
+        self.active().map(|(_, told)| told).collect()
+    }
+
+    /// The entries that no new flow can take.
+    pub(crate) fn held(&self) -> usize {
+        self.labels().filter(|label| label.is_held(self.clock())).count()
+    }
+
+    fn labels(&self) -> impl Iterator<Item = Label> {
+        self.buckets.iter().flat_map(|bucket| &bucket.0).map(|label| Label(label.get()))
+    }
+
+    fn clock(&self) -> Nanos {
+        Nanos(self.now.as_nanos() as u64)
+    }
+}

@@ -1,0 +1,114 @@
+//! Whole connections between model ends. Each run checks that no edge retreats or passes the
+//! receiver's, that every window holds a segment, and that the transfer never stalls.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+use router_common::flow::Told;
+
+use crate::path::{Chances, End, Outcome, Setup};
+
+const OPENERS: [End; 2] = [End::Sender, End::Receiver];
+
+fn random_setup(seed: u64) -> Setup {
+    /// When the table's microseconds wrap, and when its ticks do.
+    const WRAPS: [Duration; 2] = [Duration::from_micros(1 << 32), Duration::from_nanos(1 << 48)];
+    let mut random = Rng::with_seed(seed);
+    let mut scale = || (random.u8(..8) != 0).then(|| random.u8(..=14));
+    let (sender_scale, receiver_scale) = (scale(), scale());
+    let mut chance = |most: f64| if random.bool() { most * random.f64() } else { 0.0 };
+    let chances = Chances {
+        loss: chance(0.04),
+        reordering: chance(0.1),
+        duplication: chance(0.05),
+        new_share: chance(0.5),
+        freeze: chance(0.05),
+        reader_pause: chance(0.1),
+    };
+    Setup {
+        seed,
+        opener: OPENERS[random.usize(..2)],
+        is_ipv6: random.bool(),
+        sender_scale,
+        receiver_scale,
+        has_sack: random.bool(),
+        has_timestamps: random.bool(),
+        segment_bytes: [100, 536, 1220, 1460, 1460, 8960][random.usize(..6)],
+        // Both wrap early in the transfer: one as an unsigned number, and one as a signed.
+        first_sequence: [0, 1 << 31][random.usize(..2)] + (u32::MAX >> 1) - random.u32(..50_000),
+        segments: 600,
+        uptime: WRAPS[random.usize(..2)] - Duration::from_millis(random.u64(..1000)),
+        share_bps: 10_f64.powf(5.5 + 3.0 * random.f64()),
+        delays: [(); 2].map(|()| Duration::from_secs_f64(10_f64.powf(-4.0 + 2.6 * random.f64()))),
+        chances,
+    }
+}
+
+#[test]
+fn every_window_is_legal_whatever_happens_to_a_connection() {
+    const RUNS: usize = 1000;
+    let outcomes: Vec<Outcome> = (0..RUNS as u64).map(|seed| random_setup(seed).run()).collect();
+    let runs_with = |has: fn(&Outcome) -> bool| outcomes.iter().filter(|run| has(run)).count();
+    let covered = [
+        runs_with(|run| run.lowered_windows > 50) * 10 / 7,
+        runs_with(|run| run.closed_windows > 0) * 30,
+        runs_with(|run| run.duplicates_without_sack > 0) * 5,
+    ];
+    assert!(covered.iter().all(|runs| *runs > RUNS), "the runs miss a case: {covered:?}");
+}
+
+/// Up to this scale, the window's unit is less than what one acknowledgement covers.
+const LARGEST_FINE_SCALE: u8 = 10;
+
+#[test]
+fn a_flow_gets_its_share_by_windows_alone_at_every_fine_scale() {
+    let scales = (0..=LARGEST_FINE_SCALE).map(|scale| (Some(14 - scale), Some(scale)));
+    for (sender_scale, receiver_scale) in
+        scales.chain([(None, None), (None, Some(9)), (Some(9), None)])
+    {
+        for opener in OPENERS {
+            let setup =
+                Setup { opener, sender_scale, receiver_scale, segments: 3000, ..Setup::default() };
+            assert_held_by_windows(&setup);
+        }
+    }
+}
+
+#[test]
+fn a_flow_gets_its_share_without_sack_or_timestamps_and_across_the_wrap() {
+    for (has_sack, has_timestamps) in [(false, false), (false, true), (true, false)] {
+        for (opener, is_ipv6) in OPENERS.into_iter().zip([false, true]) {
+            let (first_sequence, segments) = (u32::MAX - 3_000_000, 3000);
+            assert_held_by_windows(&Setup {
+                opener,
+                is_ipv6,
+                has_sack,
+                has_timestamps,
+                first_sequence,
+                segments,
+                ..Setup::default()
+            });
+        }
+    }
+}
+
+#[test]
+fn a_flow_whose_scale_is_too_coarse_for_its_share_is_still_held_near_it() {
+    for scale in LARGEST_FINE_SCALE + 1..=14 {
+        for share_bps in [2e6, 20e6] {
+            let segments = (share_bps / 1000.0) as u64;
+            let setup =
+                Setup { receiver_scale: Some(scale), share_bps, segments, ..Setup::default() };
+            let part = setup.run().steady_goodput() / share_bps;
+            assert!((0.5..1.3).contains(&part), "{part} of its share: {setup:?}");
+        }
+    }
+}
+
+#[track_caller]
+fn assert_held_by_windows(setup: &Setup) {
+    let outcome = setup.run();
+    let part = outcome.steady_goodput() / setup.share_bps;
+    assert!((0.8..1.1).contains(&part), "{part} of its share: {setup:?}");
+    assert_eq!((outcome.told, outcome.dropped), (Some(Told::Window), 0), "{setup:?}");
+}

@@ -49,18 +49,26 @@ impl Probe {
     }
 
     pub fn run(&mut self, frame: &[u8]) -> Result<Fate> {
-        let mut out = vec![0; frame.len()];
-        let options = TestRunOptions {
-            data_in: Some(frame),
-            data_out: Some(&mut out),
-            ..TestRunOptions::default()
-        };
-        let action = test_run(self.bank.program(), options)?.return_value.cast_signed();
-        match (self.bank.kind(), action) {
-            (ProgramKind::Tc, -1) | (ProgramKind::Xdp, 2) => Ok(Fate::Passed(out)),
-            (ProgramKind::Tc, 2) | (ProgramKind::Xdp, 1) => Ok(Fate::Dropped),
-            _ => bail!("the program returned {action}"),
-        }
+        fate(self.bank.program(), frame)
+    }
+
+    /// The same for a frame that goes against the link's direction.
+    pub fn answer(&mut self, frame: &[u8]) -> Result<Fate> {
+        fate(self.bank.answering_program(), frame)
+    }
+}
+
+fn fate(program: &Program, frame: &[u8]) -> Result<Fate> {
+    let mut out = vec![0; frame.len()];
+    let options = TestRunOptions {
+        data_in: Some(frame),
+        data_out: Some(&mut out),
+        ..TestRunOptions::default()
+    };
+    match (program, test_run(program, options)?.return_value.cast_signed()) {
+        (Program::SchedClassifier(_), -1) | (Program::Xdp(_), 2) => Ok(Fate::Passed(out)),
+        (Program::SchedClassifier(_), 2) | (Program::Xdp(_), 1) => Ok(Fate::Dropped),
+        (_, action) => bail!("the program returned {action}"),
     }
 }
 

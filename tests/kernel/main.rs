@@ -5,6 +5,7 @@ mod attachment;
 mod captures;
 mod changes;
 mod commands;
+mod connections;
 mod failures;
 mod flows;
 mod marking;
@@ -13,3 +14,7 @@ mod parity;
 mod queues;
 mod stamping;
 mod support;
+mod told;
+#[path = "../transfer.rs"]
+mod transfer;
+mod windows;

@@ -8,7 +8,7 @@ use testbed::frames::{
 };
 use testbed::probe::{Fate, Probe};
 
-use crate::support::{adding, differences, each_hook, through};
+use crate::support::{adding, differences, each_hook, through, wrappings};
 
 const FOLLOW: u8 = 0;
 const REQUEST: u8 = 1;
@@ -16,31 +16,6 @@ const PROBE: u8 = 2;
 
 fn plain_record() -> [u8; 12] {
     record(FOLLOW, 1, 1250)
-}
-
-/// Every wrapping that the parser follows, around `inner`.
-fn wrappings(inner: &Frame) -> Vec<Frame> {
-    let mut frames = Vec::new();
-    for is_ipv6 in [false, true] {
-        let base = Frame { is_ipv6, ..inner.clone() };
-        for vlans in [&[][..], &[0x8100], &[0x88a8, 0x8100], &[0x9100, 0x88a8, 0x8100]] {
-            frames.extend([false, true].map(|is_pppoe| Frame {
-                vlans: vlans.to_vec(),
-                is_pppoe,
-                ..base.clone()
-            }));
-        }
-        frames.push(Frame { fragment: Some(0), ..base.clone() });
-        frames.push(Frame { padding: vec![0xee; 9], ..base.clone() });
-        frames.push(Frame { payload: [base.payload.clone(), vec![7; 1400]].concat(), ..base });
-    }
-    frames.extend([4, 40].map(|length| Frame { ipv4_options: vec![1; length], ..inner.clone() }));
-    for extensions in
-        [vec![(0, 0)], vec![(43, 9)], vec![(0, 1), (60, 0), (43, 2), (60, 0), (60, 0), (60, 3)]]
-    {
-        frames.push(Frame { is_ipv6: true, extensions, ..inner.clone() });
-    }
-    frames
 }
 
 /// The place of the record that starts with `start`.

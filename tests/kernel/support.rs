@@ -5,6 +5,7 @@ use std::process::Output;
 use router_laws::link::{Combine, Marking, Signal, Stamp, Steps};
 use router_laws::{Price, Probability};
 use testbed::daemon::Daemon;
+use testbed::frames::Frame;
 use testbed::interrupt::wait_for;
 use testbed::line::{Line, RIGHT};
 use testbed::namespace::Namespace;
@@ -46,6 +47,31 @@ pub(crate) fn through(probe: &mut Probe, signal: &Signal, frame: &[u8]) -> Optio
         Fate::Passed(frame) => Some(frame),
         Fate::Dropped => None,
     }
+}
+
+/// Every wrapping that the parser follows, around `inner`.
+pub(crate) fn wrappings(inner: &Frame) -> Vec<Frame> {
+    let mut frames = Vec::new();
+    for is_ipv6 in [false, true] {
+        let base = Frame { is_ipv6, ..inner.clone() };
+        for vlans in [&[][..], &[0x8100], &[0x88a8, 0x8100], &[0x9100, 0x88a8, 0x8100]] {
+            frames.extend([false, true].map(|is_pppoe| Frame {
+                vlans: vlans.to_vec(),
+                is_pppoe,
+                ..base.clone()
+            }));
+        }
+        frames.push(Frame { fragment: Some(0), ..base.clone() });
+        frames.push(Frame { padding: vec![0xee; 9], ..base.clone() });
+        frames.push(Frame { payload: [base.payload.clone(), vec![7; 1400]].concat(), ..base });
+    }
+    frames.extend([4, 40].map(|length| Frame { ipv4_options: vec![1; length], ..inner.clone() }));
+    for extensions in
+        [vec![(0, 0)], vec![(43, 9)], vec![(0, 1), (60, 0), (43, 2), (60, 0), (60, 0), (60, 3)]]
+    {
+        frames.push(Frame { is_ipv6: true, extensions, ..inner.clone() });
+    }
+    frames
 }
 
 /// The offsets at which two frames differ.

@@ -4,8 +4,12 @@
 
 mod hostile;
 mod laws;
+mod other_stack;
+mod safety;
 mod tcp;
 mod tools;
+#[path = "../transfer.rs"]
+mod transfer;
 mod udp;
 
 use router_input::Document;

@@ -5,6 +5,10 @@
 mod config;
 #[path = "../../router-ctl/src/flags.rs"]
 mod flags;
+mod flows;
+#[allow(dead_code, unreachable_pub, reason = "the testbed uses the rest")]
+#[path = "../../testbed/src/frames.rs"]
+mod frames;
 
 use std::time::Duration;
 
@@ -55,6 +59,12 @@ pub fn packet(input: &[u8]) {
             frame.iter().zip(&after).filter(|(before, after)| before != after).count() as u64;
         assert!(changed <= 6 * counters.recorded.packets + 3 * counters.marked);
     }
+}
+
+/// Whatever frames cross a link in either direction, it changes only what it may, and only ever
+/// lowers a window.
+pub fn flows(input: &[u8]) {
+    flows::exercise(input);
 }
 
 /// A file is accepted, or refused in one line.

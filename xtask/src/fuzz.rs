@@ -11,8 +11,9 @@ use crate::packages;
 use crate::process::{Run, cargo, target_dir, workspace};
 
 /// Each target, and the folder that its corpus starts from.
-const TARGETS: [(&str, Option<&str>); 4] = [
+const TARGETS: [(&str, Option<&str>); 5] = [
     ("packet", None),
+    ("flows", None),
     ("feedback", None),
     ("configuration", Some("deploy")),
     ("scenario", Some("scenarios")),
@@ -26,7 +27,7 @@ pub(crate) struct Options {
     /// How long each target runs. They run side by side
     #[arg(long, default_value_t = 600)]
     seconds: u32,
-    /// packet, feedback, configuration or scenario [default: all]
+    /// packet, flows, feedback, configuration or scenario [default: all]
     #[arg(value_parser = TARGETS.map(|target| target.0))]
     targets: Vec<String>,
 }

@@ -1,0 +1,143 @@
+//! Takes a sequence of frames, in both directions, through one link with a small table.
+
+mod steps;
+
+use std::collections::HashSet;
+
+use router_common::datapath::{Link, Verdict};
+use router_common::flow::{
+    Bucket, ByteRate, Flow, Label, Nanos, SHARED_ENTRIES, Slices, entries_for,
+};
+use router_common::frame::Frame as Bytes;
+use router_common::maps::{Counters, LinkState, Traffic, mode};
+use router_common::packet::{Ecn, Packet, Place, TCP};
+
+use self::steps::{Sent, Step, Steps};
+use crate::frames::{Frame, RECORD_PORT, ones_complement_sum};
+
+/// Returns what the link counted.
+pub(crate) fn exercise(input: &[u8]) -> Counters {
+    let (bucket_count, entries) = entries_for(4);
+    let buckets: Vec<Bucket> = (0..bucket_count).map(|_| Bucket::default()).collect();
+    let flows: Vec<Flow> = (0..entries).map(|_| Flow::default()).collect();
+    let table = Slices { buckets: &buckets, flows: &flows };
+    let (state, mut counters, mut now) = (link_state(), Counters::default(), Nanos(0));
+    for step in Steps::new(input) {
+        let mut link = Link { state: &state, counters: &mut counters };
+        match step {
+            Step::Wait { nanos } => now.0 += nanos,
+            Step::Publish { mode, bps, allowance, refusal } => {
+                state.mode.set(mode);
+                state.share.rate.set(ByteRate::from_bps(bps).0);
+                state.share.burst_bytes.set(allowance);
+                state.share.growth_bytes.set(allowance);
+                state.share.refusals.iter().for_each(|threshold| threshold.set(refusal));
+            }
+            Step::Forward(sent, packets) => forward(&mut link, &table, &sent, packets.max(1), now),
+            Step::Answer(sent) => answer(&mut link, &table, &sent, now),
+        }
+    }
+    assert_no_flow_has_two_entries(&table);
+    counters
+}
+
+fn link_state() -> LinkState {
+    let state = LinkState::default();
+    state.mode.set(mode::ADD_PRICE | mode::TRACK_FLOWS | mode::LOWER_WINDOWS | mode::DROP_EXCESS);
+    state.format.set_udp_ports(&[RECORD_PORT]);
+    state.trust.believe_only([("fd00::".parse().unwrap(), 8)]);
+    state.flow_seed.set(0x6a09_e667_f3bc_c909);
+    state.random_step.set(0x2545_f491_4f6c_dd1d);
+    state.epoch.set(1 << 16);
+    state.floor.set(0x0102_0304);
+    state.share.price.set(0x0102_0304);
+    state.share.rate.set(ByteRate::from_bps(1e6).0);
+    state.share.burst_bytes.set(5000);
+    state.share.growth_bytes.set(5000);
+    state
+}
+
+/// Only a record's price and the ECN bits change, and the checksums stay right.
+fn forward(link: &mut Link<'_>, table: &Slices<'_>, sent: &Sent, packets: u64, now: Nanos) {
+    let (mut bytes, mode) = (sent.bytes.clone(), link.state.mode.get());
+    let (size, frame) =
+        (Traffic { packets, bytes: packets * bytes.len() as u64 }, Bytes::new(&mut bytes));
+    let Ok(packet) = Packet::parse(frame, &link.state.format) else {
+        return assert!(sent.frame.is_none(), "a sound frame was not parsed");
+    };
+    let (has_record, ecn) = (packet.record.is_some(), packet.ecn());
+    let verdict = match link.forward(&packet, size, link.sender_of(&packet)) {
+        Verdict::Track(place) => link.track(table, (frame, place), size, now),
+        verdict => verdict,
+    };
+    let raised = match verdict {
+        Verdict::Pass => 0,
+        Verdict::PassWithSumRaised(raised) => u16::from_be(raised),
+        Verdict::Drop => {
+            return assert!(mode & mode::DROP_EXCESS != 0 && !packet.is_network_control());
+        }
+        Verdict::Track(_) => panic!("the table gave no verdict"),
+    };
+    let is_marked = packet.ecn() != ecn;
+    assert!(!is_marked || ecn != Ecn::NotEct && packet.ecn() == Ecn::Ce);
+    let sum = |bytes: &[u8]| u32::from(ones_complement_sum(bytes));
+    assert_eq!((sum(&sent.bytes) + u32::from(raised)) % 0xffff, sum(&bytes) % 0xffff);
+    let (expected, unknown_bytes) = match &sent.frame {
+        Some(frame) if is_marked => {
+            (Frame { traffic_class: frame.traffic_class | 3, ..frame.clone() }.bytes(), 0)
+        }
+        _ => (sent.bytes.clone(), 3 * usize::from(is_marked)),
+    };
+    let changed = expected.iter().zip(&bytes).filter(|(before, after)| before != after).count();
+    assert!(changed <= unknown_bytes + 6 * usize::from(has_record));
+}
+
+/// Only an unsigned TCP segment gets another window, which is lower and is not closed.
+fn answer(link: &mut Link<'_>, table: &Slices<'_>, sent: &Sent, now: Nanos) {
+    let mut bytes = sent.bytes.clone();
+    let frame = Bytes::new(&mut bytes);
+    let Ok(place) = Place::find(frame, &link.state.format) else {
+        return assert!(sent.frame.is_none(), "a sound frame was not parsed");
+    };
+    let lowered = link.answer(table, (frame, place), now);
+    assert_eq!(bytes, sent.bytes);
+    if let Some(window) = lowered {
+        let header = &bytes[place.transport_offset().into()..];
+        assert!(place.protocol() == TCP && place.transport_offset() != 0);
+        assert!((1..u16::from_be_bytes([header[14], header[15]])).contains(&window));
+        assert!(link.state.mode.get() & mode::LOWER_WINDOWS != 0);
+        assert!(!(sent.is_signed && sent.frame.is_some()));
+    }
+}
+
+fn assert_no_flow_has_two_entries(table: &Slices<'_>) {
+    let labels = table.buckets.iter().flat_map(|bucket| &bucket.0).map(|label| Label(label.get()));
+    let mut keys = HashSet::new();
+    for (label, flow) in labels.zip(&table.flows[SHARED_ENTRIES as usize..]) {
+        let key = flow.key();
+        assert!(
+            label == Label(0) || keys.insert((key.source(), key.destination(), key.protocol()))
+        );
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn random_inputs_hold_and_reach_every_outcome() {
+        let (mut random, mut input) = (fastrand::Rng::with_seed(1), [0; 4096]);
+        let mut reached = [0; 5];
+        for _ in 0..2000 {
+            random.fill(&mut input);
+            let counted = super::exercise(&input);
+            let dropped = counted.plain_dropped.packets;
+            let outcomes =
+                [counted.windowed, counted.marked, dropped, counted.untracked, counted.untrusted];
+            reached
+                .iter_mut()
+                .zip(outcomes)
+                .for_each(|(runs, count)| *runs += u32::from(count > 0));
+        }
+        assert!(reached.iter().all(|runs| *runs >= 10), "{reached:?}");
+    }
+}

@@ -26,10 +26,11 @@ pub(super) struct Measure {
 #[derive(Clone, Copy)]
 pub(super) enum Goal {
     Least,
+    TimesLeast(f64),
     PartOfMost(f64),
 }
 
-pub(super) const MEASURES: [Measure; 19] = [
+pub(super) const MEASURES: [Measure; 20] = [
     Measure {
         name: "Goodput",
         unit: "Mbit/s",
@@ -43,6 +44,10 @@ pub(super) const MEASURES: [Measure; 19] = [
     to_lead("Loss", "%", loss_percent),
     to_report("Far/near", "×", |seen| {
         Some(steady_bps(seen, Group::Far) / steady_bps(seen, Group::Near))
+    }),
+    to_report("Unfairness", "×", |seen| {
+        let ratio = steady_bps(seen, Group::Far) / steady_bps(seen, Group::Near);
+        Some(ratio.max(ratio.recip()))
     }),
     to_lead("Time to share", "ms", |seen| Some(time_to_share(seen)?.as_secs_f64() * 1e3)),
     to_lead("Mixed, near", "ms", |seen| Some(completions(seen, Group::MixedNear)?.mean)),

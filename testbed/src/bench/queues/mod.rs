@@ -1,5 +1,6 @@
 //! router-ctl against the kernel's queue managers, at a rate that an emulated machine sustains.
 
+mod leads;
 mod measures;
 mod trial;
 
@@ -12,8 +13,8 @@ use router_sim::report::Table;
 use router_sim::scenario::Transport;
 use serde::{Deserialize, Serialize};
 
-use self::measures::{Goal, MEASURES};
-use super::{Figure, Target, machine, number};
+use self::measures::MEASURES;
+use super::{Figure, machine, number};
 
 const OURS: &str = "router-ctl";
 const WITH_AGENTS: &str = "router-ctl, agents";
@@ -117,7 +118,7 @@ pub(super) fn measure(
         .filter(|contender| contender.name.contains(&options.only))
         .map(|contender| Row::of(contender, &trials))
         .collect();
-    let leads: Vec<Figure> = (0..MEASURES.len()).filter_map(|index| lead(&rows, index)).collect();
+    let leads: Vec<Figure> = leads::of(&rows);
     let tables = vec![
         table(&rows, |figure| number(figure.median)),
         table(&rows, |figure| format!("{}–{}", number(figure.least), number(figure.most))),
@@ -197,24 +198,6 @@ impl Row {
         });
         Self { figures: figures.collect(), contender }
     }
-}
-
-/// Our figure with agents, with the best of the peers' as its target.
-fn lead(rows: &[Row], index: usize) -> Option<Figure> {
-    let ours = rows.iter().find(|row| row.contender.name == WITH_AGENTS)?;
-    let peers = rows.iter().filter(|row| !row.contender.is_ours());
-    let by_median = |one: &(_, f64), other: &(_, f64)| one.1.total_cmp(&other.1);
-    let medians = peers.map(|row| (&row.contender.name, row.figures[index].median));
-    let (peer, target) = match MEASURES[index].goal? {
-        Goal::Least => {
-            medians.min_by(by_median).map(|(peer, best)| (peer, Target::AtMost(best)))?
-        }
-        Goal::PartOfMost(part) => {
-            medians.max_by(by_median).map(|(peer, best)| (peer, Target::AtLeast(part * best)))?
-        }
-    };
-    let name = format!("{}, against {peer}", MEASURES[index].name);
-    Some(Figure { name, ..ours.figures[index] }.against(target))
 }
 
 fn table(rows: &[Row], cell: impl Fn(&Figure) -> String) -> Table {

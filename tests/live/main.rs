@@ -2,6 +2,7 @@
 //!
 //! The margins are wide enough for a noisy machine. docs/performance.md has the exact figures.
 
+mod alone;
 mod hostile;
 mod laws;
 mod other_stack;

@@ -58,20 +58,6 @@ fn web_transfers_finish_sooner() {
 }
 
 #[test]
-fn plain_cubic_and_bbr_get_their_share_and_no_more() {
-    for name in ["live/tcp-beside-cubic", "live/tcp-beside-bbr"] {
-        holds(
-            || live(&shortened(name, 8.0, 5.0)),
-            |summary| {
-                let is_even =
-                    (0.4..2.5).contains(&(summary.flows[0].rate_bps / summary.flows[1].rate_bps));
-                is_even && summary.goodput_bps > 80e6 && summary.links[0].queue_delay_p50_ms < 5.0
-            },
-        );
-    }
-}
-
-#[test]
 fn a_flood_and_a_stream_of_tiny_connections_leave_bulk_flows_their_rate() {
     holds(
         || live(&shortened("live/tcp-beside-flood", 4.0, 2.0)).flows.remove(0),

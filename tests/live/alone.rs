@@ -1,0 +1,182 @@
+//! Stock senders, with no agent anywhere.
+//!
+//! Goodput is held against all the payload that the link can carry, which no FIFO exceeds.
+
+use std::time::Duration;
+
+use router_laws::Rate;
+use router_sim::scenario::Scenario;
+use router_sim::summary::{FlowSummary, Summary};
+
+use crate::{built_in, holds, live, shortened};
+
+const PAYLOAD_PART: f64 = 1448.0 / 1514.0;
+
+fn alone(name: &str) -> Scenario {
+    built_in(&format!("alone/{name}"))
+}
+
+/// The same at another capacity, with the round trips of its groups in milliseconds.
+fn moved(name: &str, megabits: f64, round_trips: &[u64]) -> Scenario {
+    let mut scenario = shortened(&format!("alone/{name}"), 7.0, 3.0);
+    scenario.links[0].capacity = Rate::from_bps(megabits * 1e6);
+    for (flow, round_trip) in scenario.flows.iter_mut().zip(round_trips) {
+        flow.base_rtt = Duration::from_millis(*round_trip);
+    }
+    scenario
+}
+
+fn fills(scenario: &Scenario, summary: &Summary, part: f64) -> bool {
+    summary.goodput_bps >= part * PAYLOAD_PART * scenario.links[0].capacity.bps()
+}
+
+fn waits_at_most(summary: &Summary, median_ms: f64, tail_ms: f64) -> bool {
+    (summary.links.iter())
+        .all(|link| link.queue_delay_p50_ms <= median_ms && link.queue_delay_p99_ms <= tail_ms)
+}
+
+fn loses_at_most(summary: &Summary, part: f64) -> bool {
+    summary.links.iter().all(|link| link.drops as f64 <= part * link.packets as f64)
+}
+
+/// Whether a flow of the first group and one of the second are within `factor` of each other.
+fn is_even(summary: &Summary, factor: f64) -> bool {
+    (factor.recip()..=factor).contains(&(summary.flows[0].rate_bps / summary.flows[1].rate_bps))
+}
+
+fn group<'a>(summary: &'a Summary, name: &str) -> &'a FlowSummary {
+    summary.flows.iter().find(|flow| flow.name == name).unwrap()
+}
+
+fn spares_the_call(summary: &Summary) -> bool {
+    group(summary, "call").loss.unwrap() <= 0.001
+}
+
+#[track_caller]
+fn check(scenario: Scenario, is_right: impl Fn(&Scenario, &Summary) -> bool) {
+    holds(|| live(&scenario), |summary| is_right(&scenario, summary));
+}
+
+#[test]
+fn near_and_far_flows_share_a_full_link_equally_with_no_queue_and_no_loss() {
+    for name in ["round-trips-cubic", "round-trips-bbr"] {
+        check(alone(name), |scenario, summary| {
+            fills(scenario, summary, 0.96)
+                && is_even(summary, 1.1)
+                && waits_at_most(summary, 1.0, 8.0)
+                && loses_at_most(summary, 1e-4)
+        });
+    }
+}
+
+#[test]
+fn so_do_they_at_other_rates_and_round_trips() {
+    for (name, megabits, round_trips) in
+        [("round-trips-cubic", 30.0, [5, 120]), ("round-trips-bbr", 200.0, [2, 40])]
+    {
+        check(moved(name, megabits, &round_trips), |scenario, summary| {
+            fills(scenario, summary, 0.95)
+                && is_even(summary, 1.1)
+                && waits_at_most(summary, 3.0, 15.0)
+                && loses_at_most(summary, 1e-4)
+        });
+    }
+}
+
+#[test]
+fn one_flow_fills_a_long_path() {
+    for name in ["one-flow-50ms", "one-flow-100ms", "one-flow-200ms"] {
+        check(alone(name), |scenario, summary| fills(scenario, summary, 0.93));
+    }
+}
+
+#[test]
+fn one_flow_fills_most_of_a_long_path_without_windows() {
+    for round_trip in ["50ms", "100ms", "200ms"] {
+        check(alone(&format!("one-flow-{round_trip}-window-off")), |scenario, summary| {
+            fills(scenario, summary, 0.75)
+        });
+    }
+}
+
+#[test]
+fn a_fast_lan_is_full_and_empty_with_one_flow_or_many() {
+    for name in ["lan-1", "lan-4", "lan-64"] {
+        check(alone(name), |scenario, summary| {
+            fills(scenario, summary, 0.92)
+                && waits_at_most(summary, 1.0, f64::MAX)
+                && loses_at_most(summary, 5e-4)
+        });
+    }
+}
+
+#[test]
+fn a_providers_buffer_is_kept_empty_from_behind_it() {
+    for scenario in [alone("download"), moved("download", 40.0, &[50])] {
+        check(scenario, |scenario, summary| {
+            fills(scenario, summary, 0.92)
+                && waits_at_most(summary, 3.0, 15.0)
+                && loses_at_most(summary, 0.0)
+        });
+    }
+}
+
+#[test]
+fn a_call_loses_nothing_beside_downloads() {
+    for name in ["call-cubic", "call-bbr"] {
+        check(alone(name), |_, summary| {
+            spares_the_call(summary) && waits_at_most(summary, 15.0, f64::MAX)
+        });
+    }
+}
+
+#[test]
+fn a_flood_gets_one_share_whatever_its_records_claim() {
+    for name in ["flood", "flood-records"] {
+        check(alone(name), |scenario, summary| {
+            spares_the_call(summary)
+                && group(summary, "cubic").goodput_bps >= 0.65 * scenario.links[0].capacity.bps()
+        });
+    }
+}
+
+#[test]
+fn quic_and_tcp_share_alike() {
+    for name in ["quic-cubic", "quic-bbr"] {
+        check(alone(name), |scenario, summary| {
+            is_even(summary, 1.5)
+                && fills(scenario, summary, 0.88)
+                && waits_at_most(summary, 5.0, f64::MAX)
+        });
+    }
+}
+
+#[test]
+fn a_narrow_upload_carries_the_downloads_acknowledgements_and_data_of_its_own() {
+    for name in ["both-ways", "both-ways-agents"] {
+        check(alone(name), |_, summary| {
+            group(summary, "down").goodput_bps >= 80e6
+                && group(summary, "up").goodput_bps >= 0.6e6
+                && waits_at_most(summary, 20.0, f64::MAX)
+        });
+    }
+}
+
+#[test]
+fn a_link_of_a_few_packets_a_round_trip_keeps_a_short_queue() {
+    check(alone("slow"), |scenario, summary| {
+        fills(scenario, summary, 0.8) && waits_at_most(summary, 100.0, f64::MAX)
+    });
+}
+
+#[test]
+fn flows_with_and_without_agents_share_alike_with_no_loss() {
+    for name in ["live/tcp-beside-cubic", "live/tcp-beside-bbr"] {
+        check(shortened(name, 8.0, 5.0), |scenario, summary| {
+            is_even(summary, 1.15)
+                && fills(scenario, summary, 0.92)
+                && waits_at_most(summary, 5.0, f64::MAX)
+                && loses_at_most(summary, 1e-4)
+        });
+    }
+}

@@ -1,6 +1,8 @@
 //! What a link does to one packet: count, stamp, and mark or drop.
 
-use crate::maps::{Counters, LinkState, PriceWord, STEP_FRACTION_BITS, Thresholds, Traffic, mode};
+use crate::maps::{
+    Counters, LinkState, PriceWord, Rationed, STEP_FRACTION_BITS, Thresholds, Traffic, mode,
+};
 use crate::packet::{Ecn, Packet, Place};
 use crate::record::{Intent, RecordView, WirePrice, WireRtt};
 use crate::require;
@@ -127,7 +129,7 @@ impl Link<'_> {
         mode: u32,
     ) -> Verdict {
         self.counters.recorded.add(size);
-        if self.stamp_follower(record, size, mode).is_some() {
+        if !packet.is_empty_segment() && self.stamp_follower(record, size, mode).is_some() {
             return Verdict::Pass;
         }
         core::hint::cold_path();
@@ -141,8 +143,14 @@ impl Link<'_> {
             Some(rise) => count(&mut self.counters.revenue, u64::from(rise.0) * size.bytes),
             None => count(&mut self.counters.unstamped, size.packets),
         }
-        if mode & mode::TRACK_FLOWS != 0 && (is_first_of_interval || intent != Intent::Follow) {
-            return Verdict::Track(packet.place().stamped());
+        if mode & mode::TRACK_FLOWS != 0 {
+            let is_acknowledgement = packet.is_empty_segment() && intent == Intent::Follow;
+            if is_acknowledgement {
+                return self.ration_acknowledgement(packet, size, mode);
+            }
+            if is_first_of_interval || intent != Intent::Follow {
+                return Verdict::Track(packet.place().stamped());
+            }
         }
         if mode & mode::SIGNAL_RECORDED == 0 {
             return Verdict::Pass;
@@ -152,6 +160,27 @@ impl Link<'_> {
             self.counters.recorded_dropped.add(size);
         }
         verdict
+    }
+
+    /// An acknowledgement carries a record, but does not obey its price.
+    #[inline(always)]
+    fn ration_acknowledgement(&mut self, packet: &Packet<'_>, size: Traffic, mode: u32) -> Verdict {
+        if !self.is_beyond_ration(Rationed::Acknowledgements, size.bytes)
+            || mode & mode::DROP_EXCESS == 0
+        {
+            return Verdict::Pass;
+        }
+        let verdict = self.drop_unless_control(packet, size);
+        if verdict == Verdict::Drop {
+            self.counters.recorded_dropped.add(size);
+        }
+        verdict
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_beyond_ration(&mut self, class: Rationed, bytes: u64) -> bool {
+        count(&mut self.counters.rationed_bytes[class as usize], bytes);
+        self.random() < self.state.share.refusals[class as usize].get()
     }
 
     /// All that is left to do for most records, in one straight line. Does nothing to the others.

@@ -74,6 +74,10 @@ pub struct Share {
     pub burst_bytes: Shared<u32>,
     /// How much more than it has been sending a flow's window may allow.
     pub growth_bytes: Shared<u32>,
+    /// The largest segment that a new connection may use, or zero for any.
+    pub most_segment_bytes: Shared<u32>,
+    /// The link's own queue.
+    pub queue_micros: Shared<u32>,
     /// The queue that flows with the smallest window may keep.
     pub tolerated_micros: Shared<u32>,
     /// For each [`Rationed`] class, a threshold as in [`Thresholds`].
@@ -156,7 +160,9 @@ pub struct Counters {
     pub fastest_flow: u64,
     /// The part of `plain.bytes` whose flows have a measured round trip.
     pub timed_bytes: u64,
-    /// The parts of `plain.bytes` in each [`Rationed`] class.
+    /// The sum, over those bytes, of the microseconds by which it exceeds the flow's shortest.
+    pub queueing_byte_sum: u64,
+    /// The bytes in each [`Rationed`] class.
     pub rationed_bytes: [u64; Rationed::COUNT],
     /// Bytes that flows were let have beyond their share.
     pub excess_bytes: u64,

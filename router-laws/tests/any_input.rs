@@ -108,6 +108,7 @@ fn any_measurement() -> impl Strategy<Value = Measurement> {
             unknown_rtt: Bytes::new(numbers[1]),
             plain: Bytes::new(numbers[2]),
             timed: Bytes::new(numbers[3]),
+            queueing: round_trips.map(|(mean, _)| mean),
             excess: Bytes::new(numbers[8]),
             rationed: Rationed { openings: 9, newcomers: 10, acknowledgements: 11 }
                 .map(|at| Bytes::new(numbers[at])),

@@ -12,6 +12,11 @@ const TOLERATED_MICROS: u32 = 5000;
 const INTERVAL_MICROS: u32 = 100_000;
 /// Senders pace in pairs of frames.
 const TOLERATED_BYTES: u32 = 2 * 1514;
+/// For this long after a refusal, a flow has hardly any burst. One that ignores loss would otherwise
+/// save up and spend a whole burst again and again, and each would stand in the link's queue.
+const PROBATION_MICROS: u32 = 1_000_000;
+/// In place of [`Backstop::backlog_then`]: the last look was a refusal.
+const REFUSED: u32 = u32::MAX;
 
 #[derive(Debug, Default)]
 #[repr(C)]
@@ -36,8 +41,8 @@ pub(super) enum Judgement {
 impl Backstop {
     #[inline(always)]
     pub(super) fn clear(&self, now: Micros) {
-        self.backlog.set(0);
-        self.last_packet.set(now.0);
+        self.hold(0, now);
+        self.look(0, now);
     }
 
     /// A sender that answers loss needs one warning for each overshoot, and is then left to drain its
@@ -45,25 +50,49 @@ impl Backstop {
     #[inline(never)]
     pub(super) fn judge(&self, share: &Share, bytes: u32, ecn: Ecn, now: Micros) -> Judgement {
         let rate = share.rate();
-        let backlog = self.backlog.get().saturating_sub(rate.over(now.lap(&self.last_packet)));
+        let (before, drained) = (self.backlog.get(), rate.over(now.since(&self.last_packet)));
+        let backlog = before.saturating_sub(drained);
+        let tolerated = rate.over(TOLERATED_MICROS) + TOLERATED_BYTES;
+        if self.backlog_then.get() == REFUSED && now.since(&self.last_look) < PROBATION_MICROS {
+            // A batch cannot be cut, so one that is larger than the burst must be saved up for.
+            let is_saved_for = drained >= before.saturating_add(bytes);
+            if !is_saved_for && backlog.saturating_add(bytes) > 2 * tolerated {
+                self.last_look.set(now.0);
+                return Judgement::Refuse;
+            }
+            self.hold(if is_saved_for { 0 } else { backlog + bytes }, now);
+            return Judgement::Within;
+        }
         let burst = share.burst_bytes.get();
-        // A sender that hears marks gets as long again to answer them.
-        if backlog > if ecn == Ecn::NotEct { burst } else { 2 * burst } {
-            self.backlog.set(backlog);
+        if backlog > burst {
+            self.hold(2 * tolerated, now);
+            self.look(REFUSED, now);
             return Judgement::Refuse;
         }
-        self.backlog.set(backlog.saturating_add(bytes));
-        let is_short = backlog <= rate.over(TOLERATED_MICROS) + TOLERATED_BYTES;
-        // ECT(1) promises a sender that wants every packet of a queue marked (RFC 9331).
-        if backlog > burst || ecn == Ecn::Ect1 && !is_short {
+        self.hold(backlog.saturating_add(bytes), now);
+        let is_short = backlog <= tolerated;
+        // A mark costs little, so it comes well before a refusal. ECT(1) promises a sender that wants
+        // every packet of a queue marked (RFC 9331).
+        if ecn != Ecn::NotEct && backlog > burst / 2 || ecn == Ecn::Ect1 && !is_short {
             return Judgement::Warn;
         }
         if !is_short && now.since(&self.last_look) < INTERVAL_MICROS {
             return Judgement::Within;
         }
         let is_draining = is_short || backlog < self.backlog_then.get();
-        self.last_look.set(now.0);
-        self.backlog_then.set(backlog);
+        self.look(backlog, now);
         if is_draining { Judgement::Within } else { Judgement::Warn }
+    }
+
+    #[inline(always)]
+    fn hold(&self, backlog: u32, now: Micros) {
+        self.backlog.set(backlog);
+        self.last_packet.set(now.0);
+    }
+
+    #[inline(always)]
+    fn look(&self, backlog: u32, now: Micros) {
+        self.backlog_then.set(backlog);
+        self.last_look.set(now.0);
     }
 }

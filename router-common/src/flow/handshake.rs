@@ -12,7 +12,7 @@ mod stage {
     pub(super) const MISSED: u8 = 0;
     pub(super) const SENDER_OPENED: u8 = 1;
     pub(super) const RECEIVER_OPENED: u8 = 2;
-    /// Two SYNs with one sequence number had different scales, and either may have arrived.
+    /// The ends may have agreed on something else than what was seen.
     pub(super) const AMBIGUOUS: u8 = 3;
     pub(super) const PROTECTED: u8 = 4;
     pub(super) const OVERRAN: u8 = 5;
@@ -22,13 +22,14 @@ mod stage {
 
 /// The most data that a SYN can have carried, for Fast Open.
 const MOST_SYN_DATA: i32 = 65_535;
+const JUMBO_SEGMENT_BYTES: u32 = 9000;
 
 #[derive(Debug, Default)]
 #[repr(C)]
 pub(super) struct Handshake {
     /// That of the SYN which came first.
     opening_sequence: Shared<u32>,
-    /// The lower of the two ends' maximum segment sizes.
+    /// The lower of the two ends' maximum segment sizes, or what the sender has shown to be its own.
     segment_bytes: Shared<u16>,
     stage: Shared<u8>,
     /// What each end's SYN offered, as [`Segment::scale`] has it.
@@ -91,6 +92,12 @@ impl Handshake {
         self.segment_bytes.get().into()
     }
 
+    /// A sender is bound by the size that it was told, and not by the one that it announced.
+    #[inline(always)]
+    pub(super) fn note_segment(&self, bytes: u32) {
+        self.segment_bytes.set(bytes.min(JUMBO_SEGMENT_BYTES).max(self.segment_bytes()) as u16);
+    }
+
     /// How a TCP flow without a trusted record is told, on a link that lowers windows.
     #[inline(always)]
     pub(super) fn told(&self) -> Told {
@@ -109,8 +116,8 @@ impl Handshake {
     }
 
     #[inline(always)]
-    pub(super) fn end(&self) {
-        self.has_ended.set(1);
+    pub(super) fn set_ended(&self, has_ended: bool) {
+        self.has_ended.set(has_ended.into());
     }
 
     #[inline(always)]
@@ -126,6 +133,14 @@ impl Handshake {
     #[inline(always)]
     pub(super) fn set_overdrawn(&self, is_overdrawn: bool) {
         self.is_overdrawn.set(is_overdrawn.into());
+    }
+
+    /// An acknowledgement before the handshake's end means that an answer went unseen.
+    #[inline(always)]
+    pub(super) fn note_early_acknowledgement(&self) {
+        if matches!(self.stage.get(), stage::SENDER_OPENED | stage::RECEIVER_OPENED) {
+            self.stage.set(stage::AMBIGUOUS);
+        }
     }
 
     #[inline(always)]
@@ -166,8 +181,9 @@ impl Flow {
     #[inline(always)]
     fn on_opening(&self, segment: &Segment, from: End, now: Micros) -> Syn {
         let own = &self.handshake;
-        let is_repeat =
-            own.stage.get() != stage::MISSED && own.opening_sequence.get() == segment.sequence;
+        let is_repeat = own.stage.get() != stage::MISSED
+            && !own.has_ended()
+            && own.opening_sequence.get() == segment.sequence;
         if is_repeat {
             if own.scale_of(from).get() != segment.scale {
                 own.stage.set(stage::AMBIGUOUS);
@@ -189,27 +205,27 @@ impl Flow {
     #[inline(always)]
     fn on_answer(&self, segment: &Segment, from: End, now: Micros) -> Syn {
         let own = &self.handshake;
-        let opener = if from == End::Sender { End::Receiver } else { End::Sender };
+        let (opener, start) = match from {
+            End::Sender => (End::Receiver, segment.sequence.wrapping_add(1)),
+            End::Receiver => (End::Sender, segment.acknowledgement),
+        };
         let acknowledged = lead(segment.acknowledgement, own.opening_sequence.get());
         let fits = (1..=1 + MOST_SYN_DATA).contains(&acknowledged);
         if fits && own.stage.get() == opened_by(opener) {
             own.scale_of(from).set(segment.scale);
             own.segment_bytes.set(own.segment_bytes.get().min(segment.most_bytes));
-            if from == End::Sender {
-                self.window.begin_at(segment.sequence.wrapping_add(1));
-                self.round_trip.sender_answered(segment.sequence.wrapping_add(1), now);
-            } else {
-                self.window.begin_at(segment.acknowledgement);
-                self.round_trip.receiver_answered(segment.acknowledgement, now);
+            self.window.begin_at(start);
+            match from {
+                End::Sender => self.round_trip.sender_answered(start, now),
+                End::Receiver => self.round_trip.receiver_answered(start, now),
             }
             own.stage.set(stage::COMPLETE);
             return Syn::Answer;
         }
         // A SYN cookie answers each repeat with a sequence number and options of its own.
-        let is_same = fits
-            && own.scale_of(from).get() == segment.scale
-            && (from == End::Receiver || self.window.is_at(segment.sequence.wrapping_add(1)));
-        if !is_same && own.is_complete() {
+        let is_same = fits && own.scale_of(from).get() == segment.scale && self.window.is_at(start);
+        // In a simultaneous open, both ends answer, and the receiver gives a window that is not followed.
+        if !is_same && own.is_complete() || own.stage.get() == opened_by(from) {
             own.stage.set(stage::AMBIGUOUS);
         }
         if fits { Syn::Repeat } else { Syn::Stray }

@@ -5,6 +5,9 @@ use crate::shared::Shared;
 
 /// A period covers a whole round trip, since a flow may send all of a window at once, and at least this.
 const LEAST_PERIOD_MICROS: u32 = 10_000;
+/// Unless it would last longer than a second, it also covers enough frames for one more not to matter.
+const LEAST_PERIOD_BYTES: u32 = 6 * 1514;
+const LONGEST_PERIOD_MICROS: u32 = 1_000_000;
 const UNKNOWN_ROUND_TRIP_MICROS: u32 = 100_000;
 
 #[derive(Debug, Default)]
@@ -42,14 +45,17 @@ impl Pace {
             known => known.max(LEAST_PERIOD_MICROS),
         };
         let (elapsed, mut earlier) = (now.since(&self.period_start), self.period_bytes.get());
-        if elapsed >= period {
+        let is_over = elapsed >= period
+            && (earlier >= LEAST_PERIOD_BYTES || elapsed >= LONGEST_PERIOD_MICROS);
+        if is_over {
             self.kilobits_per_second.set(kilobits_per_second(earlier, elapsed));
             self.period_start.set(now.0);
             earlier = 0;
         }
         let so_far = earlier.wrapping_add(bytes);
         self.period_bytes.set(so_far);
-        self.kilobits_per_second().max(kilobits_per_second(so_far, period))
+        self.kilobits_per_second()
+            .max(kilobits_per_second(so_far, if is_over { period } else { period.max(elapsed) }))
     }
 }
 

@@ -10,6 +10,10 @@ use crate::frame::{Frame, forget};
 use crate::maps::{Rationed, Traffic, mode};
 use crate::packet::{Ecn, Packet, Place, Segment, TCP};
 use crate::record::WireRtt;
+use crate::require;
+
+/// With every tag and option. Anything longer is padded.
+const MOST_ACKNOWLEDGEMENT_BYTES: u32 = 160;
 
 /// All that the table needs to know of a packet.
 struct Sighting {
@@ -82,6 +86,23 @@ impl Link<'_> {
         })
     }
 
+    /// The maximum segment size that a SYN which goes against the link's direction should announce, if
+    /// that is less than its own. It is the SYN's first option.
+    #[inline(always)]
+    pub fn segment_limit(&self, (frame, place): (Frame<'_>, Place)) -> Option<u16> {
+        let header = frame.view::<24>(place.transport_offset())?;
+        let limit = self.state.share.most_segment_bytes.get();
+        require(
+            header.u8::<13>() & Segment::SYN != 0 && header.u16::<20>() == Segment::SIZE_OPTION,
+        )?;
+        require(limit != 0 && limit < header.u16::<22>().into())?;
+        require(self.state.mode.get() & mode::LOWER_WINDOWS != 0 && header.u8::<12>() >> 4 > 5)?;
+        let mut segment = Segment::default();
+        segment.read(frame, place, 0);
+        (segment.has(Segment::SYN) && !segment.is_protected() && !segment.has_record())
+            .then_some(limit as u16)
+    }
+
     #[inline(never)]
     fn judge(&mut self, table: &impl Table, seen: &Sighting) -> Judgement {
         let (segment, search) = (&seen.segment, self.search(table, &seen.key));
@@ -114,18 +135,25 @@ impl Link<'_> {
     #[inline(always)]
     fn judge_known(&mut self, entry: Entry<'_>, seen: &Sighting) -> Judgement {
         let (flow, segment, now) = (entry.flow, &seen.segment, seen.now.micros());
-        if segment.has(Segment::FIN | Segment::RST) {
-            flow.handshake.end();
+        let (share, is_followed) = (&self.state.share, flow.handshake.is_complete());
+        let used = if is_followed { flow.on_data(segment, seen.packets, share, now) } else { 0 };
+        // New data shows that an earlier end was forged.
+        if used != 0 || segment.has(Segment::FIN | Segment::RST) {
+            flow.handshake.set_ended(segment.has(Segment::FIN | Segment::RST));
         }
         self.refresh(entry, seen, Standing::Established);
-        if flow.handshake.is_complete() {
-            flow.on_data(segment, &self.state.share, now);
+        let is_lowering = self.state.mode.get() & mode::LOWER_WINDOWS != 0;
+        if segment.is_bare_acknowledgement()
+            && seen.bytes <= MOST_ACKNOWLEDGEMENT_BYTES
+            && (is_followed || !is_lowering)
+        {
+            let is_above_share =
+                u64::from(flow.pace.add(seen.bytes, 0, now)) > share.rate().kilobits_per_second();
+            let judgement = self.ration(Rationed::Acknowledgements, seen);
+            return if is_above_share { judgement } else { Judgement::Within };
         }
-        if segment.is_bare_acknowledgement() {
-            flow.pace.add(seen.bytes, 0, now);
-            return self.ration(Rationed::Acknowledgements, seen);
-        }
-        if flow.needs_backstop() || self.state.mode.get() & mode::LOWER_WINDOWS == 0 {
+        // A window counts only new data, so it cannot hold repeats, or packets that are mostly headers.
+        if !is_lowering || flow.needs_backstop() || used < seen.bytes - seen.bytes / 4 {
             return self.hold(flow, seen);
         }
         self.measure(flow, seen.bytes, now);
@@ -151,15 +179,19 @@ impl Link<'_> {
         self.counters.fastest_flow = self.counters.fastest_flow.max(pace);
         if round_trip != 0 {
             count(&mut self.counters.timed_bytes, bytes.into());
+            let queueing = u64::from(flow.round_trip.queueing_micros());
+            count(&mut self.counters.queueing_byte_sum, queueing * u64::from(bytes));
             self.count_round_trip(WireRtt::from_micros(round_trip), bytes.into());
         }
     }
 
     #[inline(always)]
     fn ration(&mut self, class: Rationed, seen: &Sighting) -> Judgement {
-        count(&mut self.counters.rationed_bytes[class as usize], seen.bytes.into());
-        let is_refused = self.random() < self.state.share.refusals[class as usize].get();
-        if is_refused { Judgement::Refuse } else { Judgement::Within }
+        if self.is_beyond_ration(class, seen.bytes.into()) {
+            Judgement::Refuse
+        } else {
+            Judgement::Within
+        }
     }
 
     #[inline(never)]
@@ -208,7 +240,7 @@ impl Link<'_> {
             flow.handshake.hear_receiver();
             self.refresh(entry, seen, Standing::Passing);
             let is_followed =
-                if opens { flow.handshake.awaits_sender() } else { flow.handshake.is_complete() };
+                flow.handshake.is_complete() || opens && flow.handshake.awaits_sender();
             if syn == Syn::Stray || !is_followed {
                 return segment.window;
             }
@@ -218,10 +250,12 @@ impl Link<'_> {
         }
         flow.handshake.hear_receiver();
         if segment.has(Segment::RST) {
-            flow.handshake.end();
+            flow.handshake.set_ended(true);
             self.refresh(entry, seen, Standing::Passing);
         } else if segment.has(Segment::ACK) && flow.handshake.is_complete() {
             return self.acknowledge(entry, seen);
+        } else {
+            flow.handshake.note_early_acknowledgement();
         }
         segment.window
     }

@@ -24,6 +24,8 @@ const REST_MICROS: u32 = 40_000;
 /// The trim is this part of the credit. With all of it, each gap in the acknowledgements came back as
 /// a burst, and bursts made new gaps.
 const TRIM_PART: i64 = 4;
+/// No reordering holds an acknowledgement back for so many of the largest windows.
+const MOST_WINDOWS_LATE: i32 = 16;
 /// A flow is busy from this part of its share on.
 const BUSY_PART: u64 = 8;
 
@@ -117,23 +119,36 @@ impl Window {
 }
 
 impl Flow {
-    /// Takes note of a segment from the sender, after the handshake.
+    /// Takes note of a segment from the sender, after the handshake. Returns the bytes of window that
+    /// it uses up.
     #[inline(never)]
-    pub(super) fn on_data(&self, segment: &Segment, share: &Share, now: Micros) {
-        if segment.payload != 0 && self.window.is_overrun_by(segment.end()) {
-            return self.handshake.note_overrun();
-        }
-        if lead(segment.end(), self.window.sent.get()) > 0 && segment.payload != 0 {
-            self.window.sent.set(segment.end());
-        }
+    pub(super) fn on_data(
+        &self,
+        segment: &Segment,
+        packets: u32,
+        share: &Share,
+        now: Micros,
+    ) -> u32 {
         self.round_trip.on_data(segment, self.activity(share.rate()), now);
+        let advance = lead(segment.end(), self.window.sent.get());
+        if segment.payload == 0 || advance <= 0 {
+            return 0;
+        }
+        if self.window.is_overrun_by(segment.end()) {
+            self.handshake.note_overrun();
+        }
+        if segment.payload > self.handshake.segment_bytes() * packets {
+            self.handshake.note_segment(segment.payload / packets.max(1) + segment.option_bytes());
+        }
+        self.window.sent.set(segment.end());
+        advance.cast_unsigned()
     }
 
     /// The window for a SYN from the receiver, which is never scaled. `limit` is the link's share, if
     /// the window may be lowered.
     #[inline(never)]
     pub(super) fn first_window(&self, segment: &Segment, limit: Option<&Share>) -> u16 {
-        let start = if segment.has(Segment::ACK) { segment.acknowledgement } else { 0 };
+        let start = if self.handshake.is_complete() { self.window.acknowledged.get() } else { 0 };
         let (open, most) = (lead(self.window.edge.get(), start), self.handshake.segment_bytes());
         let wanted = limit.map_or(u32::MAX, |share| {
             share.rate().over(ASSUMED_ROUND_TRIP_MICROS).min(INITIAL_SEGMENTS * most).max(2 * most)
@@ -149,14 +164,19 @@ impl Flow {
         let own = u32::from(segment.window) << self.handshake.scale();
         self.window.move_edge_to(segment.acknowledgement.wrapping_add(own));
         self.window.acknowledged.set(segment.acknowledgement);
+        if lead(segment.acknowledgement, self.window.sent.get()) > 0 {
+            self.window.sent.set(segment.acknowledgement);
+        }
         self.round_trip.abandon(segment);
     }
 
-    /// Whether the receiver has data that the window never allowed. Some acknowledgements then go
-    /// another way, and the sender's edge is unknown.
+    /// Whether it acknowledges data that the window never allowed, or lies far behind.
+    /// Other acknowledgements or a new handshake have then gone another way.
     #[inline(always)]
     pub(super) fn is_bypassed(&self, segment: &Segment) -> bool {
+        let behind = lead(self.window.acknowledged.get(), segment.acknowledgement);
         self.window.is_overrun_by(segment.acknowledgement)
+            || behind >> self.handshake.scale() > MOST_WINDOWS_LATE << u16::BITS
     }
 
     /// The window for an acknowledgement: no more than its own, and reaching at least the old edge.
@@ -171,8 +191,8 @@ impl Flow {
 
         let (edge, scale) = (window.edge.get(), self.handshake.scale());
         let open = lead(edge, segment.acknowledgement).max(0).cast_unsigned();
-        let (earned, least) =
-            (self.earned_window(segment, most, rate), self.least_window(segment, terms));
+        let earned = self.earned_window(segment, most, rate);
+        let least = self.least_window(segment, earned, terms);
         // A sender without SACK counts an acknowledgement as a duplicate only if its window is the same.
         let is_duplicate = newly == 0
             && segment.payload == 0
@@ -199,8 +219,11 @@ impl Flow {
     /// start spends its window at twice the link's rate.
     #[inline(never)]
     fn most_window(&self, segment: &Segment, share: &Share) -> u32 {
+        // A window that grew with the link's own queue would keep it there.
+        let queue = share.queue_micros.get().min(self.round_trip.queueing_micros());
         // Until a loss is repaired, the window must hold what follows it as well.
-        let round_trip = self.round_trip.micros() << u32::from(segment.has_sack());
+        let round_trip =
+            self.round_trip.micros().saturating_sub(queue) << u32::from(segment.has_sack());
         let shown = self.pace.rate().over(round_trip) + share.growth_bytes.get();
         share.rate().over(round_trip + round_trip / 8 + SLACK_MICROS).min(shown)
     }
@@ -217,14 +240,14 @@ impl Flow {
     }
 
     /// Two segments keep acknowledgements coming. Where many flows of two segments would stand in the
-    /// queue, some that are ahead of their share get one. That is a rest, until the receiver's delayed
+    /// queue, some that have earned less get one. That is a rest, until the receiver's delayed
     /// acknowledgement, and the longer the queue the more of them take it.
     #[inline(never)]
-    fn least_window(&self, segment: &Segment, terms: &Terms<'_>) -> u32 {
-        let queue =
-            self.round_trip.queueing_micros().saturating_sub(terms.share.tolerated_micros.get());
+    fn least_window(&self, segment: &Segment, earned: u32, terms: &Terms<'_>) -> u32 {
+        let queue = self.round_trip.queueing_micros().max(terms.share.queue_micros.get());
+        let queue = queue.saturating_sub(terms.share.tolerated_micros.get());
         let chance = u64::from(queue) * u64::from(CERTAIN / (REST_MICROS / 2));
-        let is_ahead = self.window.credit.get().cast_signed() < 0;
+        let is_ahead = earned < 2 * self.handshake.segment_bytes();
         if is_ahead && u64::from(terms.draw) < chance && segment.payload == 0 {
             self.round_trip.abandon(segment);
             return self.handshake.segment_bytes();
@@ -272,8 +295,10 @@ impl Flow {
     #[inline(always)]
     fn framing(&self, segment: &Segment) -> (u64, u64) {
         let most = u64::from(self.handshake.segment_bytes());
-        let options = if segment.has_timestamps() { 12 } else { 0 };
-        (most.saturating_sub(options) | 1, most + u64::from(segment.fixed_header_bytes) | 1)
+        (
+            most.saturating_sub(segment.option_bytes().into()) | 1,
+            (most + u64::from(segment.fixed_header_bytes)) | 1,
+        )
     }
 
     #[inline(always)]

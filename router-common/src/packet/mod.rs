@@ -142,6 +142,12 @@ impl<'a> Packet<'a> {
         Some([[ip.u64::<8>(), ip.u64::<16>()], [ip.u64::<24>(), ip.u64::<32>()]])
     }
 
+    /// Whether it is TCP without data.
+    #[inline(always)]
+    pub(crate) fn is_empty_segment(&self) -> bool {
+        self.protocol == TCP && u32::from(self.payload_offset) == self.end_offset
+    }
+
     /// The source above the destination, or zero if it shows none.
     #[inline(always)]
     pub(crate) fn ports(&self) -> u32 {

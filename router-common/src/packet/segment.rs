@@ -54,6 +54,8 @@ impl Segment {
     pub(crate) const RST: u8 = 0x04;
     pub(crate) const ACK: u8 = 0x10;
     pub(crate) const NO_SCALE: u8 = u8::MAX;
+    /// The kind and the length of a maximum segment size.
+    pub(crate) const SIZE_OPTION: u16 = u16::from_be_bytes([kind::MAXIMUM_SEGMENT_SIZE, 4]);
 
     const TIMESTAMPS: u8 = 1 << 0;
     const SACK: u8 = 1 << 1;
@@ -81,6 +83,12 @@ impl Segment {
     #[inline(always)]
     pub(crate) fn has_timestamps(&self) -> bool {
         self.found & Self::TIMESTAMPS != 0
+    }
+
+    /// Those that every segment of its connection has.
+    #[inline(always)]
+    pub(crate) fn option_bytes(&self) -> u32 {
+        if self.has_timestamps() { 12 } else { 0 }
     }
 
     #[inline(always)]

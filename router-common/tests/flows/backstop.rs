@@ -6,7 +6,7 @@ use fastrand::Rng;
 use router_common::flow::Told;
 use router_common::maps::{CERTAIN, Rationed, mode};
 
-use crate::frames::{Frame, SYN, TCP};
+use crate::frames::{ACK, FIN, Frame, SYN, TCP};
 use crate::path::End;
 use crate::router::{Fate, Router, SHARE, WINDOWS_OFF, WINDOWS_ON};
 use crate::script::{Connection, SEGMENT};
@@ -161,6 +161,20 @@ fn tcp_is_held_to_its_share_with_windows_off() {
 }
 
 #[test]
+fn tcp_that_floods_inside_its_window_is_held_near_its_share() {
+    let floods: [fn(&Connection) -> Frame; 3] = [
+        |connection| connection.clone().data(SEGMENT),
+        |connection| Frame { sequence: 5, ..connection.clone().data(SEGMENT) },
+        |connection| Frame { tcp_flags: FIN | ACK, ..connection.bare(End::Sender) },
+    ];
+    for flood in floods {
+        let (mut router, connection) = opened();
+        let tally = offer(&mut router, 8.0, |_| flood(&connection));
+        assert!(tally.passed < 2.5, "{tally:?} of {:?}", flood(&connection).tcp_flags);
+    }
+}
+
+#[test]
 fn a_receiver_that_acknowledges_data_before_it_is_sent_gains_nothing() {
     let (mut router, mut connection) = opened();
     let tally = offer(&mut router, 4.0, |router| {
@@ -190,4 +204,22 @@ fn each_ration_refuses_its_own_class_and_spares_established_data() {
         }
         connection.assert_windowed(&mut router, 7);
     }
+}
+
+#[test]
+fn a_flood_of_acknowledgements_is_rationed_and_costs_other_flows_none_of_theirs() {
+    let (mut router, flooding) = opened();
+    let modest = Connection { port: 1, ..flooding.clone() };
+    modest.open(&mut router);
+    router.state.share.refusals[Rationed::Acknowledgements as usize].set(CERTAIN / 2);
+    let (mut sent, mut lost) = (0, 0);
+    let flood = offer(&mut router, 2.0, |router| {
+        sent += 1;
+        if sent % 100 == 0 {
+            lost += u32::from(router.forward(&modest.bare(End::Sender)) == Fate::Dropped);
+        }
+        flooding.bare(End::Sender)
+    });
+    assert!(flood.passed < 1.6, "{flood:?}");
+    assert_eq!(lost, 0);
 }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use router_common::flow::Told;
+use router_common::maps::mode;
 
 use crate::frames::{ACK, FIN, Frame, RST, TIMESTAMP};
 use crate::path::End;
@@ -51,6 +52,16 @@ fn repeated_syns_with_the_same_options_keep_the_windows() {
 }
 
 #[test]
+fn a_repeated_syn_is_lowered_like_the_first() {
+    each_way_round(|router, connection| {
+        let first = connection.open(router);
+        // The handshake's last acknowledgement may have moved the edge on.
+        let repeat = connection.send_syn(router, End::Receiver);
+        assert!((first..2 * first).contains(&repeat), "{repeat} after {first}: {connection:?}");
+    });
+}
+
+#[test]
 fn repeated_syns_with_another_scale_lose_the_windows() {
     for other_scale in [None, Some(2)] {
         for end in [End::Sender, End::Receiver] {
@@ -87,6 +98,19 @@ fn a_second_syn_cookie_from_the_receiver_changes_nothing_that_matters() {
         connection.open(&mut router);
     }
     connection.assert_windowed(&mut router, 7);
+}
+
+#[test]
+fn a_simultaneous_open_is_left_alone() {
+    each_way_round(|router, mut connection| {
+        let mirrored = Connection { opener: connection.answerer(), ..connection.clone() };
+        connection.send_syn(router, connection.opener);
+        mirrored.send_syn(router, mirrored.opener);
+        connection.send_syn(router, connection.answerer());
+        mirrored.send_syn(router, mirrored.answerer());
+        connection.converse(router);
+        connection.assert_left_alone(router, Told::MissedHandshake);
+    });
 }
 
 #[test]
@@ -139,6 +163,18 @@ fn a_connection_on_reused_ports_has_its_own_scale() {
 }
 
 #[test]
+fn a_connection_may_reuse_even_the_sequence_numbers_of_one_that_has_ended() {
+    each_way_round(|router, mut connection| {
+        connection.open(router);
+        (0..20).for_each(|_| drop(connection.converse(router)));
+        pass(router, End::Sender, &Frame { tcp_flags: RST, ..connection.bare(End::Sender) });
+        connection.sent = 0;
+        connection.open(router);
+        connection.assert_windowed(router, 7);
+    });
+}
+
+#[test]
 fn an_old_scale_is_not_used_for_a_connection_that_opened_while_the_daemon_was_frozen() {
     each_way_round(|router, mut old| {
         old.open(router);
@@ -149,6 +185,34 @@ fn an_old_scale_is_not_used_for_a_connection_that_opened_while_the_daemon_was_fr
         assert_eq!(next.open(router), OWN_WINDOW);
         router.state.mode.set(WINDOWS_ON);
         next.assert_left_alone(router, Told::MissedHandshake);
+    });
+}
+
+#[test]
+fn an_old_scale_is_not_used_for_a_connection_whose_handshake_went_another_way() {
+    for first_sequence in [0x4000_0000, 0xc000_0000] {
+        each_way_round(|router, mut old| {
+            old.open(router);
+            old.converse(router);
+            let mut next =
+                Connection { first_sequences: [first_sequence; 2], scales: [None; 2], ..old };
+            assert!(next.converse(router).iter().all(|window| *window == OWN_WINDOW));
+            assert_ne!(router.told(), [Told::Window]);
+        });
+    }
+}
+
+#[test]
+fn the_least_window_holds_a_segment_of_the_size_that_the_sender_uses() {
+    each_way_round(|router, mut connection| {
+        // What a sender offers to receive does not bind what it sends.
+        connection.segment_sizes[End::Sender as usize] = 536;
+        router.set_share(300e3);
+        router.state.mode.set(WINDOWS_ON & !mode::DROP_EXCESS);
+        connection.open(router);
+        let windows = connection.converse(router);
+        assert!(windows.iter().all(|window| u32::from(*window) << 7 >= SEGMENT), "{windows:?}");
+        assert_eq!(router.told(), [Told::Window]);
     });
 }
 

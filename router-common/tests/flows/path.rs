@@ -356,8 +356,10 @@ impl<'a> Path<'a> {
     fn travel(&mut self, packet: InFlight) {
         let chances = self.setup.chances;
         let side = usize::from((packet.from == End::Sender) == packet.has_crossed);
-        let copies =
-            u8::from(!self.happens(chances.loss)) + u8::from(self.happens(chances.duplication));
+        // A run has few SYNs, and their repeats deserve as much testing as the rest.
+        let loss =
+            chances.loss * if matches!(packet.message, Message::Syn { .. }) { 8.0 } else { 1.0 };
+        let copies = u8::from(!self.happens(loss)) + u8::from(self.happens(chances.duplication));
         for _ in 0..copies {
             let lateness =
                 if self.happens(chances.reordering) { 3.0 * self.random.f64() } else { 0.0 };

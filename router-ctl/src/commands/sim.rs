@@ -43,7 +43,9 @@ pub(crate) struct Options {
 
 pub(crate) fn run(options: &Options) -> Result<()> {
     let Some(path) = &options.scenario else {
-        let simulated = SCENARIOS.iter().filter(|(name, _)| !name.starts_with("live/"));
+        let simulated = SCENARIOS
+            .iter()
+            .filter(|(name, _)| !name.starts_with("live/") && !name.starts_with("alone/"));
         return print(
             simulated
                 .map(|(name, text)| format!("{name:<26}{}\n", builtin::description(text)))

@@ -65,6 +65,7 @@ impl Meter {
                 * (new.unknown_rtt_bytes as f64 / new.recorded.bytes.max(1) as f64),
             plain: size(new.plain) - size(new.plain_dropped),
             timed: size_of_part(new.timed_bytes),
+            queueing: new.queueing_byte_sum.checked_div(new.timed_bytes).map(Duration::from_micros),
             excess: size_of_part(new.excess_bytes),
             exempt: Bytes::new(new.exempt_bytes as f64),
             rationed: Rationed {
@@ -72,7 +73,7 @@ impl Meter {
                 newcomers: maps::Rationed::Newcomers,
                 acknowledgements: maps::Rationed::Acknowledgements,
             }
-            .map(|class| size_of_part(new.rationed_bytes[class as usize])),
+            .map(|class| Bytes::new(new.rationed_bytes[class as usize] as f64)),
             fastest_flow: fastest_flow(&new, epoch),
             packets: (new.recorded.packets + new.plain.packets)
                 .saturating_sub(new.recorded_dropped.packets + new.plain_dropped.packets)

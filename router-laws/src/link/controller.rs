@@ -26,6 +26,8 @@ pub struct Measurement {
     pub plain: Bytes,
     /// The part of that whose flows have a measured round trip.
     pub timed: Bytes,
+    /// The mean by which those round trips exceed their flows' shortest.
+    pub queueing: Option<Duration>,
     /// The part of `plain` that flows were let have beyond their share.
     pub excess: Bytes,
     /// The part of `plain` that the link can neither mark nor drop, such as MPLS.
@@ -85,7 +87,7 @@ impl Controller {
         }
         let (mut seen, target) = (self.observe(measured), self.target());
         if let Some(sharing) = &mut self.sharing {
-            seen.least_price = sharing.observe(&seen, measured.fastest_flow, target);
+            sharing.observe(&mut seen, measured, target, self.capacity);
         }
         self.law.update(&seen);
         if let Some(sharing) = &mut self.sharing {
@@ -143,7 +145,8 @@ impl Controller {
     pub fn signal(&self) -> Signal {
         let mut signal = self.law.signal();
         if let Some((sharing, fair_rate)) = self.sharing.as_ref().zip(signal.fair_rate()) {
-            signal.share = Some(sharing.share(fair_rate, self.target(), self.backlog, self.means));
+            signal.share =
+                Some(sharing.share(fair_rate, self.target(), self.backlog(), self.means));
         }
         if !self.means.drops {
             for odds in [&mut signal.marking.plain, &mut signal.marking.recorded] {
@@ -177,9 +180,9 @@ impl Controller {
         self.capacity * self.law.utilization()
     }
 
-    /// The queue at the last update, real or virtual.
+    /// The queue at the last update: real, virtual, or seen in the flows' round trips.
     pub fn backlog(&self) -> Bytes {
-        self.backlog
+        self.backlog.max(self.sharing.as_ref().map_or(Bytes::ZERO, Sharing::hidden_backlog))
     }
 }
 

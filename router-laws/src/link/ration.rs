@@ -4,9 +4,6 @@ use std::time::Duration;
 
 use crate::{Bytes, Probability, Rate};
 
-/// They may run ahead of their limit by this long, and by enough frames for a busy page's handshakes.
-const BURST: Duration = Duration::from_millis(100);
-const BURST_FRAMES: f64 = 32.0;
 const MEMORY: Duration = Duration::from_millis(20);
 
 /// One value for each class of such packets.
@@ -39,10 +36,10 @@ impl<T> Rationed<T> {
 }
 
 impl Ration {
-    pub(super) fn update(&mut self, offered: Bytes, limit: Rate, elapsed: Duration) {
+    /// They may run ahead of `limit` by `burst`.
+    pub(super) fn update(&mut self, offered: Bytes, limit: Rate, burst: Bytes, elapsed: Duration) {
         let recent = elapsed.div_duration_f64(MEMORY).min(1.0);
         self.offered = self.offered * (1.0 - recent) + offered.per(elapsed) * recent;
-        let burst = limit.over(BURST).max(Bytes::FULL_FRAME * BURST_FRAMES);
         self.debt = (self.debt + offered - limit.over(elapsed)).min(burst * 2.0);
         let excess = (self.offered - limit) / self.offered;
         self.refusal = Probability::new(if self.debt > burst { excess } else { 0.0 });

@@ -10,14 +10,18 @@ use super::ration::Ration;
 use super::{Measurement, Observation, Rationed, Share};
 use crate::{Bytes, Price, Rate};
 
-/// How far a flow may run ahead of its share while the link has room: a long path's whole window.
+/// How far a flow may run ahead of its share: a long path's whole window, and less as the link's
+/// own queue grows, but no less than an ordinary buffer would allow.
 const LONGEST_BURST: Duration = Duration::from_millis(100);
-/// The same in frames: an initial window and a little more.
-const LEAST_BURST_FRAMES: f64 = 16.0;
-/// With this much queue at the link, no more than those frames are left of the burst.
-const INTOLERABLE_QUEUE: Duration = Duration::from_millis(30);
+const SHORTEST_BURST: Duration = Duration::from_millis(40);
+/// Besides, it may always send an initial window and a little more.
+const BURST_FRAMES: f64 = 16.0;
 /// The queue that one growing window may make in a round trip. Most buffers hold that.
 const GROWTH: Duration = Duration::from_millis(25);
+/// No window is less than a segment, so only short segments keep a slow link's queue short. Every
+/// host must accept 536 bytes (RFC 9293).
+const LONGEST_SEGMENT: Duration = Duration::from_millis(10);
+const LEAST_SEGMENT: Bytes = Bytes::new(536.0);
 /// Flows with the smallest window may keep this many frames in the queue, within these times. With
 /// fewer, one flow's rest could leave the link idle.
 const TOLERATED_FRAMES: f64 = 16.0;
@@ -25,7 +29,11 @@ const TOLERATED_QUEUE: (Duration, Duration) =
     (Duration::from_micros(300), Duration::from_millis(5));
 /// The parts of the target that SYNs keep on a full link, and that acknowledgements may take.
 const OPENINGS_PART: f64 = 0.04;
-const ACKNOWLEDGEMENTS_PART: f64 = 0.75;
+const ACKNOWLEDGEMENTS_PART: f64 = 0.8;
+/// Each may run ahead of that by this much of the link's time. First packets may also do so by enough
+/// frames for all the handshakes of a busy page.
+const RATION_BURST: Duration = Duration::from_millis(5);
+const FIRST_PACKET_FRAMES: f64 = 32.0;
 /// First packets may also fill what the others leave of this part. It is less than all, so that a
 /// flow which wants the room finds some, and can grow.
 const SPARE_PART: f64 = 0.9;
@@ -43,6 +51,8 @@ pub(super) struct Sharing {
     /// The highest rates of any flow, in this feedback delay and in the one before.
     fastest: [Rate; 2],
     fastest_age: Duration,
+    queueing: Duration,
+    hidden_backlog: Bytes,
     rations: Rationed<Ration>,
 }
 
@@ -52,17 +62,41 @@ impl Sharing {
             delay: FeedbackDelay::new(),
             fastest: [Rate::ZERO; 2],
             fastest_age: Duration::ZERO,
+            queueing: Duration::ZERO,
+            hidden_backlog: Bytes::ZERO,
             rations: Rationed::default(),
         }
     }
 
-    /// Returns the least price that makes sense.
+    /// Adds to `seen` what the flow table shows.
     ///
-    /// On a full link, a fair rate above that of the fastest flow holds nobody back. Feedback would
-    /// take many round trips to find that out, and behind a provider's queue, where the load never
-    /// exceeds the capacity, many seconds.
-    pub(super) fn observe(&mut self, seen: &Observation, fastest: Rate, target: Rate) -> Price {
+    /// Behind a provider's queue the load never exceeds the capacity, so it hides any overload. But a
+    /// link that runs at its capacity has a queue, and the flows' round trips show how long it is. On
+    /// a link with room they are left alone, since the delay is then somewhere else.
+    pub(super) fn observe(
+        &mut self,
+        seen: &mut Observation,
+        measured: &Measurement,
+        target: Rate,
+        capacity: Rate,
+    ) {
         self.delay.observe(seen);
+        self.queueing = measured.queueing.unwrap_or(self.queueing);
+        let fullness = ((self.delay.load() - target) / (capacity - target) * 2.0).min(1.0);
+        let timed = 1.0 - self.delay.unreported_share();
+        self.hidden_backlog = capacity.over(self.queueing) * (fullness * timed);
+        seen.backlog = seen.backlog.max(self.hidden_backlog);
+        seen.standing_backlog = seen.standing_backlog.max(self.hidden_backlog);
+        seen.least_price = self.least_price(seen, measured.fastest_flow, target);
+    }
+
+    pub(super) fn hidden_backlog(&self) -> Bytes {
+        self.hidden_backlog
+    }
+
+    /// On a full link, a fair rate above that of the fastest flow holds nobody back. Feedback would
+    /// take many round trips to find that out.
+    fn least_price(&mut self, seen: &Observation, fastest: Rate, target: Rate) -> Price {
         self.fastest_age += seen.elapsed;
         if self.fastest_age >= self.delay.total(target, target.price()) {
             (self.fastest, self.fastest_age) = ([Rate::ZERO, self.fastest[0]], Duration::ZERO);
@@ -82,9 +116,17 @@ impl Sharing {
         let room = |own: &Ration| {
             (target * SPARE_PART - (load - own.passed())).max(target * OPENINGS_PART)
         };
-        openings.update(offered.openings, room(openings), elapsed);
-        newcomers.update(offered.newcomers, room(newcomers).max(fair_rate.min(target)), elapsed);
-        acknowledgements.update(offered.acknowledgements, target * ACKNOWLEDGEMENTS_PART, elapsed);
+        let burst = target.over(RATION_BURST);
+        let first_burst = burst.max(Bytes::FULL_FRAME * FIRST_PACKET_FRAMES);
+        openings.update(offered.openings, room(openings), first_burst, elapsed);
+        let limit = room(newcomers).max(fair_rate.min(target));
+        newcomers.update(offered.newcomers, limit, first_burst, elapsed);
+        acknowledgements.update(
+            offered.acknowledgements,
+            target * ACKNOWLEDGEMENTS_PART,
+            burst,
+            elapsed,
+        );
     }
 
     /// `backlog` is the link's own queue.
@@ -96,12 +138,16 @@ impl Sharing {
         means: Means,
     ) -> Share {
         let rate = fair_rate.min(target);
-        let patience = 1.0 - backlog / target.over(INTOLERABLE_QUEUE);
+        let queue = backlog.time_at(target);
+        let burst = LONGEST_BURST.saturating_sub(2 * queue).max(SHORTEST_BURST);
         let tolerated = (Bytes::FULL_FRAME * TOLERATED_FRAMES).time_at(target);
         Share {
             rate,
-            burst: rate.over(LONGEST_BURST) * patience + Bytes::FULL_FRAME * LEAST_BURST_FRAMES,
+            burst: rate.over(burst) + Bytes::FULL_FRAME * BURST_FRAMES,
             growth: target.over(GROWTH).max(Bytes::FULL_FRAME * 2.0),
+            most_segment: Some(target.over(LONGEST_SEGMENT).max(LEAST_SEGMENT))
+                .filter(|most| *most < Bytes::FULL_FRAME),
+            queue,
             tolerated_queue: tolerated.clamp(TOLERATED_QUEUE.0, TOLERATED_QUEUE.1),
             refusals: self.rations.map(|ration| ration.refusal()),
             lowers_windows: means.windows,

@@ -28,6 +28,10 @@ pub struct Share {
     pub burst: Bytes,
     /// How much more than it has been sending a flow's window may allow.
     pub growth: Bytes,
+    /// The largest segment that a new connection may use, on a link too slow for full ones.
+    pub most_segment: Option<Bytes>,
+    /// The link's own queue.
+    pub queue: Duration,
     /// The queue that flows with the smallest window may keep.
     pub tolerated_queue: Duration,
     /// The chances of a drop for packets that no share can govern.

@@ -12,9 +12,10 @@ use crate::skb::{CONTINUE, Skb};
 use crate::table::{KernelTable, now};
 use crate::tc::FILTER_TARGETS;
 
-/// Where TCP's window and checksum are in its header.
-const WINDOW: usize = 14;
-const CHECKSUM: u32 = 16;
+/// Places in a TCP header. The last is that of a maximum segment size which is the first option.
+const WINDOW: u16 = 14;
+const CHECKSUM: u16 = 16;
+const SEGMENT_SIZE: u16 = 22;
 
 #[classifier]
 fn router_answers(ctx: TcContext) -> i32 {
@@ -49,17 +50,25 @@ fn lower_window(skb: Skb, place: Place) -> i32 {
     let Some(mut link) = crate::link(skb.fields().ifindex) else {
         return 0;
     };
-    let offset = place.transport_offset();
-    if let Some(window) = link.answer(&KernelTable, (skb.frame(), place), now())
-        && let Some(header) = skb.frame().view::<20>(offset)
-    {
-        let (old, new) = (header.raw::<u16, WINDOW>(), window.to_be());
-        header.set_raw::<u16, WINDOW>(new);
-        // SAFETY: the context is the kernel's, and no frame is used after this. The helper leaves an
-        // unfinished checksum alone. It cannot fail, since the header is linear and was just written.
-        unsafe {
-            bpf_l4_csum_replace(skb.0, u32::from(offset) + CHECKSUM, old.into(), new.into(), 2)
-        };
+    if let Some(limit) = link.segment_limit((skb.frame(), place)) {
+        rewrite::<SEGMENT_SIZE>(skb, place, limit);
+    }
+    if let Some(window) = link.answer(&KernelTable, (skb.frame(), place), now()) {
+        rewrite::<WINDOW>(skb, place, window);
     }
     0
+}
+
+/// Changes the field at `AT` in the TCP header, and the checksum with it.
+#[inline(always)]
+fn rewrite<const AT: u16>(skb: Skb, place: Place, value: u16) {
+    let offset = place.transport_offset();
+    let Some(field) = skb.frame().view::<2>(offset + AT) else {
+        return;
+    };
+    let (old, new) = (field.raw::<u16, 0>(), value.to_be());
+    field.set_raw::<u16, 0>(new);
+    // SAFETY: the context is the kernel's, and no frame is used after this. The helper leaves an
+    // unfinished checksum alone. It cannot fail, since the header is linear and was just written.
+    unsafe { bpf_l4_csum_replace(skb.0, (offset + CHECKSUM).into(), old.into(), new.into(), 2) };
 }

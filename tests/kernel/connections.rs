@@ -167,6 +167,24 @@ fn either_of_two_links_on_an_interface_can_go_and_the_other_keeps_its_windows() 
 }
 
 #[test]
+fn only_a_slow_links_senders_get_short_segments() {
+    let line = Line::new().unwrap();
+    // The router finishes the checksums, so that the hosts really check them.
+    line.router.run("ethtool -K in tx off").unwrap();
+    for (params, is_short) in [("", true), ("--param window=off", false)] {
+        let flags = format!("--iface out --upload 500kbit --download {SLOW} {params}");
+        let _daemon = Daemon::start(&line.router, &flags).unwrap();
+        for to in RIGHT {
+            let [left, right] = connect(&line, to);
+            let [up, down] = [&left, &right].map(|end| SockRef::from(end).tcp_mss().unwrap());
+            assert!((up < 700) == is_short && up >= 500 && down > 1400, "{up} and {down}");
+            assert_arrives_intact(&left, &right, 10_000);
+        }
+    }
+    assert_eq!(line.left.checksum_errors().unwrap(), 0);
+}
+
+#[test]
 fn windows_are_lowered_on_a_device_without_ethernet() {
     let line = Line::new().unwrap();
     let mut tun = open_tun(&line.router, "tun0").unwrap();

@@ -7,6 +7,7 @@ use router_laws::link::{Rationed, Share, Signal};
 use router_laws::{Bytes, Rate};
 use testbed::frames::{
     ACK, Frame, SYN, TCP, TIMESTAMP, ones_complement_sum, record, sack_option, syn_options,
+    tcp_option,
 };
 use testbed::probe::{Fate, Probe};
 
@@ -21,6 +22,8 @@ fn sharing() -> Signal {
         rate: Rate::from_bps(1000.0),
         burst: Bytes::new(10_000.0),
         growth: Bytes::new(3000.0),
+        most_segment: None,
+        queue: Duration::ZERO,
         tolerated_queue: Duration::from_secs(10),
         refusals: Rationed::default(),
         lowers_windows: true,
@@ -98,6 +101,33 @@ fn windows_are_lowered_in_every_wrapping_and_only_the_checksum_changes_with_them
         assert_eq!(probe.totals().windowed, 2 * frames.len() as u64);
         assert_eq!(probe.totals().plain.packets, 2 * frames.len() as u64, "answers are not load");
     });
+}
+
+#[test]
+fn a_slow_link_lowers_the_segment_size_of_the_receivers_syn_with_a_right_checksum() {
+    let (mut probe, mut signal) = (Probe::new(ProgramKind::Tc).unwrap(), sharing());
+    signal.share.as_mut().unwrap().most_segment = Some(Bytes::new(600.0));
+    let signature = [vec![19, 18], vec![0x5a; 16]].concat();
+    let mut ports = 1000..;
+    for wrapping in wrappings(&tcp(Vec::new())) {
+        for (tcp_flags, offered, rest, expected) in [
+            (SYN, 1460, &[][..], 600),
+            (SYN | ACK, 8960, &TIMESTAMP, 600),
+            (SYN, 536, &[], 536),
+            (SYN, 1460, &signature, 1460),
+            (SYN, 1460, &tcp_option(record(0, 1, 1)), 1460),
+            (ACK, 1460, &[], 1460),
+        ] {
+            let ports = (ports.next().unwrap(), 443);
+            // A window that is too small to be lowered as well.
+            let offering = |size| {
+                let tcp_options = [&syn_options(size, None), rest].concat();
+                Frame { tcp_flags, tcp_options, ports, window: 1000, ..wrapping.clone() }.bytes()
+            };
+            probe.signal(&signal).unwrap();
+            assert_eq!(probe.answer(&offering(offered)).unwrap(), Fate::Passed(offering(expected)));
+        }
+    }
 }
 
 #[test]

@@ -13,7 +13,11 @@ use router_common::maps::{Counters, LinkState, Traffic, mode};
 use router_common::packet::{Ecn, Packet, Place, TCP};
 
 use self::steps::{Sent, Step, Steps};
-use crate::frames::{Frame, RECORD_PORT, ones_complement_sum};
+use crate::frames::{Frame, RECORD_PORT, SYN, ones_complement_sum};
+
+/// Places in a TCP header.
+const WINDOW: usize = 14;
+const FIRST_OPTION: usize = 20;
 
 /// Returns what the link counted.
 pub(crate) fn exercise(input: &[u8]) -> Counters {
@@ -31,6 +35,7 @@ pub(crate) fn exercise(input: &[u8]) -> Counters {
                 state.share.rate.set(ByteRate::from_bps(bps).0);
                 state.share.burst_bytes.set(allowance);
                 state.share.growth_bytes.set(allowance);
+                state.share.queue_micros.set(allowance);
                 state.share.refusals.iter().for_each(|threshold| threshold.set(refusal));
             }
             Step::Forward(sent, packets) => forward(&mut link, &table, &sent, packets.max(1), now),
@@ -54,6 +59,7 @@ fn link_state() -> LinkState {
     state.share.rate.set(ByteRate::from_bps(1e6).0);
     state.share.burst_bytes.set(5000);
     state.share.growth_bytes.set(5000);
+    state.share.most_segment_bytes.set(536);
     state
 }
 
@@ -92,22 +98,26 @@ fn forward(link: &mut Link<'_>, table: &Slices<'_>, sent: &Sent, packets: u64, n
     assert!(changed <= unknown_bytes + 6 * usize::from(has_record));
 }
 
-/// Only an unsigned TCP segment gets another window, which is lower and is not closed.
+/// Only an unsigned TCP segment gets another window or segment size, which is lower and is not zero.
 fn answer(link: &mut Link<'_>, table: &Slices<'_>, sent: &Sent, now: Nanos) {
     let mut bytes = sent.bytes.clone();
     let frame = Bytes::new(&mut bytes);
     let Ok(place) = Place::find(frame, &link.state.format) else {
         return assert!(sent.frame.is_none(), "a sound frame was not parsed");
     };
-    let lowered = link.answer(table, (frame, place), now);
+    let (size, window) =
+        (link.segment_limit((frame, place)), link.answer(table, (frame, place), now));
     assert_eq!(bytes, sent.bytes);
-    if let Some(window) = lowered {
-        let header = &bytes[place.transport_offset().into()..];
+    let header = &bytes[place.transport_offset().into()..];
+    for (lowered, at) in [(window, WINDOW), (size, FIRST_OPTION + 2)] {
+        let Some(lowered) = lowered else { continue };
         assert!(place.protocol() == TCP && place.transport_offset() != 0);
-        assert!((1..u16::from_be_bytes([header[14], header[15]])).contains(&window));
+        assert!(at + 2 <= usize::from(header[12] >> 4) * 4, "the field is beyond the header");
+        assert!((1..u16::from_be_bytes([header[at], header[at + 1]])).contains(&lowered));
         assert!(link.state.mode.get() & mode::LOWER_WINDOWS != 0);
         assert!(!(sent.is_signed && sent.frame.is_some()));
     }
+    assert!(size.is_none() || header[13] & SYN != 0 && header[FIRST_OPTION..][..2] == [2, 4]);
 }
 
 fn assert_no_flow_has_two_entries(table: &Slices<'_>) {

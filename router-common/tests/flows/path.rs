@@ -330,7 +330,8 @@ impl<'a> Path<'a> {
         let is_repeated = (last.position, last.window) == (own.position, own.window);
         // A sender with one segment in flight could not be sent three duplicates.
         let has_several = self.furthest_data > own.position + 2 * self.setup.payload();
-        let is_lowering = self.router.state.mode.get() != FROZEN;
+        // A link may stop lowering at any time, which changes a window once.
+        let is_lowering = window < own.window;
         if is_repeated && has_several && is_lowering && !self.setup.has_sack {
             assert_eq!(window, last_window, "a duplicate of {own:?} changed: {:?}", self.setup);
             self.outcome.duplicates_without_sack += 1;

@@ -22,8 +22,15 @@ use testbed::process::built;
 use testbed::run::{run, without_control};
 use testbed::{http, interrupt};
 
-const DEMO: [(&str, &str); 2] =
-    [("live/tcp", "Eight TCP flows"), ("live/tcp-weights", "Two TCP flows with weights 1 and 3")];
+/// Each scenario, and what it shows.
+const DEMO: [(&str, &str); 3] = [
+    (
+        "alone/round-trips-cubic",
+        "Two flows with a round trip of 20 ms and two of 80 ms, with no agent anywhere",
+    ),
+    ("alone/download", "Eight downloads behind a provider's 200 ms buffer, with no agent anywhere"),
+    ("live/tcp-weights", "Two flows under host agents, with weights 1 and 3"),
+];
 
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
@@ -96,7 +103,9 @@ fn main() -> ExitCode {
 }
 
 fn demo() -> Result<()> {
-    eprintln!("Stock iperf3 over 100 Mbit/s, with a round trip of 20 ms and a 40 ms buffer.");
+    eprintln!(
+        "Stock iperf3 over 100 Mbit/s. Unless a title says otherwise, the round trip is 20 ms and the buffer 40 ms."
+    );
     let folder = built("testbed").ancestors().nth(2).unwrap_or(Path::new(".")).join("demo");
     fs::create_dir_all(&folder)?;
     give_to_user(&folder);
@@ -107,7 +116,7 @@ fn demo() -> Result<()> {
             run("plain CUBIC", without_control(&scenario, Transport::Cubic))?,
             run("router-ctl", scenario)?,
         ];
-        let page = folder.join(name.trim_start_matches("live/")).with_extension("html");
+        let page = folder.join(name.replace('/', "-")).with_extension("html");
         write_files(&runs, Some(&page), None)?;
         println!("\n{title}\n{}Charts: {}", report::comparison(&runs), page.display());
     }

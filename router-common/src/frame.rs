@@ -153,10 +153,11 @@ fn opaque(pointer: *mut u8) -> *mut u8 {
 /// Returns `offset`, which must be below 16,384, and makes the verifier forget its value.
 ///
 /// The verifier checks the rest of the program again for every offset that it can tell apart, so
-/// each optional header would multiply its work.
+/// each optional header would multiply its work. This adds, because LLVM would move the mask in front
+/// of an exclusive or, after which Linux 6.1 knows no bounds.
 #[inline(always)]
 pub(crate) fn merge_paths(offset: u16) -> u16 {
-    if cfg!(target_arch = "bpf") { (offset ^ unknown_zero::<u16>()) & 0x3fff } else { offset }
+    if cfg!(target_arch = "bpf") { offset.wrapping_add(unknown_zero()) & 0x3fff } else { offset }
 }
 
 /// The same for any value that is no offset.
@@ -166,7 +167,7 @@ pub(crate) fn forget(value: u32) -> u32 {
 }
 
 #[inline(always)]
-pub(crate) fn forget_wide(value: u64) -> u64 {
+pub fn forget_wide(value: u64) -> u64 {
     value ^ unknown_zero::<u64>()
 }
 

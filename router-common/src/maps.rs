@@ -68,10 +68,14 @@ pub struct LinkState {
 pub struct Share {
     /// A [`ByteRate`].
     pub rate: Shared<u64>,
-    /// Its inverse, as a [`WirePrice`].
+    /// The same for marks and drops.
+    pub policed_rate: Shared<u64>,
+    /// The rate's inverse, as a [`WirePrice`].
     pub price: Shared<u32>,
     /// How far a flow may run ahead of the rate before all of its excess is dropped.
     pub burst_bytes: Shared<u32>,
+    /// How long a flow may stay ahead of the rate before each warning.
+    pub patience_micros: Shared<u32>,
     /// How much more than it has been sending a flow's window may allow.
     pub growth_bytes: Shared<u32>,
     /// The largest segment that a new connection may use, or zero for any.

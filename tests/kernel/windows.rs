@@ -20,7 +20,9 @@ const SCALE: u8 = 5;
 fn sharing() -> Signal {
     let share = Share {
         rate: Rate::from_bps(1000.0),
+        policed_rate: Rate::from_bps(1000.0),
         burst: Bytes::new(10_000.0),
+        patience: Duration::from_millis(400),
         growth: Bytes::new(3000.0),
         most_segment: None,
         queue: Duration::ZERO,

@@ -41,7 +41,9 @@ fn built_in(name: &str) -> Scenario {
 }
 
 fn live(scenario: &Scenario) -> Summary {
-    run("test", scenario.clone()).unwrap().summary
+    let summary = run("test", scenario.clone()).unwrap().summary;
+    println!("{}", serde_json::to_string(&summary).unwrap());
+    summary
 }
 
 fn plain(scenario: &Scenario, tcp: Transport) -> Summary {

@@ -1,31 +1,37 @@
 //! Marks and drops for one flow, from a virtual queue of its own that drains at its share.
 //!
-//! A flow below its share has no such queue, so nothing here can touch it.
+//! A flow below its share has no such queue, so nothing here can touch it. One above is first warned,
+//! and then has its excess refused. If it still does not slow down, it also loses its burst.
 
-use super::Micros;
+use super::{ByteRate, Micros};
 use crate::maps::Share;
 use crate::packet::Ecn;
 use crate::shared::Shared;
 
-/// CoDel's target and interval (RFC 8289).
+/// CoDel's target (RFC 8289).
 const TOLERATED_MICROS: u32 = 5000;
-const INTERVAL_MICROS: u32 = 100_000;
 /// Senders pace in pairs of frames.
 const TOLERATED_BYTES: u32 = 2 * 1514;
-/// For this long after a refusal, a flow has hardly any burst. One that ignores loss would otherwise
-/// save up and spend a whole burst again and again, and each would stand in the link's queue.
-const PROBATION_MICROS: u32 = 1_000_000;
-/// In place of [`Backstop::backlog_then`]: the last look was a refusal.
-const REFUSED: u32 = u32::MAX;
+/// The time that a sender on a long path needs to answer a loss.
+const ANSWER_MICROS: u32 = 400_000;
+/// For this long a refusal is remembered.
+const MEMORY_MICROS: u32 = 1_000_000;
+
+/// The values of [`Backstop::finding`].
+const SHORT: u32 = 0;
+const WARNED: u32 = 1;
+const REFUSED: u32 = 2;
+/// Below this bit is the backlog of all that the flow offers. It is deaf until that has drained.
+const DEAF: u32 = 1 << 31;
 
 #[derive(Debug, Default)]
 #[repr(C)]
 pub(super) struct Backstop {
+    /// In bytes, after the last packet that passed.
     backlog: Shared<u32>,
     last_packet: Shared<u32>,
-    /// When the backlog was last short or last judged, and what it was then.
     last_look: Shared<u32>,
-    backlog_then: Shared<u32>,
+    finding: Shared<u32>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,7 +40,7 @@ pub(super) enum Judgement {
     Within,
     /// Tell the sender to slow down: by a mark if it can be marked, or else by a drop.
     Warn,
-    /// It has not listened, and this packet is beyond its share.
+    /// This packet is beyond its share and its burst.
     Refuse,
 }
 
@@ -42,46 +48,63 @@ impl Backstop {
     #[inline(always)]
     pub(super) fn clear(&self, now: Micros) {
         self.hold(0, now);
-        self.look(0, now);
+        self.look(SHORT, now);
     }
 
-    /// A sender that answers loss needs one warning for each overshoot, and is then left to drain its
-    /// queue. More would cut its window again, which on a long path takes many seconds to regrow.
     #[inline(never)]
     pub(super) fn judge(&self, share: &Share, bytes: u32, ecn: Ecn, now: Micros) -> Judgement {
-        let rate = share.rate();
-        let (before, drained) = (self.backlog.get(), rate.over(now.since(&self.last_packet)));
-        let backlog = before.saturating_sub(drained);
+        let (rate, burst) = (ByteRate(share.policed_rate.get()), share.burst_bytes.get());
+        let drained = rate.over(now.since(&self.last_packet));
         let tolerated = rate.over(TOLERATED_MICROS) + TOLERATED_BYTES;
-        if self.backlog_then.get() == REFUSED && now.since(&self.last_look) < PROBATION_MICROS {
-            // A batch cannot be cut, so one that is larger than the burst must be saved up for.
-            let is_saved_for = drained >= before.saturating_add(bytes);
-            if !is_saved_for && backlog.saturating_add(bytes) > 2 * tolerated {
-                self.last_look.set(now.0);
-                return Judgement::Refuse;
-            }
-            self.hold(if is_saved_for { 0 } else { backlog + bytes }, now);
-            return Judgement::Within;
+        let (finding, since_look) = (self.finding.get(), now.since(&self.last_look));
+        let offered = finding.saturating_sub(DEAF).saturating_sub(share.rate().over(since_look));
+        if offered != 0 {
+            let most = share.rate().over(ANSWER_MICROS).max(burst);
+            self.look(DEAF | offered.saturating_add(bytes).min(most), now);
+            return self.police(bytes, drained, 2 * tolerated, now);
         }
-        let burst = share.burst_bytes.get();
+        let was_refused = finding == REFUSED && since_look < MEMORY_MICROS;
+        let backlog = self.backlog.get().saturating_sub(drained);
         if backlog > burst {
-            self.hold(2 * tolerated, now);
-            self.look(REFUSED, now);
+            if !was_refused {
+                self.look(REFUSED, now);
+            } else if since_look >= ANSWER_MICROS {
+                self.look(DEAF | burst, now);
+                self.hold(2 * tolerated, now);
+            }
             return Judgement::Refuse;
         }
         self.hold(backlog.saturating_add(bytes), now);
         let is_short = backlog <= tolerated;
-        // A mark costs little, so it comes well before a refusal. ECT(1) promises a sender that wants
-        // every packet of a queue marked (RFC 9331).
-        if ecn != Ecn::NotEct && backlog > burst / 2 || ecn == Ecn::Ect1 && !is_short {
+        // ECT(1) promises a sender that wants every packet of a queue marked (RFC 9331).
+        if ecn == Ecn::Ect1 && !is_short {
             return Judgement::Warn;
         }
-        if !is_short && now.since(&self.last_look) < INTERVAL_MICROS {
+        // One loss in good time costs a sender far less than a run of refusals.
+        let is_urgent = backlog > burst / 2;
+        let is_awaited = finding == WARNED || !is_short && !is_urgent;
+        if was_refused || is_awaited && since_look < share.patience_micros.get() {
             return Judgement::Within;
         }
-        let is_draining = is_short || backlog < self.backlog_then.get();
-        self.look(backlog, now);
-        if is_draining { Judgement::Within } else { Judgement::Warn }
+        // A sender that has answered is still draining its backlog, and gets as long again for that.
+        let is_due = !is_short && (finding != WARNED || is_urgent);
+        self.look(if is_due { WARNED } else { SHORT }, now);
+        if is_due { Judgement::Warn } else { Judgement::Within }
+    }
+
+    /// For a flow that ignores loss. It would save up and spend a whole burst again and again, and
+    /// each would stand in the link's queue.
+    #[inline(always)]
+    fn police(&self, bytes: u32, drained: u32, most: u32, now: Micros) -> Judgement {
+        let backlog = self.backlog.get().saturating_add(bytes);
+        // A batch cannot be cut, so one that is larger than the most must be saved up for.
+        let is_saved_for = drained >= backlog;
+        let backlog = backlog.saturating_sub(drained).max(if is_saved_for { 0 } else { bytes });
+        if backlog > most {
+            return Judgement::Refuse;
+        }
+        self.hold(backlog, now);
+        Judgement::Within
     }
 
     #[inline(always)]
@@ -91,8 +114,8 @@ impl Backstop {
     }
 
     #[inline(always)]
-    fn look(&self, backlog: u32, now: Micros) {
-        self.backlog_then.set(backlog);
+    fn look(&self, finding: u32, now: Micros) {
+        self.finding.set(finding);
         self.last_look.set(now.0);
     }
 }

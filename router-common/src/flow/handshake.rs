@@ -198,7 +198,8 @@ impl Flow {
         own.scale_of(from).set(segment.scale);
         own.stage.set(opened_by(from));
         self.round_trip.open(now);
-        self.window.clear(now);
+        self.window.clear();
+        self.credit.clear(now);
         Syn::Opening
     }
 

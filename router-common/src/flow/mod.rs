@@ -4,6 +4,8 @@
 //! and its *receiver* the end whose acknowledgements come back. Every field is a relaxed atomic: two
 //! CPUs that race can lose a count, but only the window's edge must be exact.
 
+mod allowance;
+mod answer;
 mod backstop;
 mod handshake;
 mod key;
@@ -13,6 +15,7 @@ mod table;
 mod track;
 mod window;
 
+use self::allowance::Credit;
 use self::backstop::Backstop;
 use self::handshake::Handshake;
 pub use self::key::Key;
@@ -31,6 +34,7 @@ pub struct Flow {
     pace: Pace,
     handshake: Handshake,
     window: Window,
+    credit: Credit,
     round_trip: RoundTrip,
 }
 

@@ -1,29 +1,19 @@
-//! Turns a flow's share into the receive window of its acknowledgements.
-//!
-//! A sender that fills its window sends one window in each round trip. So the window is the share of
-//! the flow's shortest round trip, plus a trim: a part of the *credit*, which is what the share has
-//! earned less what was acknowledged. The trim makes the rate exact whatever the true round trip.
+//! Lowers the receive window of a flow's acknowledgements, as a legal receiver could.
 //!
 //! The *edge* is the last byte that the sender may send: an acknowledgement's number plus its window.
-//! It never moves back, so a window shrinks only as fast as data is acknowledged, and room that was
-//! given too early comes back as a burst.
+//! It never moves back and never passes the receiver's own. So a window shrinks only as fast as data is
+//! acknowledged, and room that was given too early comes back as a burst.
 
+use super::allowance::Terms;
 use super::round_trip::{Activity, Sender};
 use super::{ByteRate, Flow, Micros, lead};
-use crate::maps::{CERTAIN, Share};
+use crate::maps::Share;
 use crate::packet::Segment;
 use crate::shared::Shared;
 
-/// Room for a host's batching and scheduling, which on a LAN outlast the round trip.
-const SLACK_MICROS: u32 = 2000;
 /// A first window holds a share of this long a round trip, up to what RFC 6928 lets a sender use.
 const ASSUMED_ROUND_TRIP_MICROS: u32 = 100_000;
 const INITIAL_SEGMENTS: u32 = 10;
-/// About how long a receiver delays the acknowledgement of a lone segment.
-const REST_MICROS: u32 = 40_000;
-/// The trim is this part of the credit. With all of it, each gap in the acknowledgements came back as
-/// a burst, and bursts made new gaps.
-const TRIM_PART: i64 = 4;
 /// No reordering holds an acknowledgement back for so many of the largest windows.
 const MOST_WINDOWS_LATE: i32 = 16;
 /// A flow is busy from this part of its share on.
@@ -38,17 +28,6 @@ pub(super) struct Window {
     acknowledged: Shared<u32>,
     /// The end of the data that has been seen.
     sent: Shared<u32>,
-    /// A signed number of bytes on the wire, which the share has earned and the flow has not used.
-    credit: Shared<u32>,
-    last_credited: Shared<u32>,
-}
-
-/// What the link brings to one acknowledgement.
-pub(super) struct Terms<'a> {
-    pub share: &'a Share,
-    /// Random, and below [`CERTAIN`].
-    pub draw: u32,
-    pub now: Micros,
 }
 
 /// The window to send, and what the flow was given beyond its share for good.
@@ -75,10 +54,8 @@ impl Grant {
 
 impl Window {
     #[inline(always)]
-    pub(super) fn clear(&self, now: Micros) {
+    pub(super) fn clear(&self) {
         self.edge.set(0);
-        self.credit.set(0);
-        self.last_credited.set(now.0);
     }
 
     /// The sender's data starts at `sequence`.
@@ -97,6 +74,12 @@ impl Window {
     #[inline(always)]
     pub(super) fn open(&self) -> u32 {
         lead(self.edge.get(), self.acknowledged.get()).max(0).cast_unsigned()
+    }
+
+    /// Whether the receiver claims data that has not been seen.
+    #[inline(always)]
+    pub(super) fn is_anticipated_by(&self, segment: &Segment) -> bool {
+        lead(segment.acknowledgement, self.sent.get()) > 1
     }
 
     /// A probe of a closed window, or a FIN, may lie one beyond the edge.
@@ -214,91 +197,12 @@ impl Flow {
         !self.handshake.is_complete() || self.handshake.is_overdrawn()
     }
 
-    /// A little more than the share of the present round trip, in bytes on the wire. It is also no more
-    /// than the link can absorb beyond what the flow has shown that it sends, since a sender in slow
-    /// start spends its window at twice the link's rate.
-    #[inline(never)]
-    fn most_window(&self, segment: &Segment, share: &Share) -> u32 {
-        // A window that grew with the link's own queue would keep it there.
-        let queue = share.queue_micros.get().min(self.round_trip.queueing_micros());
-        // Until a loss is repaired, the window must hold what follows it as well.
-        let round_trip =
-            self.round_trip.micros().saturating_sub(queue) << u32::from(segment.has_sack());
-        let shown = self.pace.rate().over(round_trip) + share.growth_bytes.get();
-        share.rate().over(round_trip + round_trip / 8 + SLACK_MICROS).min(shown)
-    }
-
-    #[inline(never)]
-    fn earned_window(&self, segment: &Segment, most: u32, rate: ByteRate) -> u32 {
-        let (payload, frame) = self.framing(segment);
-        let untrimmed = i64::from(rate.over(self.round_trip.shortest_micros()));
-        let trimmed =
-            untrimmed + (i64::from(self.window.credit.get().cast_signed()) >> TRIM_PART.ilog2());
-        // What is beyond a loss is not acknowledged yet, so the credit says nothing.
-        let window = if segment.has_sack() { trimmed + untrimmed } else { trimmed };
-        (window.max(0).min(most.into()).cast_unsigned() * payload / frame) as u32
-    }
-
-    /// Two segments keep acknowledgements coming. Where many flows of two segments would stand in the
-    /// queue, some that have earned less get one. That is a rest, until the receiver's delayed
-    /// acknowledgement, and the longer the queue the more of them take it.
-    #[inline(never)]
-    fn least_window(&self, segment: &Segment, earned: u32, terms: &Terms<'_>) -> u32 {
-        let queue = self.round_trip.queueing_micros().max(terms.share.queue_micros.get());
-        let queue = queue.saturating_sub(terms.share.tolerated_micros.get());
-        let chance = u64::from(queue) * u64::from(CERTAIN / (REST_MICROS / 2));
-        let is_ahead = earned < 2 * self.handshake.segment_bytes();
-        if is_ahead && u64::from(terms.draw) < chance && segment.payload == 0 {
-            self.round_trip.abandon(segment);
-            return self.handshake.segment_bytes();
-        }
-        2 * self.handshake.segment_bytes()
-    }
-
     #[inline(never)]
     fn probe_round_trip(&self, segment: &Segment, old_edge: u32, now: Micros) {
         let unused = lead(old_edge, self.window.sent.get()).max(0).cast_unsigned();
         let is_waiting = unused < self.handshake.segment_bytes();
         let sender = if is_waiting { Sender::Waiting } else { Sender::Unknown };
         self.round_trip.offer(segment, old_edge, sender, now);
-    }
-
-    /// Earns credit for the time since the last acknowledgement, and pays for the `newly` acknowledged
-    /// bytes. Returns the debt that is written off.
-    #[inline(never)]
-    fn settle_credit(&self, segment: &Segment, newly: u32, most: u32, terms: &Terms<'_>) -> u32 {
-        let ((payload, frame), rate) = (self.framing(segment), terms.share.rate());
-        let credit = i64::from(self.window.credit.get().cast_signed())
-            + i64::from(rate.over(terms.now.lap(&self.window.last_credited)))
-            - (u64::from(newly) * frame / payload).cast_signed();
-        let untrimmed = i64::from(rate.over(self.round_trip.shortest_micros()));
-        let least = 2 * self.handshake.segment_bytes();
-        // Credit that could not widen the window lapses, and so does debt that could not narrow it.
-        let highest = (TRIM_PART * (i64::from(most) - untrimmed)).max(least.into());
-        let reserve = TRIM_PART * untrimmed + i64::from(rate.over(REST_MICROS) + 2 * least);
-        let (highest, reserve) = (highest.min(i32::MAX.into()), reserve.min(i32::MAX.into()));
-        self.window.credit.set(credit.min(highest).max(-reserve) as u32);
-        if credit >= -reserve {
-            self.handshake.set_overdrawn(self.handshake.is_overdrawn() && credit < 0);
-            return 0;
-        }
-        // A large scale rounds the edge forward faster than acknowledgements catch up with it, and a
-        // receiver that acknowledges what it has not got opens its own window.
-        let is_out_of_hand = self.window.open() > 2 * least
-            || lead(segment.acknowledgement, self.window.sent.get()) > 1;
-        self.handshake.set_overdrawn(is_out_of_hand);
-        if is_out_of_hand { 0 } else { (-reserve - credit) as u32 }
-    }
-
-    /// The payload of a full segment, and its size on the wire. Data has the same headers as its
-    /// acknowledgements, and the options come out of the segment.
-    #[inline(always)]
-    fn framing(&self, segment: &Segment) -> (u64, u64) {
-        let most = u64::from(self.handshake.segment_bytes());
-        (
-            most.saturating_sub(segment.option_bytes().into()) | 1,
-            (most + u64::from(segment.fixed_header_bytes)) | 1,
-        )
     }
 
     #[inline(always)]

@@ -6,7 +6,7 @@ use super::network::{ETHERNET_LENGTH, IPV4, IPV6, is_extension_header};
 use super::segment::PADDED_TIMESTAMP;
 use super::transport::{CARRIED, TCP_LENGTH, UDP_LENGTH};
 use super::{Packet, TCP, UDP};
-use crate::frame::{Frame, View, merge_paths};
+use crate::frame::{Frame, View};
 use crate::maps::PacketFormat;
 use crate::record::{CARRIED_LENGTH, Intent, RecordView, TCP_PREFIX, UDP_PREFIX};
 use crate::require;
@@ -72,7 +72,7 @@ fn transport<'a, T>(
         }
         require((TCP_LENGTH..TCP_LENGTH + CARRIED).contains(&length))?;
         packet = packet.after_header(header, length)?;
-        frame.view::<1>(merge_paths(packet.payload_offset - 1))?;
+        frame.view::<0>(packet.payload_offset)?;
     } else if packet.protocol == UDP {
         let header = frame.fixed_view::<8>(offset)?;
         packet = packet.after_header(header, UDP_LENGTH)?;

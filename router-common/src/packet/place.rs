@@ -42,6 +42,12 @@ impl Place {
         self.0 & Self::STAMPED != 0
     }
 
+    /// Whether it is a datagram that may carry a record.
+    #[inline(always)]
+    pub fn is_watched(self) -> bool {
+        self.0 & Self::WATCHED != 0
+    }
+
     /// Makes the verifier forget which way the packet was parsed.
     #[inline(always)]
     #[must_use]
@@ -114,7 +120,7 @@ impl<'a> Packet<'a> {
         let mut packet = Self::headers_at(frame, place)?;
         packet.payload_offset = place.payload_offset(frame);
         packet.end_offset = forget(place.end_offset().unwrap_or(u32::MAX));
-        if place.0 & Place::WATCHED != 0 {
+        if place.is_watched() {
             let record = RecordView::behind(frame.view(packet.payload_offset)?, UDP_PREFIX);
             return Some(Self { record, ..packet });
         }

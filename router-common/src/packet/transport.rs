@@ -29,7 +29,7 @@ pub(super) fn parse<'a>(
         if length < TCP_LENGTH || u32::from(packet.payload_offset) > packet.end_offset {
             return Err(Unparsed::Malformed);
         }
-        need::<1>(frame, merge_paths(packet.payload_offset - 1))?;
+        need::<0>(frame, packet.payload_offset)?;
     } else if packet.protocol == UDP {
         let header = need::<8>(frame, offset)?;
         (packet.ports, packet.transport_offset) = (header.raw::<u32, 0>(), offset);

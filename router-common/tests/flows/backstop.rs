@@ -87,6 +87,19 @@ fn bursts_below_the_share_are_not_dropped() {
 }
 
 #[test]
+fn a_flow_that_has_fallen_back_below_its_share_gets_its_bursts_back() {
+    let mut router = Router::new();
+    offer(&mut router, 2.0, |_| large(0)).assert_held_to_its_share();
+    let mut lose_of_a_burst = || {
+        router.now += Duration::from_millis(33);
+        (0..20).filter(|_| router.forward(&large(0)) == Fate::Dropped).count()
+    };
+    // A video's frames, at three fifths of the share.
+    let lost: Vec<usize> = (0..300).map(|_| lose_of_a_burst()).collect();
+    assert!(lost[100..].iter().all(|lost| *lost == 0), "{lost:?}");
+}
+
+#[test]
 fn a_flow_above_its_share_is_held_to_it_whatever_its_ecn_bits() {
     for shares in [1.3, 2.0, 20.0] {
         for (traffic_class, is_ipv6) in

@@ -61,6 +61,8 @@ impl Router {
         let share = &self.state.share;
         share.rate.set(ByteRate::from_bps(bps).0);
         share.burst_bytes.set((bps / 8.0 * 0.1) as u32 + 16 * 1514);
+        share.policed_rate.set(share.rate.get());
+        share.patience_micros.set(400_000);
         share.growth_bytes.set(300_000);
         share.tolerated_micros.set(2000);
     }

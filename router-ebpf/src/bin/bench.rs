@@ -13,9 +13,9 @@ use router_common::frame::Frame;
 
 router_ebpf::object_boilerplate!();
 
-/// The first 12 bytes of the IP header, as `rewind_*` puts them back.
+/// The frame from its IP header to the window of TCP over IPv4, for `rewind_*` to put back.
 #[btf_map]
-static ORIGINAL: Array<[u32; 3], 1> = Array::new();
+static ORIGINAL: Array<[u32; 9], 1> = Array::new();
 #[btf_map]
 static NEXT_XDP: ProgramArray<1> = ProgramArray::new();
 #[btf_map]
@@ -78,8 +78,8 @@ fn transmit(ctx: XdpContext) -> u32 {
     XDP_TX
 }
 
-/// A repeated test run feeds a program its own output, which is CE from the second round on. This
-/// undoes the mark, then runs the program under test.
+/// A repeated test run feeds a program its own output, which is CE, or has a low window, from the
+/// second round on. This undoes that, then runs the program under test.
 #[xdp(frags)]
 fn rewind_xdp(ctx: XdpContext) -> u32 {
     rewind(ctx.data(), ctx.data_end());
@@ -113,8 +113,9 @@ fn spread_tc(ctx: TcContext) -> i32 {
 fn rewind(start: usize, end: usize) {
     // SAFETY: the kernel lends the program these bytes.
     let frame = unsafe { Frame::from_raw(start as *mut u8, end as *mut u8) };
-    if let (Some(ip), Some(original)) = (frame.view::<12>(14), ORIGINAL.get(0)) {
+    if let (Some(ip), Some(original)) = (frame.view::<36>(14), ORIGINAL.get(0)) {
         ip.set_raw::<u32, 0>(original[0]);
         ip.set_raw::<u32, 8>(original[2]);
+        ip.set_raw::<u32, 32>(original[8]);
     }
 }

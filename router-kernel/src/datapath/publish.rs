@@ -47,9 +47,11 @@ pub fn publish(state: &LinkState, signal: &Signal, seen: PriceWord) {
 /// Returns the bits of the mode.
 fn set_share(shared: &maps::Share, share: &Share) -> u32 {
     shared.rate.set(ByteRate::from_bps(share.rate.bps()).0);
+    shared.policed_rate.set(ByteRate::from_bps(share.policed_rate.bps()).0);
     let bytes = |amount: Bytes| amount.get().min(f64::from(1 << 30)) as u32;
     shared.burst_bytes.set(bytes(share.burst));
     shared.most_segment_bytes.set(share.most_segment.map_or(0, bytes));
+    shared.patience_micros.set(share.patience.as_micros() as u32);
     shared.growth_bytes.set(bytes(share.growth));
     shared.queue_micros.set(share.queue.as_micros().min(u32::MAX.into()) as u32);
     shared.tolerated_micros.set(share.tolerated_queue.as_micros() as u32);

@@ -10,12 +10,20 @@ use super::ration::Ration;
 use super::{Measurement, Observation, Rationed, Share};
 use crate::{Bytes, Price, Rate};
 
-/// How far a flow may run ahead of its share: a long path's whole window, and less as the link's
-/// own queue grows, but no less than an ordinary buffer would allow.
-const LONGEST_BURST: Duration = Duration::from_millis(100);
-const SHORTEST_BURST: Duration = Duration::from_millis(40);
-/// Besides, it may always send an initial window and a little more.
+/// How far a flow may run ahead of its share: as far as one on a long path gets before it can answer
+/// a loss, and an initial window besides. The first warning comes halfway.
+const BURST: Duration = Duration::from_millis(140);
 const BURST_FRAMES: f64 = 16.0;
+/// The time between warnings to one flow. It outlasts a long path's round trip, since a second loss
+/// would cut the window again, unless the link's own queue stands.
+const PATIENCE: Duration = Duration::from_millis(400);
+const LEAST_PATIENCE: Duration = Duration::from_millis(50);
+/// A queue begins to count as standing when it has outlasted one flow's overshoot, and does so
+/// wholly after twice that.
+const OVERSHOOT: Duration = Duration::from_millis(600);
+/// Flows at exactly their share would keep such a queue and hear nothing of it. So they are held to
+/// less: by what drains it in this time, and to half at least.
+const DRAIN_TIME: Duration = Duration::from_millis(100);
 /// The queue that one growing window may make in a round trip. Most buffers hold that.
 const GROWTH: Duration = Duration::from_millis(25);
 /// No window is less than a segment, so only short segments keep a slow link's queue short. Every
@@ -53,6 +61,8 @@ pub(super) struct Sharing {
     fastest_age: Duration,
     queueing: Duration,
     hidden_backlog: Bytes,
+    /// How long the link has had more than the tolerated queue, less how long it has not.
+    queued_for: Duration,
     rations: Rationed<Ration>,
 }
 
@@ -64,6 +74,7 @@ impl Sharing {
             fastest_age: Duration::ZERO,
             queueing: Duration::ZERO,
             hidden_backlog: Bytes::ZERO,
+            queued_for: Duration::ZERO,
             rations: Rationed::default(),
         }
     }
@@ -87,6 +98,11 @@ impl Sharing {
         self.hidden_backlog = capacity.over(self.queueing) * (fullness * timed);
         seen.backlog = seen.backlog.max(self.hidden_backlog);
         seen.standing_backlog = seen.standing_backlog.max(self.hidden_backlog);
+        let is_queued = seen.backlog > capacity.over(TOLERATED_QUEUE.1) + Bytes::FULL_FRAME;
+        self.queued_for = match is_queued {
+            true => self.queued_for.saturating_add(seen.elapsed).min(3 * OVERSHOOT),
+            false => self.queued_for.saturating_sub(seen.elapsed),
+        };
         seen.least_price = self.least_price(seen, measured.fastest_flow, target);
     }
 
@@ -139,11 +155,13 @@ impl Sharing {
     ) -> Share {
         let rate = fair_rate.min(target);
         let queue = backlog.time_at(target);
-        let burst = LONGEST_BURST.saturating_sub(2 * queue).max(SHORTEST_BURST);
+        let standing = (self.queued_for.div_duration_f64(OVERSHOOT) - 1.0).clamp(0.0, 1.0);
         let tolerated = (Bytes::FULL_FRAME * TOLERATED_FRAMES).time_at(target);
         Share {
             rate,
-            burst: rate.over(burst) + Bytes::FULL_FRAME * BURST_FRAMES,
+            policed_rate: rate * (1.0 - standing * queue.div_duration_f64(DRAIN_TIME).min(0.5)),
+            burst: rate.over(BURST) + Bytes::FULL_FRAME * BURST_FRAMES,
+            patience: PATIENCE.mul_f64(1.0 - standing).max(LEAST_PATIENCE),
             growth: target.over(GROWTH).max(Bytes::FULL_FRAME * 2.0),
             most_segment: Some(target.over(LONGEST_SEGMENT).max(LEAST_SEGMENT))
                 .filter(|most| *most < Bytes::FULL_FRAME),

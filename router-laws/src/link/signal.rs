@@ -24,8 +24,12 @@ pub struct Signal {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Share {
     pub rate: Rate,
+    /// The same for marks and drops. It is less while the link's own queue stands.
+    pub policed_rate: Rate,
     /// How far a flow may run ahead of the rate before all of its excess is dropped.
     pub burst: Bytes,
+    /// How long a flow may stay ahead of the rate before each warning.
+    pub patience: Duration,
     /// How much more than it has been sending a flow's window may allow.
     pub growth: Bytes,
     /// The largest segment that a new connection may use, on a link too slow for full ones.

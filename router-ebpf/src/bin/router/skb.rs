@@ -2,7 +2,7 @@
 
 use aya_ebpf::bindings::{__sk_buff, TC_ACT_UNSPEC};
 use aya_ebpf::helpers::generated::bpf_skb_pull_data;
-use router_common::frame::Frame;
+use router_common::frame::{Frame, forget_wide};
 use router_common::maps::Traffic;
 use router_common::packet::{Place, Unparsed};
 
@@ -49,9 +49,15 @@ impl Skb {
     /// What the buffer becomes when it is cut into segments that each repeat `header` bytes.
     #[inline(always)]
     pub(crate) fn wire_size(self, header: u32) -> Traffic {
+        let (packets, bytes) = self.segments_and_bytes(header);
+        Traffic { packets: forget_wide(packets.into()), bytes: forget_wide(bytes.into()) }
+    }
+
+    #[inline(always)]
+    fn segments_and_bytes(self, header: u32) -> (u32, u32) {
         let (length, segment) = (self.fields().len, self.fields().gso_size);
         if segment == 0 {
-            return Traffic { packets: 1, bytes: length.into() };
+            return (1, length);
         }
         // A buffer from a virtual machine arrives without its count.
         let segments = match self.fields().gso_segs {
@@ -60,7 +66,7 @@ impl Skb {
         };
         // At egress the kernel has counted too, and it can see a tunnel's inner headers.
         let bytes = (length + (segments - 1) * header).max(self.fields().wire_len);
-        Traffic { packets: segments.into(), bytes: bytes.into() }
+        (segments, bytes)
     }
 }
 

@@ -10,9 +10,9 @@ use aya_ebpf::programs::TcContext;
 use aya_log_ebpf::debug;
 use core::ffi::c_void;
 use router_common::datapath::Verdict;
-use router_common::frame::View;
+use router_common::frame::{View, forget_wide};
 use router_common::maps::Traffic;
-use router_common::packet::{Packet, Place, UDP};
+use router_common::packet::{Packet, Place};
 use router_common::record::{CARRIED_LENGTH, RecordView, UDP_PREFIX};
 use router_common::trust::Sender;
 
@@ -44,7 +44,11 @@ fn router_tc(ctx: TcContext) -> i32 {
         ) {
         outcome
     } else if let Some(place) = skb.locate() {
-        uncommon(skb, place)
+        let outcome = forget_wide(uncommon(skb, place));
+        if place.is_watched() && skb.fields().gso_size != 0 {
+            stamp_batch(skb, place);
+        }
+        outcome
     } else {
         return unparsed(skb);
     };
@@ -68,22 +72,24 @@ fn uncommon(skb: Skb, place: Place) -> Outcome {
     let Some(packet) = Packet::at(skb.frame(), place) else {
         return carry_out(skb, Verdict::Pass);
     };
-    let header = packet.payload_offset;
-    let (size, sender) = (skb.wire_size(header.into()), link.sender_of(&packet));
-    let outcome = carry_out(skb, link.forward(&packet, size, sender));
-    if packet.protocol == UDP && packet.record.is_some() && size.packets > 1 {
-        let mut batch = Batch { skb, payload_offset: header.into(), sender };
+    let size = skb.wire_size(packet.payload_offset.into());
+    carry_out(skb, link.forward(&packet, size, link.sender_of(&packet)))
+}
+
+/// Stamps the datagrams of a batch after its first.
+#[inline(never)]
+fn stamp_batch(skb: Skb, place: Place) -> i32 {
+    let link = crate::link(skb.fields().ifindex);
+    if let Some((link, packet)) = link.zip(Packet::at(skb.frame(), place))
+        && packet.record.is_some()
+    {
+        let payload_offset = packet.payload_offset.into();
+        let mut batch = Batch { skb, payload_offset, sender: link.sender_of(&packet) };
+        let others = skb.wire_size(payload_offset).packets as u32 - 1;
         // SAFETY: the callback takes a `Batch`, which outlives the loop.
-        unsafe {
-            bpf_loop(
-                size.packets as u32 - 1,
-                stamp_segment as *mut c_void,
-                (&raw mut batch).cast(),
-                0,
-            )
-        };
+        unsafe { bpf_loop(others, stamp_segment as *mut c_void, (&raw mut batch).cast(), 0) };
     }
-    outcome
+    0
 }
 
 #[inline(never)]

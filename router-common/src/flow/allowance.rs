@@ -1,0 +1,129 @@
+//! The window that makes a flow send at its share.
+//!
+//! A sender that fills its window sends one window in each round trip. So the window is the share of
+//! the flow's shortest round trip, plus a trim: a part of the *credit*, which is what the share has
+//! earned less what was acknowledged. The trim makes the rate exact whatever the true round trip.
+
+use super::{ByteRate, Flow, Micros};
+use crate::maps::{CERTAIN, Share};
+use crate::packet::Segment;
+use crate::shared::Shared;
+
+/// Room for a host's batching and scheduling, which on a LAN outlast the round trip.
+const SLACK_MICROS: u32 = 2000;
+/// About how long a receiver delays the acknowledgement of a lone segment.
+const REST_MICROS: u32 = 40_000;
+/// The trim is this part of the credit. With all of it, each gap in the acknowledgements came back as
+/// a burst, and bursts made new gaps.
+const TRIM_PART: i64 = 4;
+
+#[derive(Debug, Default)]
+#[repr(C)]
+pub(super) struct Credit {
+    /// Signed, and counted as on the wire.
+    bytes: Shared<u32>,
+    last_earned: Shared<u32>,
+}
+
+/// What the link brings to one acknowledgement.
+pub(super) struct Terms<'a> {
+    pub share: &'a Share,
+    /// Random, and below [`CERTAIN`].
+    pub draw: u32,
+    pub now: Micros,
+}
+
+impl Credit {
+    #[inline(always)]
+    pub(super) fn clear(&self, now: Micros) {
+        self.bytes.set(0);
+        self.last_earned.set(now.0);
+    }
+}
+
+impl Flow {
+    /// A little more than the share of the present round trip, in bytes on the wire. It is also no more
+    /// than the link can absorb beyond what the flow has shown that it sends, since a sender in slow
+    /// start spends its window at twice the link's rate.
+    #[inline(never)]
+    pub(super) fn most_window(&self, segment: &Segment, share: &Share) -> u32 {
+        // A window that grew with the link's own queue would keep it there.
+        let queue = share.queue_micros.get().min(self.round_trip.queueing_micros());
+        // Until a loss is repaired, the window must hold what follows it as well.
+        let round_trip =
+            self.round_trip.micros().saturating_sub(queue) << u32::from(segment.has_sack());
+        let shown = self.pace.rate().over(round_trip) + share.growth_bytes.get();
+        share.rate().over(round_trip + round_trip / 8 + SLACK_MICROS).min(shown)
+    }
+
+    #[inline(never)]
+    pub(super) fn earned_window(&self, segment: &Segment, most: u32, rate: ByteRate) -> u32 {
+        let (payload, frame) = self.framing(segment);
+        let untrimmed = i64::from(rate.over(self.round_trip.shortest_micros()));
+        let trimmed =
+            untrimmed + (i64::from(self.credit.bytes.get().cast_signed()) >> TRIM_PART.ilog2());
+        // What is beyond a loss is not acknowledged yet, so the credit says nothing.
+        let window = if segment.has_sack() { trimmed + untrimmed } else { trimmed };
+        (window.max(0).min(most.into()).cast_unsigned() * payload / frame) as u32
+    }
+
+    /// Two segments keep acknowledgements coming. Where many flows of two segments would stand in the
+    /// queue, some that have earned less get one. That is a rest, until the receiver's delayed
+    /// acknowledgement, and the longer the queue the more of them take it.
+    #[inline(never)]
+    pub(super) fn least_window(&self, segment: &Segment, earned: u32, terms: &Terms<'_>) -> u32 {
+        let queue = self.round_trip.queueing_micros().max(terms.share.queue_micros.get());
+        let queue = queue.saturating_sub(terms.share.tolerated_micros.get());
+        let chance = u64::from(queue) * u64::from(CERTAIN / (REST_MICROS / 2));
+        let is_ahead = earned < 2 * self.handshake.segment_bytes();
+        if is_ahead && u64::from(terms.draw) < chance && segment.payload == 0 {
+            self.round_trip.abandon(segment);
+            return self.handshake.segment_bytes();
+        }
+        2 * self.handshake.segment_bytes()
+    }
+
+    /// Earns credit for the time since the last acknowledgement, and pays for the `newly` acknowledged
+    /// bytes. Returns the debt that is written off.
+    #[inline(never)]
+    pub(super) fn settle_credit(
+        &self,
+        segment: &Segment,
+        newly: u32,
+        most: u32,
+        terms: &Terms<'_>,
+    ) -> u32 {
+        let ((payload, frame), rate) = (self.framing(segment), terms.share.rate());
+        let credit = i64::from(self.credit.bytes.get().cast_signed())
+            + i64::from(rate.over(terms.now.lap(&self.credit.last_earned)))
+            - (u64::from(newly) * frame / payload).cast_signed();
+        let untrimmed = i64::from(rate.over(self.round_trip.shortest_micros()));
+        let least = 2 * self.handshake.segment_bytes();
+        // Credit that could not widen the window lapses, and so does debt that could not narrow it.
+        let highest = (TRIM_PART * (i64::from(most) - untrimmed)).max(least.into());
+        let reserve = TRIM_PART * untrimmed + i64::from(rate.over(REST_MICROS) + 2 * least);
+        let (highest, reserve) = (highest.min(i32::MAX.into()), reserve.min(i32::MAX.into()));
+        self.credit.bytes.set(credit.min(highest).max(-reserve) as u32);
+        if credit >= -reserve {
+            self.handshake.set_overdrawn(self.handshake.is_overdrawn() && credit < 0);
+            return 0;
+        }
+        // A large scale rounds the edge forward faster than acknowledgements catch up with it, and a
+        // receiver that acknowledges what it has not got opens its own window.
+        let is_out_of_hand =
+            self.window.open() > 2 * least || self.window.is_anticipated_by(segment);
+        self.handshake.set_overdrawn(is_out_of_hand);
+        if is_out_of_hand { 0 } else { (-reserve - credit) as u32 }
+    }
+
+    /// The payload of a full segment, and its size on the wire. Data has the same headers as its
+    /// acknowledgements, and the options come out of the segment.
+    #[inline(always)]
+    fn framing(&self, segment: &Segment) -> (u64, u64) {
+        let most = u64::from(self.handshake.segment_bytes());
+        (
+            most.saturating_sub(segment.option_bytes().into()) | 1,
+            (most + u64::from(segment.fixed_header_bytes)) | 1,
+        )
+    }
+}

@@ -1,0 +1,104 @@
+//! What a link does with a flow's entry when the receiver answers.
+
+use super::allowance::Terms;
+use super::handshake::{End, Syn};
+use super::table::{Entry, Standing};
+use super::track::{Absent, Sighting};
+use super::{Key, Nanos, Table};
+use crate::datapath::{Link, count};
+use crate::frame::Frame;
+use crate::maps::{Traffic, mode};
+use crate::packet::{Ecn, Packet, Place, Segment};
+use crate::require;
+
+impl Link<'_> {
+    /// The window that a TCP segment which goes against the link's direction should have, if that is
+    /// less than its own.
+    #[inline(always)]
+    pub fn answer(
+        &mut self,
+        table: &impl Table,
+        (frame, place): (Frame<'_>, Place),
+        now: Nanos,
+    ) -> Option<u16> {
+        let key = Key::answered_by(&Packet::headers_at(frame, place)?)?;
+        let mut seen = Sighting::new(key, Traffic::default(), Ecn::NotEct, now);
+        seen.segment.read(frame, place, 0);
+        let window = self.window_for(table, &seen);
+        (window < seen.segment.window).then(|| {
+            count(&mut self.counters.windowed, 1);
+            window
+        })
+    }
+
+    /// The maximum segment size that a SYN which goes against the link's direction should announce, if
+    /// that is less than its own. It is the SYN's first option.
+    #[inline(always)]
+    pub fn segment_limit(&self, (frame, place): (Frame<'_>, Place)) -> Option<u16> {
+        let header = frame.view::<24>(place.transport_offset())?;
+        let limit = self.state.share.most_segment_bytes.get();
+        require(
+            header.u8::<13>() & Segment::SYN != 0 && header.u16::<20>() == Segment::SIZE_OPTION,
+        )?;
+        require(limit != 0 && limit < header.u16::<22>().into())?;
+        require(self.state.mode.get() & mode::LOWER_WINDOWS != 0 && header.u8::<12>() >> 4 > 5)?;
+        let mut segment = Segment::default();
+        segment.read(frame, place, 0);
+        (segment.has(Segment::SYN) && !segment.is_protected() && !segment.has_record())
+            .then_some(limit as u16)
+    }
+
+    #[inline(never)]
+    fn window_for(&mut self, table: &impl Table, seen: &Sighting) -> u16 {
+        let (segment, mode, now) = (&seen.segment, self.state.mode.get(), seen.now.micros());
+        let opens = segment.has(Segment::SYN) && !segment.has(Segment::ACK);
+        let absent = if opens { Absent::Claim } else { Absent::Leave };
+        let Some(entry) = self.entry(table, seen, absent) else {
+            return segment.window;
+        };
+        let (flow, is_lowering) = (entry.flow, mode & mode::LOWER_WINDOWS != 0);
+        if segment.has(Segment::SYN) {
+            let syn = flow.on_syn(segment, End::Receiver, now);
+            flow.handshake.hear_receiver();
+            self.refresh(entry, seen, Standing::Passing);
+            let is_followed =
+                flow.handshake.is_complete() || opens && flow.handshake.awaits_sender();
+            if syn == Syn::Stray || !is_followed {
+                return segment.window;
+            }
+            // A host agent starts at its full rate, and needs all of its first window.
+            let limit = (is_lowering && !segment.has_record()).then_some(&self.state.share);
+            return flow.first_window(segment, limit);
+        }
+        flow.handshake.hear_receiver();
+        if segment.has(Segment::RST) {
+            flow.handshake.set_ended(true);
+            self.refresh(entry, seen, Standing::Passing);
+        } else if segment.has(Segment::ACK) && flow.handshake.is_complete() {
+            return self.acknowledge(entry, seen);
+        } else {
+            flow.handshake.note_early_acknowledgement();
+        }
+        segment.window
+    }
+
+    #[inline(always)]
+    fn acknowledge(&mut self, entry: Entry<'_>, seen: &Sighting) -> u16 {
+        let (flow, segment) = (entry.flow, &seen.segment);
+        if segment.is_protected() {
+            flow.handshake.note_protection();
+        } else if self.state.mode.get() & mode::LOWER_WINDOWS == 0 {
+            flow.follow_window(segment);
+        } else if flow.is_bypassed(segment) {
+            flow.handshake.note_overrun();
+        } else {
+            self.refresh(entry, seen, Standing::Established);
+            let terms =
+                Terms { share: &self.state.share, draw: self.random(), now: seen.now.micros() };
+            let grant = flow.lower_window(segment, &terms);
+            count(&mut self.counters.excess_bytes, grant.forgiven_bytes());
+            return grant.window();
+        }
+        segment.window
+    }
+}

@@ -2,6 +2,7 @@
 
 mod agent;
 mod controller;
+mod flows;
 mod forwarding;
 mod many_links;
 mod packet;

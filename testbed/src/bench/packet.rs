@@ -17,10 +17,9 @@ use testbed::namespace::joined;
 use testbed::probe::{KINDS, Probe, time_run};
 use testbed::process::pin_to_one_core;
 
-use super::references::References;
-use super::{Figure, Target, interleave, many_links};
+use super::references::{REPEAT, References, nanoseconds};
+use super::{Figure, Target, flows, interleave, many_links};
 
-pub(super) const REPEAT: u32 = 200_000;
 /// So low that a whole round of additions does not saturate the record.
 const PRICE: u64 = 300;
 const VERIFIER_LIMIT: f64 = 1e6;
@@ -59,6 +58,8 @@ pub(super) fn measure(rounds: usize) -> Result<Vec<Figure>> {
         figures.push(two_cores(&mut probe, rounds)?);
         figures.push(verified(kind.name(), probe.bank.program())?);
     }
+    figures.extend(flows::measure(rounds)?);
+    figures.push(verified("acknowledgements", Probe::new(KINDS[0])?.bank.answering_program())?);
     figures.extend(many_links::measure(rounds)?);
     let mut agent = EbpfLoader::new().btf(None).load(HOST)?;
     program::<SockOps>(&mut agent, "host_serve")?.load()?;
@@ -136,19 +137,11 @@ fn cases() -> Vec<Case> {
 /// Nanoseconds for one run of the datapath, and of the empty program.
 fn round(case: &Case, probe: &mut Probe, references: &mut References) -> Result<(f64, f64)> {
     let frame = case.frame.bytes();
-    let time = |program: &Program| anyhow::Ok(time_run(program, &frame, REPEAT)?.as_nanos() as f64);
     probe.signal(&case.signal)?;
-    let (before, empty) = (probe.totals(), time(references.program("empty")?)?);
-    let ours = if case.signal.stamp.is_some() {
-        time(probe.bank.program())?
-    } else {
-        // Marks must be undone between runs. What the undoing costs is measured and taken off.
-        references.rewind_to(&frame)?;
-        references.lead_to_empty()?;
-        let rewinding = time(references.program("rewind")?)? - empty;
-        references.lead_to(probe.bank.program())?;
-        probe.signal(&case.signal)?;
-        time(references.program("rewind")?)? - rewinding
+    let (before, empty) = (probe.totals(), nanoseconds(references.program("empty")?, &frame)?);
+    let ours = match case.signal.stamp {
+        Some(_) => nanoseconds(probe.bank.program(), &frame)?,
+        None => references.time_rewound(probe.bank.program(), &frame)?,
     };
     let per_run = if case.name.starts_with("stamp") || case.name.starts_with("worst") {
         frame.len() as u64

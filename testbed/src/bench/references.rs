@@ -6,12 +6,15 @@ use aya::programs::{Program, SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader};
 use router_kernel::datapath::ProgramKind;
 use router_kernel::objects::{BENCH, program, take_map};
+use testbed::probe::time_run;
+
+pub(super) const REPEAT: u32 = 200_000;
 
 pub(super) struct References {
     object: Ebpf,
     kind: ProgramKind,
     next: ProgramArray<MapData>,
-    original: Array<MapData, [u8; 12]>,
+    original: Array<MapData, [u8; 36]>,
 }
 
 impl References {
@@ -49,9 +52,25 @@ impl References {
         Ok(self.next.set(0, &empty, 0)?)
     }
 
-    /// Makes `rewind` put back the IP header of `frame`.
-    pub(super) fn rewind_to(&mut self, frame: &[u8]) -> Result<()> {
+    /// Nanoseconds for one run of `program` on `frame`, whose changes are undone between runs. What the
+    /// undoing costs is measured and taken off.
+    pub(super) fn time_rewound(&mut self, program: &Program, frame: &[u8]) -> Result<f64> {
+        self.rewind_to(frame)?;
+        self.lead_to_empty()?;
+        let rewinding = nanoseconds(self.program("rewind")?, frame)?
+            - nanoseconds(self.program("empty")?, frame)?;
+        self.lead_to(program)?;
+        Ok(nanoseconds(self.program("rewind")?, frame)? - rewinding)
+    }
+
+    /// Makes `rewind` put back what the datapath changes in `frame`.
+    fn rewind_to(&mut self, frame: &[u8]) -> Result<()> {
         let header = frame[14..].first_chunk().context("the frame is long enough")?;
         Ok(self.original.set(0, *header, 0)?)
     }
+}
+
+/// For one of [`REPEAT`] runs.
+pub(super) fn nanoseconds(program: &Program, frame: &[u8]) -> Result<f64> {
+    Ok(time_run(program, frame, REPEAT)?.as_nanos() as f64)
 }

@@ -160,8 +160,8 @@ pub struct Counters {
     /// The sum, over every stamped byte, of what the link added to its price.
     pub revenue: u64,
     pub random_state: u64,
-    /// The highest rate of any plain flow in kbit/s, in the low half, below the latest epoch seen.
-    pub fastest_flow: u64,
+    /// The latest epoch seen, and the highest rate of any plain flow during it, in kbit/s.
+    pub fastest_flow: [u64; 2],
     /// The part of `plain.bytes` whose flows have a measured round trip.
     pub timed_bytes: u64,
     /// The sum, over those bytes, of the microseconds by which it exceeds the flow's shortest.

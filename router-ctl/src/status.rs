@@ -38,7 +38,7 @@ pub(crate) struct LinkStatus {
     pub signal_probability: f64,
     pub marking_price: f64,
     pub queue_delay_ms: f64,
-    /// The mean of the round trips that records last reported.
+    /// The mean of the latest round trips, from records and from flows with windows.
     pub rtt_ms: Option<f64>,
     pub flows: FlowCounts,
     pub flow_table: FlowTable,

@@ -1,7 +1,7 @@
 //! Marks and drops for one flow, from a virtual queue of its own that drains at its share.
 //!
-//! A flow below its share has no such queue, so nothing here can touch it. One above is first warned,
-//! and then has its excess refused. If it still does not slow down, it also loses its burst.
+//! A flow below [`Share::policed_rate`] has no such queue, so nothing here can touch it. One above is
+//! first warned, and then has its excess refused. If it still does not slow down, it loses its burst.
 
 use super::{ByteRate, Micros};
 use crate::maps::Share;

@@ -10,17 +10,17 @@ use crate::packet::Segment;
 use crate::shared::Shared;
 
 /// A round trip counts for at most this many times the shortest, and this much more. What is longer
-/// is a queue or a sender's pause, and a window should cover neither.
+/// is usually a queue or a sender's pause, and a window should cover neither.
 const MOST_STRETCH: u32 = 4;
 const MOST_JITTER_MICROS: u32 = 50_000;
 /// One sample counts for at most twice the estimate and this, which lets a LAN's estimate rise.
 const LEAST_STEP_MICROS: u32 = 4000;
 
 const IDLE: u8 = 0;
-/// The data that is awaited may come late.
-const UPSTREAM_AT_MOST: u8 = 1;
-const UPSTREAM: u8 = 2;
-const DOWNSTREAM: u8 = 3;
+const UPSTREAM: u8 = 1;
+const DOWNSTREAM: u8 = 2;
+/// Added to either if the sender was waiting for its window, so that nothing else delayed it.
+const AWAITED: u8 = 4;
 
 /// All times are in microseconds, and zero is unknown.
 #[derive(Debug, Default)]
@@ -93,30 +93,34 @@ impl RoundTrip {
     pub(super) fn receiver_answered(&self, acknowledged: u32, now: Micros) {
         self.downstream.set(now.lap(&self.probe_start) | 1);
         self.probe_sequence.set(acknowledged.wrapping_sub(1));
-        self.probe.set(UPSTREAM);
+        self.probe.set(UPSTREAM | AWAITED);
     }
 
     #[inline(always)]
     pub(super) fn on_data(&self, segment: &Segment, activity: Activity, now: Micros) {
         let probe = self.probe.get();
         let is_first = self.upstream.get() == 0;
-        if probe != UPSTREAM && probe != UPSTREAM_AT_MOST || segment.payload == 0 && !is_first {
+        if probe & UPSTREAM == 0 || segment.payload == 0 && !is_first {
             return;
         }
         let is_echoed =
             segment.has_timestamps() && lead(segment.echo, self.probe_timestamp.get()) >= 0;
-        if !is_echoed && lead(segment.end(), self.probe_sequence.get()) <= 0 {
+        let is_beyond_edge = lead(segment.end(), self.probe_sequence.get()) > 0;
+        if !is_echoed && !is_beyond_edge {
             return;
         }
-        let activity = if is_echoed || probe == UPSTREAM { activity } else { Activity::Sparse };
+        // The sender had used all that it had when it heard the acknowledgement.
+        let probe = if is_echoed && is_beyond_edge { probe | AWAITED } else { probe };
+        self.probe.set(probe);
+        let activity = if is_echoed { activity } else { Activity::Sparse };
         self.learn(&self.upstream, now.lap(&self.probe_start), activity);
         self.probe_sequence.set(segment.end());
-        self.probe.set(if segment.payload == 0 { IDLE } else { DOWNSTREAM });
+        self.probe.set(if segment.payload == 0 { IDLE } else { DOWNSTREAM | probe & AWAITED });
     }
 
     #[inline(always)]
     pub(super) fn on_acknowledgement(&self, segment: &Segment, activity: Activity, now: Micros) {
-        if self.probe.get() == DOWNSTREAM
+        if self.probe.get() & DOWNSTREAM != 0
             && lead(segment.acknowledgement, self.probe_sequence.get()) >= 0
         {
             self.learn(&self.downstream, now.since(&self.probe_start), activity);
@@ -134,15 +138,20 @@ impl RoundTrip {
             self.probe_start.set(now.0);
             self.probe_sequence.set(edge);
             self.probe_timestamp.set(segment.timestamp);
-            self.probe.set(if sender == Sender::Waiting { UPSTREAM } else { UPSTREAM_AT_MOST });
+            self.probe.set(if sender == Sender::Waiting { UPSTREAM | AWAITED } else { UPSTREAM });
         }
     }
 
-    /// Gives up any probe that is under way.
+    #[inline(always)]
+    pub(super) fn cancel(&self) {
+        self.probe.set(IDLE);
+    }
+
+    /// Gives up any probe that is under way, at an acknowledgement.
     #[inline(always)]
     pub(super) fn abandon(&self, segment: &Segment) {
         self.probe_timestamp.set(segment.timestamp);
-        self.probe.set(IDLE);
+        self.cancel();
     }
 
     #[inline(always)]
@@ -160,8 +169,11 @@ impl RoundTrip {
         self.shortest.set(self.shortest.get().min(self.sum() - old + sample));
         if sample < old {
             half.set(old - (old - sample) / 2);
-        } else if activity == Activity::Busy {
+        } else if activity == Activity::Busy || self.probe.get() & AWAITED != 0 {
             half.set(old + (sample - old).min(self.micros() + LEAST_STEP_MICROS) / 4);
+            // What stays beyond the limit is a new route, or the server behind a proxy's handshake.
+            let beyond = self.sum().saturating_sub(self.micros());
+            self.shortest.set(self.shortest.get() + beyond / (MOST_STRETCH * 8));
         }
     }
 }

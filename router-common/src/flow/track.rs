@@ -41,7 +41,10 @@ impl Link<'_> {
             return Verdict::Pass;
         };
         let mut seen = Sighting::new(key, size, packet.ecn(), now);
-        seen.segment.read(frame, place, seen.bytes);
+        // Only the first of a batch's headers is in the buffer.
+        let repeated =
+            seen.packets.saturating_sub(1).wrapping_mul(place.payload_offset(frame).into());
+        seen.segment.read(frame, place, seen.bytes.saturating_sub(repeated));
         if place.is_stamped() {
             self.note_stamped(table, &seen);
             return Verdict::Pass;
@@ -137,8 +140,9 @@ impl Link<'_> {
     #[inline(never)]
     fn measure(&mut self, flow: &Flow, bytes: u32, now: Micros) {
         let round_trip = if flow.handshake.is_complete() { flow.round_trip.micros() } else { 0 };
-        let pace = self.state.epoch.get() << 16 | u64::from(flow.pace.add(bytes, round_trip, now));
-        self.counters.fastest_flow = self.counters.fastest_flow.max(pace);
+        let (pace, epoch) = (flow.pace.add(bytes, round_trip, now).into(), self.state.epoch.get());
+        let [then, fastest] = self.counters.fastest_flow;
+        self.counters.fastest_flow = [epoch, if then == epoch { fastest.max(pace) } else { pace }];
         if round_trip != 0 {
             count(&mut self.counters.timed_bytes, bytes.into());
             let queueing = u64::from(flow.round_trip.queueing_micros());

@@ -112,8 +112,12 @@ impl Flow {
         share: &Share,
         now: Micros,
     ) -> u32 {
-        self.round_trip.on_data(segment, self.activity(share.rate()), now);
         let advance = lead(segment.end(), self.window.sent.get());
+        // The first copy's acknowledgement may be on its way already (Karn's rule).
+        if segment.payload != 0 && advance <= 0 {
+            self.round_trip.cancel();
+        }
+        self.round_trip.on_data(segment, self.activity(share.rate()), now);
         if segment.payload == 0 || advance <= 0 {
             return 0;
         }
@@ -181,7 +185,8 @@ impl Flow {
             && segment.payload == 0
             && !segment.has_sack()
             && lead(window.sent.get(), segment.acknowledgement) > 0;
-        let wanted = if is_duplicate { 0 } else { earned };
+        let (wanted, least) =
+            if is_duplicate { (0, self.handshake.segment_bytes()) } else { (earned, least) };
         let needed_units = (open.max(least) + (1 << scale) - 1) >> scale;
         let units = (wanted >> scale).max(needed_units).min(segment.window.into());
         window.move_edge_to(segment.acknowledgement.wrapping_add(units << scale));

@@ -39,6 +39,8 @@ pub(crate) struct Setup {
     pub share_bps: f64,
     /// From the sender to the router, and from there to the receiver.
     pub delays: [Duration; 2],
+    /// What is added to each once the handshake is over.
+    pub detours: [Duration; 2],
     pub chances: Chances,
 }
 
@@ -119,6 +121,7 @@ impl Default for Setup {
             uptime: Duration::from_secs(1000),
             share_bps: 10e6,
             delays: [Duration::from_millis(8), Duration::from_millis(2)],
+            detours: [Duration::ZERO; 2],
             chances: Chances::default(),
         }
     }
@@ -364,7 +367,9 @@ impl<'a> Path<'a> {
         for _ in 0..copies {
             let lateness =
                 if self.happens(chances.reordering) { 3.0 * self.random.f64() } else { 0.0 };
-            let arrival = self.router.now + self.setup.delays[side].mul_f64(1.0 + lateness);
+            let detour = self.setup.detours[side] * u32::from(self.sender.acknowledged() > 0);
+            let arrival =
+                self.router.now + self.setup.delays[side].mul_f64(1.0 + lateness) + detour;
             self.packets += 1;
             self.in_flight.insert((arrival, self.packets), packet.clone());
         }

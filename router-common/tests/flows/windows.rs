@@ -40,6 +40,7 @@ fn random_setup(seed: u64) -> Setup {
         uptime: WRAPS[random.usize(..2)] - Duration::from_millis(random.u64(..1000)),
         share_bps: 10_f64.powf(5.5 + 3.0 * random.f64()),
         delays: [(); 2].map(|()| Duration::from_secs_f64(10_f64.powf(-4.0 + 2.6 * random.f64()))),
+        detours: [Duration::ZERO; 2],
         chances,
     }
 }
@@ -111,4 +112,16 @@ fn assert_held_by_windows(setup: &Setup) {
     let part = outcome.steady_goodput() / setup.share_bps;
     assert!((0.8..1.1).contains(&part), "{part} of its share: {setup:?}");
     assert_eq!((outcome.told, outcome.dropped), (Some(Told::Window), 0), "{setup:?}");
+}
+
+#[test]
+fn a_flow_keeps_its_share_when_its_path_grows_far_longer_than_its_handshake_showed() {
+    let (none, short) = (Duration::ZERO, Duration::from_micros(250));
+    for detour in [15, 75].map(Duration::from_millis) {
+        for detours in [[detour, none], [none, detour]] {
+            let setup = Setup { delays: [short; 2], detours, segments: 30_000, ..Setup::default() };
+            let share = setup.run().steady_goodput() / setup.share_bps;
+            assert!((0.85..1.0).contains(&share), "{share} of its share: {setup:?}");
+        }
+    }
 }

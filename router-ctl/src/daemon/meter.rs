@@ -128,8 +128,8 @@ impl Meter {
 }
 
 fn fastest_flow(new: &Totals, epoch: u64) -> Rate {
-    let is_current = (new.fastest_flow >> 32) as u32 == (epoch >> RTT_BITS) as u32;
-    Rate::from_bps(if is_current { f64::from(new.fastest_flow as u32) * 1e3 } else { 0.0 })
+    let [then, kilobits] = new.fastest_flow;
+    Rate::from_bps(if then >= epoch { kilobits as f64 * 1e3 } else { 0.0 })
 }
 
 fn round_trips(new: &Totals, epoch: u64) -> Option<RoundTrips> {

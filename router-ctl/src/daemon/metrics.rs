@@ -33,9 +33,11 @@ const GAUGES: &[LinkMetric] = &[
     ("queue_delay_seconds", "The queue, real or virtual, as a time at the capacity.", |link| {
         Some(link.queue_delay_ms / 1e3)
     }),
-    ("round_trip_seconds", "The mean round trip that records report.", |link| {
-        Some(link.rtt_ms? / 1e3)
-    }),
+    (
+        "round_trip_seconds",
+        "The mean round trip, from records and from flows with windows.",
+        |link| Some(link.rtt_ms? / 1e3),
+    ),
     (
         "signal_ratio",
         "The part of the packets without trusted records that were lately marked or dropped.",

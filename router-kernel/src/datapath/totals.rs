@@ -26,7 +26,7 @@ pub struct Totals {
     pub admitted: u64,
     /// These two are the highest of any CPU.
     pub longest_rtt: u64,
-    pub fastest_flow: u64,
+    pub fastest_flow: [u64; 2],
 }
 
 impl Totals {

@@ -184,7 +184,8 @@ impl Link<'_> {
         let Some(entry) = self.entry(table, seen, Absent::Claim) else {
             return;
         };
-        if segment.has(Segment::SYN) {
+        // An agent puts a record in its answer only if the other end has one too.
+        if segment.has(Segment::SYN) && !segment.has(Segment::ACK) {
             entry.flow.on_syn(segment, End::Sender, seen.now.micros());
             return;
         }

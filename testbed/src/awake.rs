@@ -7,6 +7,7 @@ use std::fs;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
+use std::time::Duration;
 
 use crate::process::pin_to_one_core;
 
@@ -21,7 +22,7 @@ pub(crate) struct Awake {
 impl Awake {
     pub(crate) fn keep() -> Self {
         let stop = Arc::new(AtomicBool::new(false));
-        let cores = if loses_time_to_a_hypervisor() { MOST_CORES } else { 0 };
+        let cores = if stolen_time().is_zero() { 0 } else { MOST_CORES };
         let spinner = |rank| {
             let stop = stop.clone();
             thread::spawn(move || {
@@ -42,10 +43,13 @@ impl Drop for Awake {
     }
 }
 
-fn loses_time_to_a_hypervisor() -> bool {
+/// For how long a hypervisor has kept the cores from running, summed over them.
+pub fn stolen_time() -> Duration {
     const STEAL_COLUMN: usize = 8;
+    const TICK: Duration = Duration::from_millis(10);
     let totals = fs::read_to_string("/proc/stat").unwrap_or_default();
-    totals.split_whitespace().nth(STEAL_COLUMN).is_some_and(|ticks| ticks != "0")
+    let ticks = totals.split_whitespace().nth(STEAL_COLUMN).and_then(|ticks| ticks.parse().ok());
+    TICK.mul_f64(ticks.unwrap_or(0.0))
 }
 
 fn yield_to_everything() -> bool {

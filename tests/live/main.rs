@@ -1,6 +1,6 @@
 //! Closed loops on real packets, and the real tools around the daemon.
 //!
-//! The margins are wide enough for a noisy machine. docs/performance.md has the exact figures.
+//! docs/performance.md has the exact figures.
 
 mod alone;
 mod hostile;
@@ -13,10 +13,13 @@ mod tools;
 mod transfer;
 mod udp;
 
+use std::time::Instant;
+
 use router_input::Document;
 use router_sim::builtin;
 use router_sim::scenario::{Scenario, Transport};
 use router_sim::summary::Summary;
+use testbed::awake::stolen_time;
 use testbed::run::{run, without_control};
 
 fn parse(text: &str) -> Scenario {
@@ -51,22 +54,34 @@ fn plain(scenario: &Scenario, tcp: Transport) -> Summary {
 }
 
 /// A shared machine can stall for longer than any margin allows, so a miss is shown and tried again.
-/// A fault of the product misses every time.
+/// A fault of the product misses every time. A few misses during which the hypervisor took the cores
+/// away do not count, since such a spell can outlast all the attempts.
 #[track_caller]
 fn holds<T: std::fmt::Debug>(measure: impl Fn() -> T, is_right: impl Fn(&T) -> bool) {
     const ATTEMPTS: u32 = 3;
-    for attempt in 1..=ATTEMPTS {
+    const MOST_EXCUSED: u32 = 5;
+    const TOLERATED_THEFT: f64 = 0.002;
+    let (mut missed, mut excused) = (0, 0);
+    while missed < ATTEMPTS {
+        let (start, stolen_before) = (Instant::now(), stolen_time());
         let measured = measure();
         if is_right(&measured) {
             return;
         }
+        let theft = (stolen_time() - stolen_before).div_duration_f64(start.elapsed());
+        if theft > TOLERATED_THEFT && excused < MOST_EXCUSED {
+            excused += 1;
+        } else {
+            missed += 1;
+        }
         // Not captured, so that a pass on a later attempt is not silent.
-        let _ = std::io::Write::write_all(
-            &mut std::io::stderr(),
-            format!("attempt {attempt} missed: {measured:.3?}\n").as_bytes(),
+        let (attempt, percent) = (missed + excused, theft * 100.0);
+        let report = format!(
+            "attempt {attempt} missed, with {percent:.1}% of a core stolen: {measured:.3?}\n"
         );
+        let _ = std::io::Write::write_all(&mut std::io::stderr(), report.as_bytes());
     }
-    panic!("missed in all {ATTEMPTS} attempts");
+    panic!("missed in all {} attempts", missed + excused);
 }
 
 /// Fair shares on a full link with a nearly empty queue, and no loss.

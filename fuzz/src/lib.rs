@@ -1,14 +1,6 @@
 //! What must hold for any input. Each function panics if it does not.
 
-#[allow(dead_code, unused_imports, reason = "the daemon uses the rest")]
-#[path = "../../router-ctl/src/config/mod.rs"]
-mod config;
-#[path = "../../router-ctl/src/flags.rs"]
-mod flags;
 mod flows;
-#[allow(dead_code, unreachable_pub, reason = "the testbed uses the rest")]
-#[path = "../../testbed/src/frames.rs"]
-mod frames;
 
 use std::time::Duration;
 
@@ -17,11 +9,12 @@ use router_common::frame::Frame;
 use router_common::maps::{CERTAIN, Counters, LinkState, PacketFormat, Traffic, mode};
 use router_common::packet::Packet;
 use router_common::trust::Sender;
+use router_daemon::config;
 pub use router_flow::fuzzing::exercise as feedback;
 use router_input::Document;
+use router_scenario::report::Run;
+use router_scenario::scenario::{Model, Scenario};
 use router_sim::model::simulate;
-use router_sim::report::Run;
-use router_sim::scenario::{Model, Scenario};
 
 /// The quick parser agrees with the full one, and forwarding changes at most a price and its
 /// complement, the ECN bits and the IPv4 checksum.
@@ -91,7 +84,7 @@ pub fn scenario(input: &[u8]) {
         .fold(Duration::from_millis(1), Duration::min);
     scenario.duration = scenario.duration.min(shortest * 40);
     scenario.omit = scenario.duration / 2;
-    let is_small = |flow: &router_sim::scenario::Flow| {
+    let is_small = |flow: &router_scenario::scenario::Flow| {
         flow.count < 200
             && flow.base_rtt < shortest * 10_000
             && (scenario.model == Model::Fluid || scenario.terms(flow).peak_rate.bps() < 1e9)

@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
+use router_daemon::daemon;
 
 use crate::commands::{check, client, doctor, flows, host, plan, recv, send, sim, top};
-use crate::daemon;
 
 /// Explicit congestion control for Linux: routers tell each sender its fair rate, so links run
 /// full with empty queues

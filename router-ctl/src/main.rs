@@ -2,11 +2,6 @@
 
 mod cli;
 mod commands;
-mod config;
-mod control;
-mod daemon;
-mod flags;
-mod status;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -14,6 +9,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Parser;
 use clap::error::ErrorKind;
+use router_daemon::daemon;
 
 use crate::cli::{Cli, Command};
 

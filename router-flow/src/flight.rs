@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use router_laws::Bytes;
+use router_units::Bytes;
 
 use crate::wire::{Counts, Feedback};
 

@@ -2,8 +2,8 @@
 
 use std::num::NonZeroU8;
 
-use router_laws::Rate;
 use router_laws::source::{SourceChoice, Terms};
+use router_units::Rate;
 
 /// Bits per second, counting whole Ethernet frames without the check sequence.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]

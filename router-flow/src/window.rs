@@ -3,7 +3,7 @@
 
 use std::time::{Duration, Instant};
 
-use router_laws::Bytes;
+use router_units::Bytes;
 
 const BETA: f64 = 0.7;
 const C: f64 = 0.4;

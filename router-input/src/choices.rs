@@ -1,6 +1,6 @@
 //! The choices that a link has in configuration and scenario files alike.
 
-use router_laws::spelled_enum;
+use router_units::spelled_enum;
 
 /// Where the datapath attaches to an interface.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]

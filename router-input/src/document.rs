@@ -6,7 +6,7 @@ use std::io::Read;
 use std::ops::Range;
 use std::path::Path;
 
-use router_laws::text::{Spelled, suggest};
+use router_units::text::{Spelled, suggest};
 use serde::de::DeserializeOwned;
 
 use crate::Field;

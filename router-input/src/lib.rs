@@ -10,4 +10,4 @@ mod value;
 pub use choices::{Hook, QueueSource};
 pub use document::{Document, Error, MAX_FILE_BYTES};
 pub use toml::Spanned;
-pub use value::{Field, LawParams, Name, Scalar, Scalars};
+pub use value::{Field, LawParams, Name, Scalar, Scalars, span_or};

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::Range;
 
-use router_laws::params::{ParamError, Params};
-use router_laws::text::{ParseError, Spelled};
+use router_units::params::{ParamError, Params};
+use router_units::text::{ParseError, Spelled};
 use serde::de::{self, Deserialize, Deserializer, SeqAccess, Visitor};
 use toml::Spanned;
 
@@ -20,6 +20,11 @@ pub struct Scalar(pub String);
 
 /// A value and its place in the file.
 pub type Field = Spanned<Scalar>;
+
+/// The place of a key, or of `otherwise` if the key is absent.
+pub fn span_or(field: &Option<Field>, otherwise: &Field) -> Range<usize> {
+    field.as_ref().unwrap_or(otherwise).span()
+}
 
 impl<'de> Deserialize<'de> for Scalar {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {

@@ -10,7 +10,7 @@ use aya::maps::{Array, LpmTrie, MapData, ProgramArray};
 use aya::programs::{Iter, SockOps, loaded_programs};
 use aya::{Btf, Ebpf, EbpfLoader};
 use ipnet::IpNet;
-use router_laws::Rate;
+use router_units::Rate;
 
 use crate::cgroup::Cgroup;
 use crate::error::Doing;

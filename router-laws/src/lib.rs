@@ -8,7 +8,5 @@ pub mod link;
 pub mod params;
 pub mod plan;
 pub mod source;
-pub mod text;
-mod units;
 
-pub use units::{Bytes, Price, Probability, Rate};
+use router_units::{Bytes, Price, Probability, Rate, spelled_enum, text};

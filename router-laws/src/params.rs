@@ -1,33 +1,8 @@
-//! The `KEY=VALUE` parameters of a law.
+//! How a law reads its `KEY=VALUE` parameters.
 
-use std::collections::BTreeMap;
+pub use router_units::params::{ParamError, Params};
 
 use crate::text::{ParseError, Spelled, suggest};
-
-/// Parameters as the user wrote them.
-pub type Params = BTreeMap<String, String>;
-
-/// Why a law cannot be built.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum ParamError {
-    #[error("unknown law {name:?}: {remedy}")]
-    UnknownLaw { name: String, remedy: String },
-    #[error("law {law} has no parameter {key:?}: {remedy}")]
-    UnknownKey { law: &'static str, key: String, remedy: String },
-    #[error("parameter {key}: {source}")]
-    BadValue { key: &'static str, source: ParseError },
-}
-
-impl ParamError {
-    /// The parameter at fault, if one is.
-    pub fn key(&self) -> Option<&str> {
-        match self {
-            Self::UnknownLaw { .. } => None,
-            Self::UnknownKey { key, .. } => Some(key),
-            Self::BadValue { key, .. } => Some(key),
-        }
-    }
-}
 
 /// What a law made of its parameters.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -11,7 +11,7 @@ use proptest::test_runner::RngSeed;
 use router_laws::link::{Controller, Family, LawChoice, Measurement, Rationed, RoundTrips};
 use router_laws::params::Params;
 use router_laws::source::{Path, SourceChoice, Terms};
-use router_laws::{Bytes, Price, Rate};
+use router_units::{Bytes, Price, Rate};
 
 const LINK_KEYS: &[&str] = &[
     "utilization",

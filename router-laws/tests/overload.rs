@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use router_laws::link::{Controller, LawChoice, Measurement, Rationed, RoundTrips, Share};
 use router_laws::params::Params;
-use router_laws::{Bytes, Rate};
+use router_units::{Bytes, Rate};
 
 const CAPACITY: Rate = Rate::from_bps(1e8);
 const STEP: Duration = Duration::from_millis(2);

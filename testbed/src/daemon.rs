@@ -8,8 +8,8 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::{fs, process};
 
 use anyhow::{Context, Result};
+use router_daemon::status::LinkStatus;
 use router_kernel::cgroup::Cgroup;
-use serde::Deserialize;
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -20,28 +20,6 @@ use crate::process::{Process, built, command, output};
 pub struct Daemon {
     pub process: Process,
     folder: TempDir,
-}
-
-/// The keys of `status` that the testbed reads.
-#[derive(Clone, Debug, Default, Deserialize)]
-pub struct LinkStatus {
-    pub name: String,
-    pub iface: String,
-    pub hook: String,
-    pub attached: bool,
-    pub capacity_bps: f64,
-    pub load_bps: f64,
-    pub fair_rate_bps: Option<f64>,
-    pub marking_price: f64,
-    pub queue_delay_ms: f64,
-    pub packets: u64,
-    pub bytes: u64,
-    pub stamped: u64,
-    pub marked: u64,
-    pub dropped: u64,
-    pub admitted: u64,
-    pub unparsed: u64,
-    pub revenue: f64,
 }
 
 impl Daemon {

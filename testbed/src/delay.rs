@@ -15,8 +15,8 @@ use anyhow::Result;
 use nix::poll::{PollFd, PollFlags, ppoll};
 
 use crate::namespace::Namespace;
-use crate::network::open_tun;
 use crate::process::run_promptly;
+use crate::tun::open_tun;
 
 /// A wake-up costs far more than a packet, so a busy line works in ticks. This is its jitter.
 const TICK: Duration = Duration::from_micros(250);

@@ -6,8 +6,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use router_laws::Bytes;
-use router_sim::scenario::Sizes;
+use router_scenario::scenario::Sizes;
+use router_units::Bytes;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use socket2::SockRef;

@@ -19,3 +19,4 @@ pub mod process;
 pub mod run;
 pub mod tap;
 mod traffic;
+pub mod tun;

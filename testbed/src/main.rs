@@ -13,11 +13,11 @@ use std::{env, fs};
 
 use anyhow::{Result, ensure};
 use clap::{Args, Parser};
-use router_laws::Bytes;
-use router_laws::text::{ParseError, Spelled};
-use router_sim::builtin;
-use router_sim::report::{self, Run};
-use router_sim::scenario::{Sizes, Transport};
+use router_scenario::builtin;
+use router_scenario::report::{self, Run};
+use router_scenario::scenario::{Sizes, Transport};
+use router_units::Bytes;
+use router_units::text::{ParseError, Spelled};
 use testbed::process::built;
 use testbed::run::{run, without_control};
 use testbed::{http, interrupt};

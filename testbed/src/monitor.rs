@@ -4,12 +4,12 @@
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use router_daemon::status::LinkStatus;
 use router_kernel::netlink::{Netlink, QdiscStats};
-use router_laws::Bytes;
-use router_sim::scenario::Scenario;
-use router_sim::trace::{BINS, LinkSample, Trace};
+use router_scenario::scenario::Scenario;
+use router_scenario::trace::{BINS, LinkSample, Trace};
+use router_units::Bytes;
 
-use crate::daemon::LinkStatus;
 use crate::interrupt::sleep_until;
 use crate::network::Network;
 use crate::process::run_promptly;
@@ -139,9 +139,9 @@ impl Statuses {
             let mut before = &(Duration::ZERO, LinkStatus::default());
             for entry @ (time, status) in statuses {
                 let span = before.0..*time;
-                let price = status
-                    .fair_rate_bps
-                    .map_or(status.marking_price, |fair_rate| status.capacity_bps / fair_rate);
+                let price = status.fair_rate_bps.map_or(status.marking_price, |fair_rate| {
+                    status.capacity_bps as f64 / fair_rate.max(1) as f64
+                });
                 trace.price.add(&span, price * (span.end - span.start).as_secs_f64());
                 trace.add_revenue(&span, status.revenue - before.1.revenue);
                 if span.start >= scenario.omit {

@@ -5,8 +5,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
-use router_sim::report::Run;
-use router_sim::scenario::{Scenario, Transport};
+use router_scenario::report::Run;
+use router_scenario::scenario::{Scenario, Transport};
 
 use crate::interrupt::sleep_until;
 use crate::monitor::{watch_daemons, watch_queues};

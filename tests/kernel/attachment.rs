@@ -11,7 +11,7 @@ use router_kernel::objects::{BENCH, program};
 use testbed::daemon::Daemon;
 use testbed::frames::{Frame, record};
 use testbed::line::Line;
-use testbed::network::open_tun;
+use testbed::tun::open_tun;
 
 use crate::support::{
     FIXED, HOOKS, PRICE, assert_refused, eventually, fixed_daemon, has_tcx, price, router_ctl,

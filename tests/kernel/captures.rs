@@ -5,8 +5,8 @@ use std::path::Path;
 
 use pcap_file::DataLink;
 use pcap_file::pcap::PcapReader;
-use router_laws::Probability;
 use router_laws::link::{Marking, Signal};
+use router_units::Probability;
 use testbed::frames::ones_complement_sum;
 use testbed::probe::Fate;
 

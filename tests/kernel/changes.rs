@@ -56,7 +56,7 @@ fn reloads_add_retune_and_remove_links_and_lose_no_packet() {
         );
         daemon.write_config(&(link("in", "xdp", "5mbit") + &kept)).unwrap();
         daemon.process.signal(Signal::SIGHUP);
-        eventually("the new rate", || daemon.links().unwrap()[0].fair_rate_bps == Some(5e6));
+        eventually("the new rate", || daemon.links().unwrap()[0].fair_rate_bps == Some(5_000_000));
         assert_eq!(price(&line), Some(3 * PRICE));
         assert_eq!(
             daemon.reload(&kept).unwrap().trim(),

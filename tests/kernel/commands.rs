@@ -177,7 +177,7 @@ fn only_the_owner_can_change_anything_through_the_socket() {
     assert!(ask("flows").status.success());
     assert_refused(&ask("set out capacity=1mbit"), "only root and the daemon's own user");
     assert_refused(&ask("reload"), "only root and the daemon's own user");
-    assert_eq!(daemon.link().unwrap().capacity_bps, 1e9);
+    assert_eq!(daemon.link().unwrap().capacity_bps, 1_000_000_000);
 }
 
 #[test]

@@ -11,7 +11,7 @@ use socket2::SockRef;
 use testbed::daemon::Daemon;
 use testbed::frames::{ACK, Frame, SYN, TCP, syn_options};
 use testbed::line::{Line, RIGHT};
-use testbed::network::open_tun;
+use testbed::tun::open_tun;
 
 use crate::support::{eventually, has_tcx};
 use crate::transfer::{STALL, assert_arrives_intact, connect, windowed};

@@ -1,8 +1,8 @@
 //! What the programs do to the ECN bits, and what they drop.
 
 use router_kernel::datapath::ProgramKind;
-use router_laws::Probability;
 use router_laws::link::{Marking, Odds, Signal};
+use router_units::Probability;
 use testbed::frames::{Frame, TCP, UDP, record};
 use testbed::probe::{Fate, Probe};
 

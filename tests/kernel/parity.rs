@@ -6,7 +6,7 @@ use router_common::maps::{Counters, LinkState, Traffic};
 use router_common::packet::Packet;
 use router_kernel::datapath::{Totals, publish};
 use router_laws::link::{Signal, Stamp, Steps};
-use router_laws::{Price, Probability};
+use router_units::{Price, Probability};
 use testbed::frames::{Frame, RECORD_PORT, TCP, TIMESTAMP, UDP, record, tcp_option, udp_payload};
 use testbed::probe::{Fate, Probe};
 use testbed::process::pin_to_one_core;

@@ -55,7 +55,7 @@ fn the_backlog_is_right_under_each_qdisc_as_one_replaces_another() {
 fn an_automatic_capacity_follows_the_shaper_or_the_link_speed() {
     let line = Line::new().unwrap();
     let daemon = Daemon::start(&line.router, "--iface out --capacity auto").unwrap();
-    assert_eq!(daemon.link().unwrap().capacity_bps, 1e10, "a veth claims 10 Gbit/s");
+    assert_eq!(daemon.link().unwrap().capacity_bps, 10_000_000_000, "a veth claims 10 Gbit/s");
     for (commands, expected) in [
         (&["qdisc add dev out root handle 1: tbf rate 30mbit burst 10k limit 100k"][..], 3e7),
         (&["qdisc change dev out root handle 1: tbf rate 40gbit burst 10m limit 20m"], 4e10),
@@ -76,7 +76,7 @@ fn an_automatic_capacity_follows_the_shaper_or_the_link_speed() {
         (&["qdisc delete dev out root"], 1e10),
     ] {
         commands.iter().for_each(|words| drop(line.router.run(&format!("tc {words}")).unwrap()));
-        eventually("the new capacity", || daemon.link().unwrap().capacity_bps == expected);
+        eventually("the new capacity", || daemon.link().unwrap().capacity_bps as f64 == expected);
     }
 }
 

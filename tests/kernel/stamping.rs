@@ -1,8 +1,8 @@
 //! What the programs do to rate records.
 
 use router_kernel::datapath::publish;
-use router_laws::Price;
 use router_laws::link::{Combine, Signal, Stamp, Steps};
+use router_units::Price;
 use testbed::frames::{
     Frame, RECORD_PORT, TCP, TIMESTAMP, ones_complement_sum, record, tcp_option, udp_payload,
 };

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use router_kernel::datapath::ProgramKind;
 use router_laws::link::{Rationed, Share, Signal};
-use router_laws::{Bytes, Rate};
+use router_units::{Bytes, Rate};
 use testbed::frames::{
     ACK, Frame, SYN, TCP, TIMESTAMP, ones_complement_sum, record, sack_option, syn_options,
     tcp_option,

@@ -4,9 +4,9 @@
 
 use std::time::Duration;
 
-use router_laws::Rate;
-use router_sim::scenario::{Scenario, Transport};
-use router_sim::summary::{FlowSummary, Summary};
+use router_scenario::scenario::{Scenario, Transport};
+use router_scenario::summary::{FlowSummary, Summary};
+use router_units::Rate;
 
 use crate::{built_in, holds, live, plain, shortened};
 

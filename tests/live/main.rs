@@ -16,9 +16,9 @@ mod udp;
 use std::time::Instant;
 
 use router_input::Document;
-use router_sim::builtin;
-use router_sim::scenario::{Scenario, Transport};
-use router_sim::summary::Summary;
+use router_scenario::builtin;
+use router_scenario::scenario::{Scenario, Transport};
+use router_scenario::summary::Summary;
 use testbed::awake::stolen_time;
 use testbed::run::{run, without_control};
 

@@ -10,7 +10,7 @@ use smoltcp::socket::tcp::{CongestionControl, Socket, SocketBuffer, State};
 use smoltcp::time::{Duration, Instant};
 use smoltcp::wire::{HardwareAddress, IpCidr};
 use testbed::namespace::Namespace;
-use testbed::network::open_tun;
+use testbed::tun::open_tun;
 
 use crate::transfer::{Noise, STALL};
 

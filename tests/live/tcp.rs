@@ -1,7 +1,7 @@
 //! Unmodified TCP, under agents and beside traffic without them.
 
-use router_sim::scenario::Transport;
-use router_sim::summary::Summary;
+use router_scenario::scenario::Transport;
+use router_scenario::summary::Summary;
 use testbed::daemon::{Agent, Daemon};
 use testbed::http::{self, PORT};
 use testbed::line::{LEFT, Line};
@@ -91,7 +91,10 @@ fn with_dropping_off_nothing_is_dropped_and_recorded_flows_keep_a_rate() {
         std::thread::sleep(std::time::Duration::from_millis(2));
     }
     let link = daemon.link().unwrap();
-    assert!(link.dropped == 0 && link.load_bps > 2e6 && link.fair_rate_bps > Some(2e5), "{link:?}");
+    assert!(
+        link.dropped == 0 && link.load_bps > 2_000_000 && link.fair_rate_bps > Some(200_000),
+        "{link:?}"
+    );
 }
 
 #[test]

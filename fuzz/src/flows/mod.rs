@@ -11,9 +11,9 @@ use router_common::flow::{
 use router_common::frame::Frame as Bytes;
 use router_common::maps::{Counters, LinkState, Traffic, mode};
 use router_common::packet::{Ecn, Packet, Place, TCP};
+use testbed::frames::{Frame, RECORD_PORT, SYN, ones_complement_sum};
 
 use self::steps::{Sent, Step, Steps};
-use crate::frames::{Frame, RECORD_PORT, SYN, ones_complement_sum};
 
 /// Places in a TCP header.
 const WINDOW: usize = 14;

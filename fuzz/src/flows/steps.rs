@@ -1,7 +1,7 @@
 //! Reads a fuzzer's bytes as things that happen to a link. Frames are built and then damaged, since
 //! raw bytes would hardly ever make a handshake.
 
-use crate::frames::{
+use testbed::frames::{
     ACK, Frame, RECORD_PORT, SYN, TCP, UDP, record, sack_option, syn_options, tcp_option,
     timestamp_option, udp_payload,
 };

@@ -4,12 +4,12 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
+use router_daemon::config::{self, Capacity, Config, LinkConfig, Trust};
 use router_input::Document;
-use router_laws::text::Spelled;
+use router_units::text::Spelled;
 use serde_json::{Value, json};
 
 use super::{print, print_json};
-use crate::config::{self, Capacity, Config, LinkConfig, Trust};
 
 #[derive(Args)]
 pub(crate) struct Options {

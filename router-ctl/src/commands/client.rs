@@ -4,15 +4,15 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
-use router_laws::Rate;
-use router_laws::text::{ParseError, Spelled};
-use router_sim::report::Table;
+use router_daemon::config::Capacity;
+use router_daemon::control::{self, DEFAULT_SOCKET, Request};
+use router_daemon::flags::key_and_value;
+use router_daemon::status::LinkStatus;
+use router_scenario::report::Table;
+use router_units::Rate;
+use router_units::text::{ParseError, Spelled};
 
 use super::{print, print_json};
-use crate::config::Capacity;
-use crate::control::{self, DEFAULT_SOCKET, Request};
-use crate::flags::key_and_value;
-use crate::status::LinkStatus;
 
 #[derive(Args)]
 pub(crate) struct Socket {

@@ -4,14 +4,14 @@ use std::net::{IpAddr, SocketAddr};
 
 use anyhow::Result;
 use clap::Args;
-use router_laws::text::ParseError;
-use router_sim::report::Table;
+use router_daemon::control::{self, MOST_FLOWS};
+use router_daemon::status::{FlowStatus, rate_text};
+use router_scenario::report::Table;
+use router_units::text::ParseError;
 use serde::Serialize;
 
 use super::client::Socket;
 use super::{print, print_json};
-use crate::control::{self, MOST_FLOWS};
-use crate::status::{FlowStatus, rate_text};
 
 #[derive(Args)]
 pub(crate) struct Options {

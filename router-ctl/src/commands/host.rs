@@ -14,15 +14,14 @@ use clap::Args;
 use ipnet::IpNet;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::{Pid, getpgrp};
+use router_daemon::flags::{network, spelled};
+use router_daemon::service::{Supervisor, runtime, stop_signal};
 use router_kernel::agent::{Agent, AgentOptions, MOST_PEERS};
 use router_kernel::cgroup::Cgroup;
 use router_kernel::privilege;
-use router_laws::Rate;
+use router_units::Rate;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::sleep;
-
-use super::{Supervisor, runtime, stop_signal};
-use crate::flags::{network, spelled};
 
 /// How often the agent checks that its cgroup is still the one at its path.
 const WATCH_PERIOD: Duration = Duration::from_millis(100);

@@ -2,12 +2,12 @@
 
 use anyhow::{Result, bail};
 use clap::Args;
-use router_laws::Probability;
+use router_daemon::flags::spelled;
 use router_laws::plan::Plan;
+use router_units::Probability;
 use serde_json::json;
 
 use super::{print, print_json};
-use crate::flags::spelled;
 
 /// A link that would have to run below 15% is better served by a buffer.
 const LARGEST_SURGE: f64 = 1000.0;

@@ -4,10 +4,10 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use anyhow::{Context, Result};
 use clap::Args;
+use router_daemon::service::{runtime, stop_signal};
 use router_flow::{DEFAULT_PORT, Receiver};
 
 use super::send::resolve;
-use super::{runtime, stop_signal};
 
 #[derive(Args)]
 pub(crate) struct Options {

@@ -10,14 +10,15 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 use hdrhistogram::Histogram;
+use router_daemon::flags::{key_and_value, spelled};
+use router_daemon::service::{runtime, stop_signal};
 use router_flow::{BitRate, DEFAULT_PORT, Sender, SenderOptions, Stats};
 use router_laws::source::DEFAULT_SOURCE;
-use router_laws::{Bytes, Rate};
+use router_units::{Bytes, Rate};
 use serde_json::json;
 use tokio::time::timeout;
 
-use super::{print, print_json, runtime, stop_signal};
-use crate::flags::{key_and_value, spelled};
+use super::{print, print_json};
 
 const DEFAULT_OMIT: Duration = Duration::from_secs(2);
 /// How long to wait for the first answer, and for the last.

@@ -4,14 +4,14 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::Args;
-use router_laws::text::Spelled;
-use router_sim::builtin::{self, SCENARIOS};
+use router_daemon::flags::spelled;
+use router_scenario::builtin::{self, SCENARIOS};
+use router_scenario::report::{self, Run};
+use router_scenario::scenario::Model;
 use router_sim::model::simulate;
-use router_sim::report::{self, Run};
-use router_sim::scenario::Model;
+use router_units::text::Spelled;
 
 use super::{print, print_json};
-use crate::flags::spelled;
 
 #[derive(Args)]
 pub(crate) struct Options {

@@ -9,7 +9,7 @@ use nix::time::{ClockId, clock_gettime};
 use router_common::flow::{
     BUCKET_SIZE, Bucket, Flow, Label, Nanos, SHARED_ENTRIES, Told, entries_for,
 };
-use router_laws::{Bytes, Rate};
+use router_units::{Bytes, Rate};
 
 use crate::Result;
 use crate::error::Doing;

@@ -19,7 +19,7 @@ pub use bank::{Bank, DEFAULT_MOST_FLOWS, ProgramKind};
 pub use flows::{ActiveFlow, FlowTable, Tally};
 pub use publish::publish;
 use router_common::maps::{LinkState, SLOTS};
-use router_laws::spelled_enum;
+use router_units::spelled_enum;
 pub use totals::Totals;
 
 use self::attach::{AddedClsacts, Attachment, Hook};

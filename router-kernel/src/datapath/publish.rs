@@ -7,7 +7,7 @@ use router_common::maps::{
 use router_common::packet::Ecn;
 use router_common::record::WirePrice;
 use router_laws::link::{Combine, Odds, Share, Signal};
-use router_laws::{Bytes, Price, Probability, Rate};
+use router_units::{Bytes, Price, Probability, Rate};
 
 /// Makes `signal` the link's. `seen` is the price word that the law was last told of: its requests
 /// are now part of the price, and any that came since stay pending.

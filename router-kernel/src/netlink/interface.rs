@@ -6,8 +6,8 @@ use std::os::fd::{AsRawFd, RawFd};
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_sys::protocols::NETLINK_ROUTE;
 use netlink_sys::{Socket, SocketAddr};
-use router_laws::Rate;
-use router_laws::text::suggest;
+use router_units::Rate;
+use router_units::text::suggest;
 
 use super::{Netlink, attribute, text, u32_at};
 use crate::error::Doing;

@@ -1,6 +1,6 @@
 //! Reads the root qdisc of interfaces. Nothing here changes one.
 
-use router_laws::{Bytes, Rate};
+use router_units::{Bytes, Rate};
 
 use super::{Netlink, attribute, text, u32_at, u64_at};
 use crate::Result;

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use router_laws::link::Family;
-use router_laws::text::Spelled;
-use router_laws::{Bytes, Probability, Rate};
+use router_scenario::scenario::{Flow, Link, Model, Scenario, Transport};
+use router_units::text::Spelled;
+use router_units::{Bytes, Probability, Rate};
 
 use super::fluid;
-use crate::scenario::{Flow, Link, Model, Scenario, Transport};
 
 /// Steps times links and hops of flow groups: a few minutes.
 const MOST_FLUID_WORK: f64 = 1e10;

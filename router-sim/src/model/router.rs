@@ -5,9 +5,8 @@ use std::time::Duration;
 
 use router_laws::link::{Controller, Measurement, RoundTrips, Signal};
 use router_laws::source::REFERENCE_WORTH;
-use router_laws::{Bytes, Price, Rate};
-
-use crate::scenario::Link;
+use router_scenario::scenario::Link;
+use router_units::{Bytes, Price, Rate};
 
 pub(super) struct Router<'a> {
     link: &'a Link,

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use router_laws::link::LawChoice;
 use router_laws::source::SourceChoice;
-use router_sim::builtin::SCENARIOS;
-use router_sim::scenario::random;
-use router_sim::summary::Summary;
+use router_scenario::builtin::SCENARIOS;
+use router_scenario::scenario::random;
+use router_scenario::summary::Summary;
 
 use crate::{assert_near, parse, run, run_edited};
 

@@ -7,7 +7,7 @@ use std::{fs, thread};
 use anyhow::{Context, Result};
 use nix::time::ClockId;
 use router_laws::link::DEFAULT_INTERVAL;
-use router_sim::builtin;
+use router_scenario::builtin;
 use testbed::daemon::Daemon;
 use testbed::interrupt::sleep_until;
 use testbed::line::{Line, RIGHT};

@@ -5,7 +5,7 @@
 use anyhow::{Result, ensure};
 use router_kernel::datapath::{ProgramKind, Totals};
 use router_laws::link::{Share, Signal};
-use router_laws::{Bytes, Rate};
+use router_units::{Bytes, Rate};
 use testbed::frames::{ACK, Frame, SYN, TCP, TIMESTAMP, syn_options};
 use testbed::probe::{KINDS, Probe};
 

@@ -11,8 +11,8 @@ use testbed::probe::test_run;
 use testbed::process::pin_to_one_core;
 
 use super::controller::{MANY_LINKS, add_many_interfaces};
-use super::packet::{ensure_stamped, stamping};
 use super::references::{REPEAT, References};
+use super::stamps::{ensure_stamped, stamping};
 use super::{Figure, Target, interleave, median};
 
 const LINKS: u32 = MANY_LINKS as u32;

@@ -9,13 +9,14 @@ mod packet;
 mod queues;
 mod references;
 mod simulator;
+mod stamps;
 
 use std::fs;
 use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::{Args, ValueEnum};
-use router_sim::report::Table;
+use router_scenario::report::Table;
 use serde::Serialize;
 
 #[derive(Args)]

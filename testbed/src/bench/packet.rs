@@ -10,18 +10,17 @@ use aya::EbpfLoader;
 use aya::programs::{Program, SockOps};
 use router_kernel::datapath::Totals;
 use router_kernel::objects::{HOST, program};
-use router_laws::link::{Combine, Marking, Signal, Stamp, Steps};
-use router_laws::{Price, Probability};
+use router_laws::link::{Marking, Signal};
+use router_units::Probability;
 use testbed::frames::{Frame, TCP, TIMESTAMP, record, tcp_option};
 use testbed::namespace::joined;
 use testbed::probe::{KINDS, Probe, time_run};
 use testbed::process::pin_to_one_core;
 
 use super::references::{REPEAT, References, nanoseconds};
+use super::stamps::{PRICE, ensure_stamped, stamping};
 use super::{Figure, Target, flows, interleave, many_links};
 
-/// So low that a whole round of additions does not saturate the record.
-const PRICE: u64 = 300;
 const VERIFIER_LIMIT: f64 = 1e6;
 
 /// A frame, the signal that it meets, and the counter that must then grow with every run.
@@ -65,23 +64,6 @@ pub(super) fn measure(rounds: usize) -> Result<Vec<Figure>> {
     program::<SockOps>(&mut agent, "host_serve")?.load()?;
     figures.push(verified("sockops", agent.program("host_serve").context("it was just loaded")?)?);
     Ok(figures)
-}
-
-pub(super) fn stamping() -> Signal {
-    let stamp = Stamp {
-        combine: Combine::Add,
-        price: Price::from_wire(PRICE as f64),
-        floor: Price::ZERO,
-        steps: Steps::default(),
-    };
-    Signal { stamp: Some(stamp), ..Signal::default() }
-}
-
-/// Checks that what a link `counted` under [`stamping`] is `runs` stamps of `frame`.
-pub(super) fn ensure_stamped(counted: &Totals, runs: u32, frame: &[u8]) -> Result<()> {
-    let stamped = counted.revenue / PRICE / frame.len() as u64;
-    ensure!(stamped == u64::from(runs), "stamped {stamped} packets of {runs}");
-    Ok(())
 }
 
 fn cases() -> Vec<Case> {

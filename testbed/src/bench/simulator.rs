@@ -4,7 +4,7 @@ use std::fs;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
-use router_sim::scenario::random;
+use router_scenario::scenario::random;
 use serde_json::Value;
 use testbed::process::{Process, built, command};
 

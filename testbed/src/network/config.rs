@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use router_input::Hook;
 use router_laws::link::LawChoice;
-use router_laws::text::Spelled;
-use router_sim::scenario::{Link, Scenario};
+use router_scenario::scenario::{Link, Scenario};
+use router_units::text::Spelled;
 use serde_json::Value;
 
 /// For the link with this number and its way back, at `time`. Without a law there is no daemon.

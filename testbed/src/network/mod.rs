@@ -10,16 +10,12 @@ mod router;
 mod shaper;
 mod steering;
 
-use std::fs::File;
 use std::net::Ipv4Addr;
-use std::os::fd::AsRawFd;
-use std::os::unix::fs::OpenOptionsExt;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use nix::errno::Errno;
-use router_laws::text::Spelled;
-use router_sim::scenario::{Flow, Scenario, Transport};
+use router_scenario::scenario::{Flow, Scenario, Transport};
+use router_units::text::Spelled;
 
 pub use self::router::Router;
 pub(crate) use self::shaper::Shaper;
@@ -115,20 +111,6 @@ impl Hosts {
         let address = |side| Ipv4Addr::new(10, side, number as u8, 2);
         Ok(Self { sender, receiver, sender_address: address(from), receiver_address: address(to) })
     }
-}
-
-/// A tun device, without blocking or packet information.
-pub fn open_tun(namespace: &Namespace, name: &str) -> Result<File> {
-    let tun = namespace.enter(|| {
-        File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/net/tun")
-    })?;
-    // SAFETY: zero is a valid `ifreq`.
-    let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
-    request.ifr_name.iter_mut().zip(name.bytes()).for_each(|(to, from)| *to = from as libc::c_char);
-    request.ifr_ifru.ifru_flags = (libc::IFF_TUN | libc::IFF_NO_PI) as libc::c_short;
-    // SAFETY: this command takes an `ifreq`.
-    Errno::result(unsafe { libc::ioctl(tun.as_raw_fd(), libc::TUNSETIFF, &raw mut request) })?;
-    Ok(tun)
 }
 
 /// One that sends nothing of its own accord.

@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use router_laws::Probability;
-use router_sim::scenario::Scenario;
+use router_daemon::status::LinkStatus;
+use router_scenario::scenario::Scenario;
+use router_units::Probability;
 
 use super::{Shaper, config, forwarding_namespace, plug};
-use crate::daemon::{Daemon, LinkStatus};
+use crate::daemon::Daemon;
 use crate::namespace::Namespace;
 
 pub struct Router {

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use router_laws::{Bytes, Rate};
-use router_sim::scenario::Link;
+use router_scenario::scenario::Link;
+use router_units::{Bytes, Rate};
 
 use crate::namespace::Namespace;
 

@@ -6,7 +6,7 @@ use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use anyhow::Result;
-use router_sim::scenario::{Flow, Scenario};
+use router_scenario::scenario::{Flow, Scenario};
 
 use super::Hosts;
 use crate::delay::{DelayLine, Loop, Loops};

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use nix::sys::signal::Signal;
-use router_laws::Bytes;
+use router_units::Bytes;
 use serde::Deserialize;
 
 use super::{Outcome, Traffic, loss};

@@ -6,8 +6,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use router_laws::Bytes;
-use router_sim::scenario::{CALL_PAYLOAD_BYTES, CALL_PERIOD};
+use router_scenario::scenario::{CALL_PAYLOAD_BYTES, CALL_PERIOD};
+use router_units::Bytes;
 
 use super::{Outcome, Traffic, loss};
 use crate::interrupt::{check, sleep_until};

@@ -11,10 +11,10 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use router_laws::text::Spelled;
-use router_laws::{Bytes, Rate};
-use router_sim::scenario::{Flow, Scenario, Transport};
-use router_sim::trace::FlowTrace;
+use router_scenario::scenario::{Flow, Scenario, Transport};
+use router_scenario::trace::FlowTrace;
+use router_units::text::Spelled;
+use router_units::{Bytes, Rate};
 
 use crate::daemon::Agent;
 use crate::namespace::Namespace;

@@ -4,8 +4,8 @@ use std::fs::File;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use router_laws::Bytes;
-use router_sim::scenario::Transport;
+use router_scenario::scenario::Transport;
+use router_units::Bytes;
 use tempfile::TempDir;
 
 use super::{Outcome, Traffic};

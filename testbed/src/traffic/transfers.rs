@@ -4,8 +4,8 @@
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use router_laws::Bytes;
-use router_laws::text::Spelled;
+use router_units::Bytes;
+use router_units::text::Spelled;
 
 use super::{Outcome, Traffic};
 use crate::http::{Fetched, PORT};

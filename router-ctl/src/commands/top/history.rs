@@ -3,7 +3,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::time::Instant;
 
-use crate::status::{LinkStatus, Status};
+use router_daemon::status::{LinkStatus, Status};
 
 /// Samples kept for each link.
 pub(super) const LENGTH: usize = 240;

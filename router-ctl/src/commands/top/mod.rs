@@ -10,12 +10,12 @@ use anyhow::{Result, ensure};
 use clap::Args;
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
+use router_daemon::control;
+use router_daemon::flags::spelled;
 
 use self::history::History;
 use self::view::View;
 use super::client::Socket;
-use crate::control;
-use crate::flags::spelled;
 
 const SHORTEST_REFRESH: Duration = Duration::from_millis(20);
 

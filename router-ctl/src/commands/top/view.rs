@@ -8,10 +8,10 @@ use ratatui::style::{Color, Style, Stylize};
 use ratatui::symbols::Marker;
 use ratatui::text::{Line, Span};
 use ratatui::widgets::{Axis, Block, Chart, Dataset, GraphType, Row, Table, TableState};
-use router_laws::Rate;
+use router_daemon::status::LinkStatus;
+use router_units::Rate;
 
 use super::history::{History, LENGTH, LinkHistory, Sample};
-use crate::status::LinkStatus;
 
 /// A heading, a width and a link's cell. A narrow terminal drops columns from the end.
 type Column = (&'static str, u16, fn(&LinkHistory) -> String);

@@ -4,13 +4,13 @@ use std::ops::Range;
 use std::time::Duration;
 
 use router_laws::source::{MarkEstimator, Path, Source};
-use router_laws::{Bytes, Price, Rate};
+use router_scenario::fair::news_delay;
+use router_scenario::scenario::{Flow, Scenario, Transport};
+use router_scenario::trace::FlowTrace;
+use router_units::{Bytes, Price, Rate};
 
 use super::Clock;
 use super::wire::Wire;
-use crate::fair::news_delay;
-use crate::scenario::{Flow, Scenario, Transport};
-use crate::trace::FlowTrace;
 
 /// Times are in steps.
 pub(super) struct Group {

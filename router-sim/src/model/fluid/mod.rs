@@ -8,10 +8,11 @@ mod wire;
 
 use std::time::Duration;
 
+use router_scenario::scenario::Scenario;
+use router_scenario::trace::{BINS, Trace};
+
 use self::group::Group;
 use self::wire::Wire;
-use crate::scenario::Scenario;
-use crate::trace::{BINS, Trace};
 
 const LONGEST_STEP: Duration = Duration::from_millis(1);
 

@@ -1,12 +1,12 @@
 //! One link of the fluid model: its queue, and the signals and traffic on their way.
 
 use router_laws::link::Combine;
-use router_laws::{Bytes, Price};
+use router_scenario::scenario::Link;
+use router_scenario::trace::{LinkSample, LinkTrace};
+use router_units::{Bytes, Price};
 
 use super::Clock;
 use crate::model::router::{Counted, Router};
-use crate::scenario::Link;
-use crate::trace::{LinkSample, LinkTrace};
 
 pub(super) struct Wire<'a> {
     pub router: Router<'a>,

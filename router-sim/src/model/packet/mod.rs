@@ -10,12 +10,12 @@ use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 use std::time::Duration;
 
-use router_laws::Price;
+use router_scenario::scenario::Scenario;
+use router_scenario::trace::Trace;
+use router_units::Price;
 
 use self::queue::Queue;
 use self::sender::Sender;
-use crate::scenario::Scenario;
-use crate::trace::Trace;
 
 /// Picoseconds since the start. A nanosecond is too coarse for a frame at 100 Gbit/s.
 type Time = u64;

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use router_laws::Bytes;
+use router_scenario::scenario::Link;
+use router_scenario::trace::{BINS, LinkSample, LinkTrace};
+use router_units::Bytes;
 
 use super::sender::{Origin, Record};
 use super::{Packet, Time, duration, time};
 use crate::model::router::Router;
-use crate::scenario::Link;
-use crate::trace::{BINS, LinkSample, LinkTrace};
 
 const FRAME: f64 = Bytes::FULL_FRAME.get();
 /// A request is small, as `router-ctl send` makes it.

@@ -4,12 +4,12 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use router_laws::source::{MarkEstimator, Path, Source};
-use router_laws::{Bytes, Price, Rate};
+use router_scenario::fair::{estimator, news_delay};
+use router_scenario::scenario::{Scenario, Transport};
+use router_scenario::trace::FlowTrace;
+use router_units::{Bytes, Price, Rate};
 
 use super::{Packet, Time, duration, time};
-use crate::fair::{estimator, news_delay};
-use crate::scenario::{Scenario, Transport};
-use crate::trace::FlowTrace;
 
 const FRAME: f64 = Bytes::FULL_FRAME.get();
 /// A sender whose next packet is further off than this looks at its feedback meanwhile.

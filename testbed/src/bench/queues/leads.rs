@@ -1,6 +1,6 @@
 //! Our figures, each with that of the peer to beat as its target.
 
-use router_sim::scenario::Transport;
+use router_scenario::scenario::Transport;
 
 use super::measures::{Goal, MEASURES};
 use super::{OURS, Row, WITH_AGENTS};

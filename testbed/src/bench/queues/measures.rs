@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::time::Duration;
 
-use router_sim::summary::Times;
+use router_scenario::summary::Times;
 use testbed::tap::Passage;
 
 use super::trial::{CAPACITY_BPS, Group, JOINED, JOINING_RTT, MIXED, STEADY, Seen, WEB};

@@ -9,8 +9,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use router_sim::report::Table;
-use router_sim::scenario::Transport;
+use router_scenario::report::Table;
+use router_scenario::scenario::Transport;
 use serde::{Deserialize, Serialize};
 
 use self::measures::MEASURES;

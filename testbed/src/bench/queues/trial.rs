@@ -5,8 +5,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use router_input::Document;
-use router_laws::text::Spelled;
-use router_sim::scenario::{Scenario, Transport};
+use router_scenario::scenario::{Scenario, Transport};
+use router_units::text::Spelled;
 use testbed::http::GRACE;
 use testbed::interrupt::sleep_until;
 use testbed::namespace::joined;

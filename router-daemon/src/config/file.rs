@@ -1,0 +1,121 @@
+//! The configuration file's keys.
+
+use std::collections::HashSet;
+
+use router_input::{Document, Error, Field, LawParams, Scalars, Spanned};
+use router_units::text::Spelled;
+use serde::Deserialize;
+
+use super::{Config, LinkConfig, LinkFlags, Trust};
+
+const MOST_LINKS: usize = 4096;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct FileKeys {
+    max_flows: Option<Field>,
+    #[serde(default)]
+    link: Vec<LinkKeys>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct LinkKeys {
+    name: Option<Field>,
+    iface: Field,
+    download: Option<Field>,
+    upload: Option<Field>,
+    facing: Option<Field>,
+    capacity: Option<Field>,
+    direction: Option<Field>,
+    hook: Option<Field>,
+    trust: Option<Spanned<Scalars>>,
+    law: Option<Field>,
+    #[serde(default)]
+    params: LawParams,
+    queue: Option<Field>,
+    interval: Option<Field>,
+    buffer: Option<Field>,
+    overhead: Option<Field>,
+    udp_ports: Option<Spanned<Vec<Field>>>,
+    /// Always an error. TOML puts a key here that was added at the end of the file.
+    max_flows: Option<Field>,
+}
+
+/// Reads a configuration file. It looks at nothing but the file.
+pub fn parse(document: &Document) -> Result<Config, Error> {
+    let file: FileKeys = document.parse()?;
+    let max_flows = document.optional("max_flows", &file.max_flows)?;
+    if file.link.is_empty() {
+        return Err(document.error(
+            "has no [[link]]: add one, with its iface and its download and upload, or capacity",
+        ));
+    }
+    let (mut links, mut names, mut places) = (Vec::new(), HashSet::new(), HashSet::new());
+    for keys in &file.link {
+        for link in keys.links(document)? {
+            let cause = if links.len() == MOST_LINKS {
+                format!("is one link more than the limit of {MOST_LINKS}")
+            } else if !places.insert((link.iface.clone(), link.direction)) {
+                format!(
+                    "an earlier link already controls the {} of {}",
+                    link.direction.name(),
+                    link.iface
+                )
+            } else if !names.insert(link.name.clone()) {
+                format!("an earlier link is also named {:?}: give one another name", link.name)
+            } else {
+                links.push(link);
+                continue;
+            };
+            return Err(document.error_at(keys.iface.span(), cause));
+        }
+    }
+    Ok(Config::new(links, max_flows))
+}
+
+impl LinkKeys {
+    fn links(&self, document: &Document) -> Result<Vec<LinkConfig>, Error> {
+        if let Some(misplaced) = &self.max_flows {
+            let cause = "max_flows is for the whole daemon: move it above the first [[link]]";
+            return Err(document.error_at(misplaced.span(), cause));
+        }
+        let flags = self.as_flags(document)?;
+        let law_span = self.law.as_ref().unwrap_or(&self.iface).span();
+        let law = self.params.choose(document, law_span, |params| flags.choose_law(params))?;
+        flags
+            .links_with(&law, document.optional("name", &self.name)?.as_ref())
+            .map_err(|cause| document.error_at(self.iface.span(), cause))
+    }
+
+    fn as_flags(&self, document: &Document) -> Result<LinkFlags, Error> {
+        let ports = self.udp_ports.as_ref().map(|ports| {
+            ports.get_ref().iter().map(|port| document.value("udp_ports", port)).collect()
+        });
+        Ok(LinkFlags {
+            iface: Some(document.value("iface", &self.iface)?),
+            download: document.optional("download", &self.download)?,
+            upload: document.optional("upload", &self.upload)?,
+            facing: document.optional("facing", &self.facing)?,
+            capacity: document.optional("capacity", &self.capacity)?,
+            direction: document.optional("direction", &self.direction)?,
+            hook: document.optional("hook", &self.hook)?,
+            trust: self.trust.as_ref().map(|senders| trust(document, senders)).transpose()?,
+            law: self.law.as_ref().map(|law| law.get_ref().0.clone()),
+            param: Vec::new(),
+            queue: document.optional("queue", &self.queue)?,
+            interval: document.optional("interval", &self.interval)?,
+            buffer: document.optional("buffer", &self.buffer)?,
+            overhead: document.optional("overhead", &self.overhead)?,
+            udp_ports: ports.transpose()?,
+        })
+    }
+}
+
+fn trust(document: &Document, senders: &Spanned<Scalars>) -> Result<Trust, Error> {
+    match senders.get_ref().0.as_slice() {
+        [] => Ok(Trust::NONE),
+        items => Trust::read(&items.join(","))
+            .map_err(|error| document.error_at(senders.span(), format!("trust: {error}"))),
+    }
+}

@@ -1,0 +1,182 @@
+//! What is asked of one interface, and the one or two links that it comes to.
+
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use clap::Args;
+use router_common::maps::UDP_PORTS;
+use router_common::record::DEFAULT_UDP_PORT;
+use router_input::{Hook, Name, QueueSource};
+use router_kernel::datapath::Direction;
+use router_laws::link::{DEFAULT_INTERVAL, DEFAULT_LAW, LawChoice};
+use router_laws::params::{ParamError, Params};
+use router_units::Rate;
+use router_units::text::Spelled;
+
+use super::values::{Facing, Interval, Overhead, Port};
+use super::{Capacity, LinkConfig, Trust};
+use crate::flags::{key_and_value, spelled};
+
+const DEFAULT_BUFFER: Duration = Duration::from_millis(100);
+/// Stands in for an automatic capacity while a law's parameters are checked.
+const ANY_CAPACITY: Rate = Rate::from_bps(1e9);
+
+/// One interface's links, on the command line or in one table of the file.
+#[derive(Args)]
+#[group(id = "link", multiple = true)]
+pub(crate) struct LinkFlags {
+    /// The interface to control
+    #[arg(long, value_name = "DEV", value_parser = spelled::<Name>, required_unless_present = "config")]
+    pub(super) iface: Option<Name>,
+    /// What the line can carry towards its users, such as 500mbit. Makes the link DEV-download
+    #[arg(long, value_name = "RATE", value_parser = spelled::<Capacity>, allow_hyphen_values = true)]
+    pub(super) download: Option<Capacity>,
+    /// What the line can carry from its users, such as 40mbit. Makes the link DEV-upload
+    #[arg(long, value_name = "RATE", value_parser = spelled::<Capacity>, allow_hyphen_values = true)]
+    pub(super) upload: Option<Capacity>,
+    /// What lies beyond the interface: a download arrives from the internet, and leaves for subscribers [default: internet]
+    #[arg(long, value_name = "internet|subscribers", value_parser = spelled::<Facing>)]
+    pub(super) facing: Option<Facing>,
+    /// In place of --download and --upload: what one direction can carry, such as 100mbit, or auto
+    #[arg(long, value_name = "RATE", value_parser = spelled::<Capacity>, allow_hyphen_values = true)]
+    pub(super) capacity: Option<Capacity>,
+    /// Whether --capacity is for what leaves the interface or what arrives [default: egress, or ingress with --hook xdp]
+    #[arg(long, value_name = "egress|ingress", value_parser = spelled::<Direction>)]
+    pub(super) direction: Option<Direction>,
+    /// Where to control what arrives. What leaves is always under tc [default: tc]
+    #[arg(long, value_name = "tc|xdp", value_parser = spelled::<Hook>)]
+    pub(super) hook: Option<Hook>,
+    /// The senders whose rate records are believed [default: none, or all with --capacity]
+    #[arg(long, value_name = "all|none|CIDR,...", value_parser = spelled::<Trust>)]
+    pub(super) trust: Option<Trust>,
+    /// rcp, er, nlms, rem, ofc, rem-deadbeat, virtual-queue or fixed [default: rcp]
+    #[arg(long, value_name = "NAME")]
+    pub(super) law: Option<String>,
+    /// A parameter of the law, such as utilization=90%
+    #[arg(long, value_name = "KEY=VALUE", value_parser = key_and_value)]
+    pub(super) param: Vec<(String, String)>,
+    /// Compute the queue from the load, or read the qdisc's backlog [default: virtual]
+    #[arg(long, value_name = "virtual|qdisc", value_parser = spelled::<QueueSource>)]
+    pub(super) queue: Option<QueueSource>,
+    /// The time between updates [default: 2ms]
+    #[arg(long, value_name = "TIME", value_parser = spelled::<Interval>)]
+    pub(super) interval: Option<Interval>,
+    /// The longest that the virtual queue gets [default: 100ms]
+    #[arg(long, value_name = "TIME", value_parser = spelled::<Duration>)]
+    pub(super) buffer: Option<Duration>,
+    /// Bytes to add to each frame: 24 counts all that Ethernet puts on the wire [default: 0]
+    #[arg(long, value_name = "BYTES", value_parser = spelled::<Overhead>, allow_hyphen_values = true)]
+    pub(super) overhead: Option<Overhead>,
+    /// The UDP ports that may carry records [default: 52430]
+    #[arg(long, value_name = "PORT,...", value_parser = spelled::<Port>, value_delimiter = ',')]
+    pub(super) udp_ports: Option<Vec<Port>>,
+}
+
+/// What sets a link apart from the other one on its interface.
+struct Side {
+    /// Follows the interface's name in the link's.
+    suffix: &'static str,
+    direction: Direction,
+    capacity: Capacity,
+}
+
+impl LinkFlags {
+    pub(crate) fn links(&self) -> Result<Vec<LinkConfig>> {
+        let law = self.choose_law(self.param.iter().cloned().collect())?;
+        self.links_with(&law, None).map_err(|cause| anyhow!(cause))
+    }
+
+    pub(super) fn choose_law(&self, params: Params) -> Result<LawChoice, ParamError> {
+        LawChoice::new(self.law.as_deref().unwrap_or(DEFAULT_LAW), params, ANY_CAPACITY)
+    }
+
+    /// Fills in the defaults, and checks the settings against each other.
+    pub(super) fn links_with(
+        &self,
+        law: &LawChoice,
+        name: Option<&Name>,
+    ) -> Result<Vec<LinkConfig>, String> {
+        let iface = self.iface.as_ref().ok_or("a link needs an interface")?;
+        let sides = self.sides()?;
+        let controls = |direction| sides.iter().any(|side| side.direction == direction);
+        if self.hook == Some(Hook::Xdp) && !controls(Direction::Ingress) {
+            return Err("xdp sees only what arrives, and this link controls what leaves (egress): use the tc hook".to_owned());
+        }
+        if self.queue == Some(QueueSource::Qdisc) && !controls(Direction::Egress) {
+            return Err("this link controls what arrives (ingress), which meets no qdisc on that interface: use the virtual queue".to_owned());
+        }
+        if self.udp_ports.as_ref().is_some_and(|ports| ports.len() > UDP_PORTS) {
+            return Err(format!("a link watches at most {UDP_PORTS} UDP ports"));
+        }
+        sides.iter().map(|side| self.link(side, iface, name.unwrap_or(iface), law)).collect()
+    }
+
+    fn sides(&self) -> Result<Vec<Side>, &'static str> {
+        let (down, up) = match self.facing.unwrap_or_default() {
+            Facing::Internet => (Direction::Ingress, Direction::Egress),
+            Facing::Subscribers => (Direction::Egress, Direction::Ingress),
+        };
+        let line: Vec<Side> = [("-download", down, self.download), ("-upload", up, self.upload)]
+            .into_iter()
+            .filter_map(|(suffix, direction, rate)| {
+                Some(Side { suffix, direction, capacity: rate? })
+            })
+            .collect();
+        match self.capacity {
+            None if line.is_empty() => {
+                Err("the link's rate is missing: give download and upload, or capacity")
+            }
+            None if self.direction.is_some() => {
+                Err("direction goes with capacity: download and upload take theirs from facing")
+            }
+            None => Ok(line),
+            Some(_) if !line.is_empty() => Err(
+                "capacity cannot go with download or upload, which are capacities themselves: remove one",
+            ),
+            Some(_) if self.facing.is_some() => {
+                Err("facing goes with download and upload: with capacity, give a direction")
+            }
+            Some(capacity) => {
+                let direction = self.direction.unwrap_or(match self.hook.unwrap_or_default() {
+                    Hook::Tc => Direction::Egress,
+                    Hook::Xdp => Direction::Ingress,
+                });
+                Ok(vec![Side { suffix: "", direction, capacity }])
+            }
+        }
+    }
+
+    fn link(
+        &self,
+        side: &Side,
+        iface: &Name,
+        stem: &Name,
+        law: &LawChoice,
+    ) -> Result<LinkConfig, String> {
+        let Name(name) = Name::read(&format!("{}{}", stem.0, side.suffix))
+            .map_err(|error| format!("with {} added, the name {error}", side.suffix))?;
+        let (hook, queue) = match side.direction {
+            Direction::Ingress => (self.hook.unwrap_or_default(), QueueSource::Virtual),
+            Direction::Egress => (Hook::Tc, self.queue.unwrap_or_default()),
+        };
+        // A line to the Internet or to subscribers carries strangers' records.
+        let usual_trust = if self.capacity.is_some() { Trust::All } else { Trust::NONE };
+        Ok(LinkConfig {
+            name,
+            iface: iface.0.clone(),
+            direction: side.direction,
+            hook,
+            capacity: side.capacity,
+            law: law.clone(),
+            queue,
+            interval: self.interval.map_or(DEFAULT_INTERVAL, |interval| interval.0),
+            buffer: self.buffer.unwrap_or(DEFAULT_BUFFER),
+            overhead: self.overhead.map_or(0, |overhead| overhead.0),
+            udp_ports: self
+                .udp_ports
+                .as_ref()
+                .map_or(vec![DEFAULT_UDP_PORT], |ports| ports.iter().map(|port| port.0).collect()),
+            trust: self.trust.clone().unwrap_or(usual_trust),
+        })
+    }
+}

@@ -1,0 +1,84 @@
+//! The settings' values, each with its spelling and its range.
+
+use std::time::Duration;
+
+use router_laws::link::LinkCapacity;
+use router_units::text::{ParseError, Spelled};
+use router_units::{Rate, spelled_enum};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Capacity {
+    Fixed(Rate),
+    /// The rate of the interface's shaper, or else its link speed.
+    Auto,
+}
+
+/// What lies beyond an interface, which decides the direction of a download.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) enum Facing {
+    #[default]
+    Internet,
+    Subscribers,
+}
+spelled_enum!(Facing, "a side to face", { Internet = "internet", Subscribers = "subscribers" });
+
+impl Spelled for Capacity {
+    fn read(text: &str) -> Result<Self, ParseError> {
+        match text.trim().eq_ignore_ascii_case("auto") {
+            true => Ok(Self::Auto),
+            false => LinkCapacity::read(text).map(|capacity| Self::Fixed(capacity.0)),
+        }
+    }
+
+    fn spell(&self) -> String {
+        match self {
+            Self::Fixed(rate) => rate.spell(),
+            Self::Auto => "auto".to_owned(),
+        }
+    }
+}
+
+/// Defines a value that is read by `$read` and must lie in `$range`.
+macro_rules! bounded {
+    ($visibility:vis $name:ident($inner:ty), $read:expr, $range:expr, $problem:literal) => {
+        #[derive(Clone, Copy)]
+        $visibility struct $name(pub(super) $inner);
+
+        impl Spelled for $name {
+            fn read(text: &str) -> Result<Self, ParseError> {
+                let value: Option<$inner> = $read(text)?;
+                value
+                    .filter(|value| $range.contains(value))
+                    .map(Self)
+                    .ok_or_else(|| ParseError::new(text, $problem))
+            }
+
+            fn spell(&self) -> String {
+                format!("{:?}", self.0)
+            }
+        }
+    };
+}
+
+bounded!(
+    pub(super) Interval(Duration),
+    |text| Duration::read(text).map(Some),
+    Duration::from_micros(100)..=Duration::from_secs(10),
+    "is out of range: give 0.1ms to 10s"
+);
+bounded!(pub(super) Overhead(i16), whole_number, -64..=256, "is not a number of bytes from -64 to 256");
+bounded!(pub(super) Port(u16), whole_number, 1..=u16::MAX, "is not a port from 1 to 65535");
+bounded!(
+    pub MaxFlows(u32),
+    whole_number,
+    8..=10_000_000,
+    "is not a number of flows from 8 to 10000000"
+);
+
+impl MaxFlows {
+    pub(super) const DEFAULT: Self = Self(router_kernel::datapath::DEFAULT_MOST_FLOWS);
+}
+
+fn whole_number<T: std::str::FromStr>(text: &str) -> Result<Option<T>, ParseError> {
+    Ok(text.trim().parse().ok())
+}

@@ -1,0 +1,95 @@
+//! The control socket's protocol: one line of JSON each way, and the connection closes.
+
+use std::io::{self, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail};
+use serde::{Deserialize, Serialize};
+
+use crate::status::{FlowStatus, Status};
+
+pub const DEFAULT_SOCKET: &str = "/run/router-ctl/control.sock";
+/// In one reply.
+pub const MOST_FLOWS: usize = 10_000;
+/// Starts the error for a request that cannot be read. Clients know older daemons by it, so it must
+/// never change.
+pub(crate) const NOT_UNDERSTOOD: &str = "the daemon does not understand the request";
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "snake_case")]
+pub enum Request {
+    Status,
+    /// The `limit` busiest flows of one link, or of all, the busiest first.
+    Flows {
+        link: Option<String>,
+        limit: usize,
+    },
+    Reload,
+    SetCapacity {
+        link: String,
+        capacity: String,
+    },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Reply {
+    Status(Status),
+    Flows(Vec<FlowStatus>),
+    /// What was changed.
+    Done(String),
+    Error(String),
+}
+
+pub fn status(socket: &Path) -> Result<Status> {
+    match ask(socket, &Request::Status, Duration::from_secs(5))? {
+        Reply::Status(status) => Ok(status),
+        other => bail!("the daemon answered {other:?} in place of its status"),
+    }
+}
+
+/// The daemon reads its whole flow table for this, and for one client at a time.
+pub fn flows(socket: &Path, link: Option<String>, limit: usize) -> Result<Vec<FlowStatus>> {
+    match ask(socket, &Request::Flows { link, limit }, Duration::from_secs(60))? {
+        Reply::Flows(flows) => Ok(flows),
+        other => bail!("the daemon answered {other:?} in place of its flows"),
+    }
+}
+
+/// Attaching many links takes the kernel a while, so this waits long.
+pub fn change(socket: &Path, request: &Request) -> Result<String> {
+    match ask(socket, request, Duration::from_secs(300))? {
+        Reply::Done(message) => Ok(message),
+        other => bail!("the daemon answered {other:?} to a change"),
+    }
+}
+
+fn ask(socket: &Path, request: &Request, patience: Duration) -> Result<Reply> {
+    let place = socket.display();
+    let mut stream = UnixStream::connect(socket).map_err(|error| match error.kind() {
+        io::ErrorKind::PermissionDenied => {
+            anyhow!("may not open {place}: use sudo, or join the socket's group")
+        }
+        _ => anyhow!(
+            "no daemon listens on {place} ({error}): start `router-ctl run`, or give its --socket"
+        ),
+    })?;
+    stream.set_read_timeout(Some(patience))?;
+    let mut reply = Vec::new();
+    let exchanged = writeln!(stream, "{}", serde_json::to_string(request)?)
+        .and_then(|()| stream.read_to_end(&mut reply));
+    exchanged.map_err(|error| {
+        anyhow!("the daemon on {place} does not answer ({error}): is it stopped?")
+    })?;
+    match serde_json::from_slice(&reply)
+        .with_context(|| format!("{place} gave an answer that is not a daemon's"))?
+    {
+        Reply::Error(message) if message.starts_with(NOT_UNDERSTOOD) => bail!(
+            "the daemon on {place} is older than this program and lacks this command: restart it with this version"
+        ),
+        Reply::Error(message) => Err(anyhow!(message)),
+        reply => Ok(reply),
+    }
+}

@@ -1,0 +1,69 @@
+//! What clients may ask of the control loop, and how often.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::sync::Mutex;
+use tokio::time::sleep_until;
+
+use super::orders::ControlLoop;
+use crate::control::{MOST_FLOWS, Reply, Request};
+use crate::status::Status;
+
+/// How long a client may take to ask, and again to read the answer.
+pub(super) const CLIENT_PATIENCE: Duration = Duration::from_secs(5);
+pub(super) const LONGEST_REQUEST: usize = 8192;
+/// However many ask, the control loop takes one snapshot in this time.
+const SNAPSHOT_SPACING: Duration = Duration::from_millis(10);
+/// After listing flows, the control loop is left alone for this many times as long as that took.
+const REST_AFTER_FLOWS: u32 = 9;
+
+/// The daemon, as its clients see it.
+pub(super) struct Daemon {
+    control: ControlLoop,
+    /// The latest snapshot, and when it was asked for.
+    latest: Mutex<Option<(Instant, Arc<Status>)>>,
+    /// When flows may next be listed.
+    next_flows: Mutex<Instant>,
+}
+
+impl Daemon {
+    pub(super) fn new(control: ControlLoop) -> Self {
+        Self { control, latest: Mutex::new(None), next_flows: Mutex::new(Instant::now()) }
+    }
+
+    pub(super) async fn change(&self, request: Request) -> io::Result<Reply> {
+        self.control.ask(request).await
+    }
+
+    /// A snapshot taken no earlier than this call.
+    pub(super) async fn status(&self) -> io::Result<Arc<Status>> {
+        let asked = Instant::now();
+        let mut latest = self.latest.lock().await;
+        match &*latest {
+            Some((taken, status)) if *taken >= asked => return Ok(status.clone()),
+            Some((taken, _)) => sleep_until((*taken + SNAPSHOT_SPACING).into()).await,
+            None => {}
+        }
+        let taken = Instant::now();
+        match self.control.ask(Request::Status).await? {
+            Reply::Status(status) => Ok(latest.insert((taken, Arc::new(status))).1.clone()),
+            other => Err(io::Error::other(format!("no status: {other:?}"))),
+        }
+    }
+
+    pub(super) async fn flows(&self, link: Option<String>, limit: usize) -> io::Result<Reply> {
+        if limit > MOST_FLOWS {
+            return Ok(Reply::Error(format!("at most {MOST_FLOWS} flows are listed at once")));
+        }
+        let mut next = self.next_flows.lock().await;
+        sleep_until((*next).into()).await;
+        let asked = Instant::now();
+        let reply = self.control.ask(Request::Flows { link, limit }).await;
+        // The wait may have been for a long reload, which must not lock clients out for longer.
+        let rest = (asked.elapsed() * REST_AFTER_FLOWS).clamp(SNAPSHOT_SPACING, CLIENT_PATIENCE);
+        *next = Instant::now() + rest;
+        reply
+    }
+}

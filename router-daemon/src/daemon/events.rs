@@ -1,0 +1,77 @@
+//! Turns signals, clients and news of interfaces into one queue, on a thread of their own. The
+//! control loop then waits on that queue alone, and needs one system call to sleep.
+
+use std::net::TcpListener;
+use std::sync::mpsc::Receiver;
+use std::time::Duration;
+use std::{io, thread};
+
+use anyhow::Result;
+use router_kernel::netlink::InterfaceEvents;
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::oneshot;
+use tokio::time::sleep;
+
+use super::orders::{ControlLoop, Event};
+use super::server;
+use super::socket::ControlSocket;
+use crate::control::Request;
+use crate::service::{runtime, stop_signal};
+
+/// After news of interfaces, more usually follows. One look then covers it all.
+const SETTLING_TIME: Duration = Duration::from_millis(20);
+const NEWS: Interest = Interest::READABLE.add(Interest::ERROR);
+
+/// Signals are caught from the moment that this returns. The queue closes if the thread fails.
+pub(super) fn start(
+    interfaces: InterfaceEvents,
+    socket: Option<&ControlSocket>,
+    metrics: Option<TcpListener>,
+) -> Result<Receiver<Event>> {
+    let ((control, events), runtime) = (ControlLoop::open(), runtime()?);
+    let inside = runtime.enter();
+    let (stop, hangups) = (stop_signal()?, signal(SignalKind::hangup())?);
+    // SAFETY: the events own their socket, which stays open for as long as they do.
+    let interfaces = unsafe { AsyncFd::register_with_interest(interfaces, NEWS) }?;
+    let serving = server::serve(socket, metrics, control.clone())?;
+    drop(inside);
+    let listen = move || {
+        runtime.block_on(async {
+            tokio::select! {
+                biased;
+                () = stop => drop(control.tell(Event::Stop)),
+                Err(error) = reload_on_each(hangups, &control) => log::error!("no more reloads: {error}"),
+                Err(error) = pass_on_news(interfaces, &control) => log::error!("no more news of interfaces: {error}"),
+                // Last, so that no crowd of clients can use up the others' turn.
+                () = serving => {}
+            }
+        });
+    };
+    thread::Builder::new().name("events".to_owned()).spawn(listen)?;
+    Ok(events)
+}
+
+async fn reload_on_each(mut hangups: Signal, control: &ControlLoop) -> io::Result<()> {
+    while hangups.recv().await.is_some() {
+        // The outcome is in the log.
+        control.ask(Request::Reload).await?;
+    }
+    Ok(())
+}
+
+async fn pass_on_news(
+    interfaces: AsyncFd<InterfaceEvents>,
+    control: &ControlLoop,
+) -> io::Result<()> {
+    loop {
+        drop(interfaces.ready(NEWS).await?);
+        sleep(SETTLING_TIME).await;
+        interfaces.ready(NEWS).await?.clear_ready();
+        interfaces.get_ref().clear();
+        let (heard, hearing) = oneshot::channel();
+        control.tell(Event::InterfacesChanged(heard))?;
+        let _ = hearing.await;
+    }
+}

@@ -1,0 +1,124 @@
+//! Reads the flow tables for `status` and `flows`. That takes too long for the control loop, which
+//! only says where each link's flows are.
+
+use std::cmp::Reverse;
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use anyhow::Result;
+use router_common::flow::Told;
+use router_kernel::datapath::{ActiveFlow, FlowTable, Tally};
+use router_units::Rate;
+
+use crate::status::{self, FlowCounts, FlowStatus, LinkStatus, NoWindow, NoWindowCounts, ToldBy};
+
+/// Where one link's flows are.
+pub(super) struct LinkFlows {
+    pub name: String,
+    pub table: Arc<FlowTable>,
+    pub slot: u32,
+    pub share: Rate,
+}
+
+/// Fills in the counts of each link that keeps flows.
+pub(super) fn count(links: &mut [LinkStatus], places: &[Option<LinkFlows>]) {
+    let mut tallies = HashMap::new();
+    for (link, place) in links.iter_mut().zip(places) {
+        let Some(LinkFlows { table, slot, .. }) = place else { continue };
+        let tally = tallies.entry(Arc::as_ptr(table)).or_insert_with(|| table.tally());
+        let size = table.size().into();
+        link.flow_table = status::FlowTable { used: tally.held.min(size), size };
+        link.flows = counts(tally, *slot);
+    }
+}
+
+/// The `limit` busiest flows of these links. Stamped flows are not measured, and rank at one share.
+pub(super) fn busiest(links: &[LinkFlows], limit: usize) -> Result<Vec<FlowStatus>> {
+    let mut tables: HashMap<_, (&FlowTable, HashMap<u32, &LinkFlows>)> = HashMap::new();
+    for link in links {
+        let table = tables.entry(Arc::as_ptr(&link.table));
+        table.or_insert_with(|| (&link.table, HashMap::new())).1.insert(link.slot, link);
+    }
+    let mut flows: Vec<(&LinkFlows, ActiveFlow)> = Vec::new();
+    let keep_busiest = |flows: &mut Vec<(&LinkFlows, ActiveFlow)>| {
+        flows.sort_by_key(|(link, flow)| Reverse(flow.rate.unwrap_or(link.share).bps() as u64));
+        flows.truncate(limit);
+    };
+    for (table, by_slot) in tables.into_values() {
+        table.visit_active(|flow| {
+            flows.extend(by_slot.get(&flow.slot).map(|link| (*link, flow)));
+            if flows.len() > limit.saturating_mul(2) {
+                keep_busiest(&mut flows);
+            }
+        })?;
+    }
+    keep_busiest(&mut flows);
+    Ok(flows.into_iter().map(|(link, flow)| describe(link, &flow)).collect())
+}
+
+fn counts(tally: &Tally, slot: u32) -> FlowCounts {
+    let of = |told| tally.active.get(&(slot, told)).copied().unwrap_or(0);
+    FlowCounts {
+        stamp: of(Told::Stamp),
+        window: of(Told::Window),
+        marks: Told::ALL.into_iter().filter(|told| way(*told).0 == ToldBy::Marks).map(of).sum(),
+        one_way: of(Told::OneWay),
+        no_window: NoWindowCounts {
+            not_tcp: of(Told::NotTcp),
+            window_off: of(Told::WindowOff),
+            missed_handshake: of(Told::MissedHandshake),
+            one_way: of(Told::OneWay),
+            protected: of(Told::Protected),
+            overran: of(Told::Overran),
+        },
+    }
+}
+
+fn describe(link: &LinkFlows, flow: &ActiveFlow) -> FlowStatus {
+    let ((source, source_port), (destination, destination_port)) = (flow.source, flow.destination);
+    let (has_ports, (told_by, no_window)) = (source_port | destination_port != 0, way(flow.told));
+    let bps = |rate: Rate| rate.bps().round() as u64;
+    FlowStatus {
+        link: link.name.clone(),
+        protocol: protocol_name(flow.protocol),
+        source,
+        source_port: has_ports.then_some(source_port),
+        destination,
+        destination_port: has_ports.then_some(destination_port),
+        rate_bps: flow.rate.map(bps),
+        // A stamped flow has its weight's worth, which the table does not keep.
+        share_bps: (told_by != ToldBy::Stamp).then(|| bps(link.share)),
+        rtt_ms: flow.round_trip.map(|time| time.as_secs_f64() * 1e3),
+        told_by,
+        no_window,
+        window_bytes: flow.window.map(|window| window.get() as u64),
+    }
+}
+
+fn way(told: Told) -> (ToldBy, Option<NoWindow>) {
+    let reason = match told {
+        Told::Stamp => return (ToldBy::Stamp, None),
+        Told::Window => return (ToldBy::Window, None),
+        Told::NotTcp => NoWindow::NotTcp,
+        Told::WindowOff => NoWindow::WindowOff,
+        Told::MissedHandshake => NoWindow::MissedHandshake,
+        Told::OneWay => NoWindow::OneWay,
+        Told::Protected => NoWindow::Protected,
+        Told::Overran => NoWindow::Overran,
+    };
+    (ToldBy::Marks, Some(reason))
+}
+
+fn protocol_name(number: u8) -> String {
+    let name = match number {
+        1 => "icmp",
+        6 => "tcp",
+        17 => "udp",
+        47 => "gre",
+        50 => "esp",
+        58 => "icmpv6",
+        132 => "sctp",
+        _ => return number.to_string(),
+    };
+    name.to_owned()
+}

@@ -1,0 +1,145 @@
+//! Turns the datapath's counters into measurements for the law, and into totals for people.
+
+use std::time::Duration;
+
+use router_common::maps::{self, LinkState, Traffic};
+use router_common::record::WireRtt;
+use router_kernel::datapath::Totals;
+use router_laws::link::{Measurement, Rationed, RoundTrips};
+use router_laws::source::REFERENCE_WORTH;
+use router_units::{Bytes, Price, Rate};
+
+use crate::status::LinkStatus;
+
+const LOAD_WINDOW: Duration = Duration::from_millis(250);
+/// The low bits of an epoch, which hold a round trip.
+const RTT_BITS: u32 = 16;
+
+#[derive(Default)]
+pub(super) struct Meter {
+    last: Totals,
+    /// Since the link was configured, whatever became of its interface.
+    lifetime: Totals,
+    revenue: f64,
+    window: (Duration, Bytes),
+    /// `lifetime` when the window began.
+    before_window: Totals,
+    load: Rate,
+    /// The part of the last window's plain packets that were marked or dropped.
+    signalled: f64,
+    rtt: Option<Duration>,
+    rtt_in_window: Option<Duration>,
+}
+
+impl Meter {
+    /// Counts from `totals` on.
+    pub(super) fn restart(&mut self, totals: Totals) {
+        self.last = totals;
+    }
+
+    pub(super) fn stop(&mut self) {
+        (self.load, self.rtt, self.signalled) = (Rate::ZERO, None, 0.0);
+    }
+
+    /// Ends an interval, and starts the next in `state`.
+    pub(super) fn read(
+        &mut self,
+        totals: &Totals,
+        state: &LinkState,
+        elapsed: Duration,
+        overhead: i16,
+    ) -> Measurement {
+        let new = totals.since(&std::mem::replace(&mut self.last, *totals));
+        let epoch = state.epoch.fetch_add(1 << RTT_BITS);
+        let size = |traffic: Traffic| {
+            Bytes::new(traffic.bytes as f64 + traffic.packets as f64 * f64::from(overhead))
+        };
+        // A CPU may be read between two counts of one packet, so a part can briefly exceed its whole.
+        let recorded = size(new.recorded) - size(new.recorded_dropped);
+        let size_of_part =
+            |bytes: u64| size(new.plain) * (bytes as f64 / new.plain.bytes.max(1) as f64);
+        let measured = Measurement {
+            elapsed,
+            recorded,
+            unknown_rtt: recorded
+                * (new.unknown_rtt_bytes as f64 / new.recorded.bytes.max(1) as f64),
+            plain: size(new.plain) - size(new.plain_dropped),
+            timed: size_of_part(new.timed_bytes),
+            queueing: new.queueing_byte_sum.checked_div(new.timed_bytes).map(Duration::from_micros),
+            excess: size_of_part(new.excess_bytes),
+            exempt: Bytes::new(new.exempt_bytes as f64),
+            rationed: Rationed {
+                openings: maps::Rationed::Openings,
+                newcomers: maps::Rationed::Newcomers,
+                acknowledgements: maps::Rationed::Acknowledgements,
+            }
+            .map(|class| Bytes::new(new.rationed_bytes[class as usize] as f64)),
+            fastest_flow: fastest_flow(&new, epoch),
+            packets: (new.recorded.packets + new.plain.packets)
+                .saturating_sub(new.recorded_dropped.packets + new.plain_dropped.packets)
+                as f64,
+            round_trips: round_trips(&new, epoch),
+            requested_weight: 0.0,
+            backlog: None,
+        };
+        self.lifetime = self.lifetime.plus(&new);
+        self.revenue += Price::from_wire(1.0).seconds_per_bit() * new.revenue as f64 * 8.0;
+        self.rtt_in_window =
+            measured.round_trips.map(|reported| reported.mean).or(self.rtt_in_window);
+        self.window = (self.window.0 + elapsed, self.window.1 + measured.recorded + measured.plain);
+        if self.window.0 >= LOAD_WINDOW {
+            let (time, bytes) = std::mem::take(&mut self.window);
+            (self.load, self.rtt) = (bytes.per(time), self.rtt_in_window.take());
+            let all =
+                self.lifetime.since(&std::mem::replace(&mut self.before_window, self.lifetime));
+            self.signalled = ((all.marked + all.plain_dropped.packets) as f64
+                / all.plain.packets.max(1) as f64)
+                .min(1.0);
+        }
+        measured
+    }
+
+    pub(super) fn charge_for_marks(&mut self, measured: &Measurement, marking_price: f64) {
+        self.revenue += marking_price * (measured.recorded + measured.plain).get() * 8.0
+            / REFERENCE_WORTH.bps();
+    }
+
+    /// The fields that come from counting.
+    pub(super) fn status(&self) -> LinkStatus {
+        let all = &self.lifetime;
+        LinkStatus {
+            load_bps: self.load.bps().round() as u64,
+            rtt_ms: self.rtt.map(|rtt| rtt.as_secs_f64() * 1e3),
+            packets: all.recorded.packets + all.plain.packets,
+            bytes: all.recorded.bytes + all.plain.bytes,
+            stamped: all.recorded.packets.saturating_sub(all.unstamped) + all.untrusted,
+            marked: all.marked,
+            dropped: all.recorded_dropped.packets + all.plain_dropped.packets,
+            admitted: all.admitted,
+            unparsed: all.unparsed,
+            windowed: all.windowed,
+            untracked: all.untracked,
+            untrusted: all.untrusted,
+            signal_probability: self.signalled,
+            revenue: self.revenue,
+            ..LinkStatus::default()
+        }
+    }
+}
+
+fn fastest_flow(new: &Totals, epoch: u64) -> Rate {
+    let [then, kilobits] = new.fastest_flow;
+    Rate::from_bps(if then >= epoch { kilobits as f64 * 1e3 } else { 0.0 })
+}
+
+fn round_trips(new: &Totals, epoch: u64) -> Option<RoundTrips> {
+    let bytes = (new.recorded.bytes + new.timed_bytes)
+        .checked_sub(new.unknown_rtt_bytes)
+        .filter(|bytes| *bytes > 0 && new.rtt_byte_sum > 0)?;
+    let mean = (new.rtt_byte_sum as f64 / bytes as f64).clamp(1.0, u16::MAX.into());
+    let longest = new.longest_rtt.checked_sub(epoch).map_or(mean, |units| (units as f64).max(mean));
+    Some(RoundTrips {
+        mean: WireRtt::UNIT.mul_f64(mean),
+        longest: WireRtt::UNIT.mul_f64(longest.min(u16::MAX.into())),
+    })
+}

@@ -1,0 +1,153 @@
+//! `router-ctl run`: the control loop, and what it answers to.
+
+mod attachment;
+mod clients;
+mod events;
+mod flows;
+mod link;
+mod links;
+mod memory;
+mod meter;
+mod metrics;
+mod orders;
+mod server;
+mod socket;
+
+use std::net::{SocketAddr, TcpListener};
+use std::path::PathBuf;
+use std::sync::mpsc::RecvTimeoutError;
+use std::time::Instant;
+
+use anyhow::{Context, Result, bail};
+use clap::Args;
+use nix::sys::prctl::set_timerslack;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use router_input::Document;
+use router_kernel::netlink::InterfaceEvents;
+use router_kernel::privilege::{self, Capability};
+use router_units::text::Spelled;
+
+use self::links::Links;
+use self::orders::{Answer, Event};
+use self::socket::ControlSocket;
+use crate::config::{self, Capacity, Config, LinkFlags, MaxFlows};
+use crate::control::{Reply, Request};
+use crate::flags::spelled;
+use crate::service::Supervisor;
+
+#[derive(Args)]
+pub struct Options {
+    #[command(flatten)]
+    link: LinkFlags,
+    /// How many flows the flow table holds, from 8 to 10000000 [default: 100000]
+    #[arg(long, value_name = "N", value_parser = spelled::<MaxFlows>, allow_hyphen_values = true)]
+    max_flows: Option<MaxFlows>,
+    /// Control the links that this TOML file lists
+    #[arg(long, value_name = "FILE", conflicts_with = "link")]
+    config: Option<PathBuf>,
+    /// Where status, flows, top, reload and set reach this daemon [default: /run/router-ctl/control.sock]
+    #[arg(long, value_name = "PATH")]
+    socket: Option<PathBuf>,
+    /// Serve /metrics for Prometheus on this address
+    #[arg(long, value_name = "ADDR:PORT")]
+    metrics: Option<SocketAddr>,
+}
+
+pub fn run(options: &Options) -> Result<()> {
+    memory::use_one_arena();
+    let config = options.read()?;
+    let interface_events = InterfaceEvents::open()?;
+    let mut links = Links::new(config.max_flows)?;
+    links.check(&config.links)?;
+    privilege::require()?;
+    let socket = ControlSocket::bind(options.socket.as_deref())?;
+    let bind_metrics = |address| {
+        TcpListener::bind(address).with_context(|| format!("cannot serve metrics on {address}"))
+    };
+    let metrics = options.metrics.map(bind_metrics).transpose()?;
+    // Each link holds three descriptors.
+    let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
+    // Root reads other users' files by a capability, and a reload must read what the start did.
+    privilege::drop_all_but(if options.config.is_some() {
+        &[Capability::CAP_DAC_READ_SEARCH]
+    } else {
+        &[]
+    })?;
+
+    // Signals are caught before anything is attached, so that none can skip the clean-up.
+    let events = events::start(interface_events, socket.as_ref(), metrics)?;
+    links.apply(config)?;
+    memory::give_back();
+    // The kernel would otherwise let each update be 50 µs late.
+    set_timerslack(1)?;
+    let mut supervisor = Supervisor::ready();
+    loop {
+        // After every event, so that none of them can starve the links.
+        let next = links.run_due()?;
+        supervisor.still_alive();
+        match events.recv_timeout(next.saturating_duration_since(Instant::now())) {
+            Err(RecvTimeoutError::Timeout) => {}
+            Err(RecvTimeoutError::Disconnected) => {
+                bail!("the daemon can no longer hear signals or clients")
+            }
+            Ok(Event::Stop) => break,
+            Ok(Event::InterfacesChanged(_heard)) => links.look_at_interfaces_by(Instant::now()),
+            // A stop dismisses the askers, and must not wait for their orders.
+            Ok(Event::Order(_, reply)) if reply.is_closed() => {}
+            Ok(Event::Order(request, reply)) => {
+                drop(reply.send(obey(request, options, &mut links)))
+            }
+        }
+    }
+    supervisor.stopping();
+    Ok(())
+}
+
+impl Options {
+    fn read(&self) -> Result<Config> {
+        match &self.config {
+            Some(_) if self.max_flows.is_some() => {
+                bail!("--max-flows cannot go with --config: set max_flows at the top of the file")
+            }
+            Some(path) => Ok(config::parse(&Document::read(path)?)?),
+            None => Ok(Config::new(self.link.links()?, self.max_flows)),
+        }
+    }
+}
+
+fn obey(request: Request, options: &Options, links: &mut Links) -> Answer {
+    let done = match request {
+        Request::Status => {
+            let status = links.status();
+            return Box::new(|| Reply::Status(status()));
+        }
+        Request::Flows { link, limit } => {
+            let places = links.flows(link.as_deref());
+            let busiest = move || flows::busiest(&places?, limit).map(Reply::Flows);
+            return Box::new(|| or_error(busiest()));
+        }
+        Request::Reload => reload(options, links),
+        Request::SetCapacity { link, capacity } => Capacity::read(&capacity)
+            .map_err(Into::into)
+            .and_then(|capacity| links.set_capacity(&link, capacity)),
+    };
+    Box::new(|| or_error(done.map(Reply::Done)))
+}
+
+fn or_error(outcome: Result<Reply>) -> Reply {
+    outcome.unwrap_or_else(|error| Reply::Error(format!("{error:#}")))
+}
+
+fn reload(options: &Options, links: &mut Links) -> Result<String> {
+    let outcome = (options.config.as_ref())
+        .context("this daemon was started with flags, so it has no file to read: use --config")
+        .and_then(|_| links.apply(options.read()?))
+        .context("the running configuration stays");
+    memory::give_back();
+    match &outcome {
+        Ok(changes) => log::info!("reloaded: {changes}"),
+        Err(error) => log::error!("{error:#}"),
+    }
+    outcome
+}

@@ -1,0 +1,104 @@
+//! Serves the control socket and the metrics, so that no client, however slow or eager, can delay
+//! the control loop.
+
+use std::future::pending;
+use std::sync::Arc;
+use std::time::Duration;
+use std::{io, net};
+
+use nix::unistd::geteuid;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{TcpListener, UnixListener, UnixStream};
+use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
+
+use super::clients::{CLIENT_PATIENCE, Daemon, LONGEST_REQUEST};
+use super::metrics;
+use super::orders::ControlLoop;
+use super::socket::ControlSocket;
+use crate::control::{NOT_UNDERSTOOD, Reply, Request};
+use crate::status::Status;
+
+/// For each of the two listeners. Further clients wait in the kernel's queue.
+const MOST_CLIENTS: usize = 256;
+
+/// Must be called inside the runtime that will drive the future.
+pub(super) fn serve(
+    socket: Option<&ControlSocket>,
+    metrics: Option<net::TcpListener>,
+    control: ControlLoop,
+) -> io::Result<impl Future<Output = ()> + use<>> {
+    let daemon = Arc::new(Daemon::new(control));
+    let socket = socket.map(|socket| {
+        socket.listener.set_nonblocking(true)?;
+        UnixListener::from_std(socket.listener.try_clone()?)
+    });
+    let metrics = metrics.map(|listener| {
+        listener.set_nonblocking(true).and_then(|()| TcpListener::from_std(listener))
+    });
+    let (socket, metrics) = (socket.transpose()?, metrics.transpose()?);
+    Ok(async move {
+        let socket = async {
+            let Some(listener) = &socket else { return pending().await };
+            serve_clients(
+                || async { Ok(listener.accept().await?.0) },
+                |stream| answer(stream, daemon.clone()),
+            )
+            .await
+        };
+        let metrics = async {
+            let Some(listener) = &metrics else { return pending().await };
+            serve_clients(
+                || async { Ok(listener.accept().await?.0) },
+                |stream| metrics::answer(stream, daemon.clone()),
+            )
+            .await
+        };
+        tokio::join!(socket, metrics);
+    })
+}
+
+async fn serve_clients<S, A, F>(accept: impl Fn() -> A, answer: impl Fn(S) -> F)
+where
+    A: Future<Output = io::Result<S>>,
+    F: Future<Output = io::Result<()>> + Send + 'static,
+{
+    let places = Arc::new(Semaphore::new(MOST_CLIENTS));
+    while let Ok(place) = places.clone().acquire_owned().await {
+        match accept().await {
+            Ok(stream) => {
+                let answering = answer(stream);
+                tokio::spawn(async move {
+                    if let Err(error) = answering.await {
+                        log::debug!("a client was dropped: {error}");
+                    }
+                    drop(place);
+                });
+            }
+            // Out of descriptors, most likely.
+            Err(_) => sleep(Duration::from_millis(100)).await,
+        }
+    }
+}
+
+async fn answer(mut stream: UnixStream, daemon: Arc<Daemon>) -> io::Result<()> {
+    let is_owner = [0, geteuid().as_raw()].contains(&stream.peer_cred()?.uid());
+    let mut line = Vec::new();
+    timeout(
+        CLIENT_PATIENCE,
+        BufReader::new((&mut stream).take(LONGEST_REQUEST as u64)).read_until(b'\n', &mut line),
+    )
+    .await??;
+    let reply = match serde_json::from_slice(&line) {
+        Err(error) => Reply::Error(format!("{NOT_UNDERSTOOD}: {error}")),
+        Ok(Request::Status) => Reply::Status(Status::clone(&*daemon.status().await?)),
+        Ok(Request::Flows { link, limit }) => daemon.flows(link, limit).await?,
+        Ok(_) if !is_owner => {
+            Reply::Error("only root and the daemon's own user may change it: use sudo".to_owned())
+        }
+        Ok(request) => daemon.change(request).await?,
+    };
+    let mut line = serde_json::to_vec(&reply)?;
+    line.push(b'\n');
+    timeout(CLIENT_PATIENCE, stream.write_all(&line)).await?
+}

@@ -1,0 +1,134 @@
+//! The fair rates of a scenario's flows at any time of a run.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use router_laws::fair::{Demand, Pricing, Resource, optimum};
+use router_laws::link::{Combine, Controller, Family};
+use router_laws::source::{MarkEstimator, Source, Terms};
+use router_units::Rate;
+
+use crate::scenario::{Flow, Link, Scenario, Transport};
+use crate::trace::{FlowTrace, Trace};
+
+/// The part of a link that its flows are owed however many acknowledgements cross it.
+const LEAST_LEFT: f64 = 0.01;
+
+pub(crate) struct FairShares<'a> {
+    scenario: &'a Scenario,
+    trace: &'a Trace,
+    sources: Vec<Source>,
+    /// The last problem and its solution. Most runs change only a few times.
+    solved: Option<(Problem, Vec<Rate>)>,
+}
+
+#[derive(PartialEq)]
+struct Problem {
+    counts: Vec<f64>,
+    changes_made: usize,
+    /// For each link.
+    acknowledgements: Vec<Rate>,
+}
+
+impl<'a> FairShares<'a> {
+    pub(crate) fn new(scenario: &'a Scenario, trace: &'a Trace) -> Self {
+        let sources =
+            scenario.flows.iter().map(|flow| flow.source.start(terms(scenario, flow))).collect();
+        Self { scenario, trace, sources, solved: None }
+    }
+
+    /// The fair rate of one flow of each group, among those that ran for most of `span`.
+    pub(crate) fn during(&mut self, span: Range<Duration>) -> &[Rate] {
+        let middle = (span.start + span.end) / 2;
+        let changes = self.scenario.links.iter().flat_map(|link| &link.changes);
+        // Transfers that come and go have no share to be held to.
+        let count = |(flow, trace): (&Flow, &FlowTrace)| {
+            if flow.arrivals.is_some() { 0.0 } else { trace.running.mean(span.clone()).round() }
+        };
+        let problem = Problem {
+            counts: self.scenario.flows.iter().zip(&self.trace.flows).map(count).collect(),
+            changes_made: changes.filter(|change| change.at <= middle).count(),
+            acknowledgements: self.acknowledgements(&span),
+        };
+        let rates = match self.solved.take() {
+            Some((solved, rates)) if solved == problem => rates,
+            _ => self.solve(&problem, middle),
+        };
+        &self.solved.insert((problem, rates)).1
+    }
+
+    /// What each link carried for the flows that go the other way.
+    fn acknowledgements(&self, span: &Range<Duration>) -> Vec<Rate> {
+        let mut rates = vec![Rate::ZERO; self.scenario.links.len()];
+        for (flow, trace) in self.scenario.flows.iter().zip(&self.trace.flows) {
+            for link in flow.path.iter().filter_map(|&link| self.scenario.opposite(link)) {
+                rates[link] += Rate::from_bps(trace.returned.mean(span.clone()) * 8.0);
+            }
+        }
+        rates
+    }
+
+    fn solve(&self, problem: &Problem, time: Duration) -> Vec<Rate> {
+        let counts = &problem.counts;
+        // Acknowledgements obey no price, so the flows share what those leave.
+        let left = |(link, taken): (&Link, &Rate)| {
+            let whole = resource(link, time);
+            Resource { target: (whole.target - *taken).max(whole.target * LEAST_LEFT), ..whole }
+        };
+        let resources: Vec<Resource> =
+            self.scenario.links.iter().zip(&problem.acknowledgements).map(left).collect();
+        let demands: Vec<Demand<'_>> = (self.scenario.flows.iter().zip(&self.sources).zip(counts))
+            .map(|((flow, source), &count)| Demand {
+                path: &flow.path,
+                count,
+                source,
+                delay: news_delay(self.scenario, flow, source),
+            })
+            .collect();
+        let running = |(rate, count): (Rate, &f64)| if *count > 0.0 { rate } else { Rate::ZERO };
+        optimum(&resources, &demands).into_iter().zip(counts).map(running).collect()
+    }
+}
+
+/// The source's estimator, if it has one and its path can mark.
+pub fn estimator(scenario: &Scenario, flow: &Flow, source: &Source) -> Option<MarkEstimator> {
+    let marks = |&link: &usize| {
+        scenario.links[link].law.as_ref().is_some_and(|law| law.family() != Family::Explicit)
+    };
+    source.estimator().filter(|_| flow.path.iter().any(marks))
+}
+
+/// The round trip, and the time that the source takes to count marks.
+pub fn news_delay(scenario: &Scenario, flow: &Flow, source: &Source) -> Duration {
+    flow.base_rtt
+        + estimator(scenario, flow, source).map_or(Duration::ZERO, |estimator| estimator.lag())
+}
+
+/// A constant flow is owed its whole rate, unless a link holds it to a share.
+fn terms(scenario: &Scenario, flow: &Flow) -> Terms {
+    let terms = scenario.terms(flow);
+    let is_held = flow
+        .path
+        .iter()
+        .any(|&link| scenario.links[link].law.as_ref().is_some_and(|law| law.couples()));
+    match flow.transport {
+        Transport::Constant | Transport::Call if !is_held => {
+            Terms { min_rate: terms.peak_rate, ..terms }
+        }
+        _ => terms,
+    }
+}
+
+fn resource(link: &Link, time: Duration) -> Resource {
+    let (capacity, Some(law)) = link.at(time) else {
+        return Resource { target: link.at(time).0, pricing: Pricing::Added };
+    };
+    let controller = Controller::new(law, capacity, link.buffer);
+    let pricing = match controller.signal().stamp {
+        None => Pricing::Marked,
+        Some(stamp) if law.family() == Family::Fixed => Pricing::Constant(stamp.price),
+        Some(stamp) if stamp.combine == Combine::Raise => Pricing::Raised,
+        Some(_) => Pricing::Added,
+    };
+    Resource { target: controller.target(), pricing }
+}

@@ -1,0 +1,230 @@
+//! A network and its traffic, as a scenario file describes them.
+
+mod file;
+mod flow_keys;
+mod link_keys;
+mod random;
+
+use std::num::NonZeroU8;
+use std::time::Duration;
+
+use router_input::{Document, Error, Hook, QueueSource};
+use router_laws::link::LawChoice;
+use router_laws::source::{SourceChoice, Terms};
+use router_units::{Bytes, Probability, Rate, spelled_enum};
+
+pub use self::random::random;
+
+pub const MOST_LINKS: usize = 10_000;
+pub const MOST_FLOWS: u64 = 1_000_000;
+/// The time between a call's packets.
+pub const CALL_PERIOD: Duration = Duration::from_millis(10);
+pub const CALL_PAYLOAD_BYTES: usize = 160;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Scenario {
+    /// The file's name, for titles and errors.
+    pub name: String,
+    pub duration: Duration,
+    /// The start of the run that summaries leave out.
+    pub omit: Duration,
+    pub model: Model,
+    pub seed: u64,
+    /// Whether the testbed's hosts hand whole batches to the network, with unfinished checksums.
+    pub offloads: bool,
+    /// The file's links, and after them the ways back of those that have a `reverse_capacity`.
+    pub links: Vec<Link>,
+    pub flows: Vec<Flow>,
+    /// Choices that are allowed but unwise.
+    pub warnings: Vec<String>,
+}
+
+/// One direction of a wire, with a queue and a router in front of it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Link {
+    pub name: String,
+    pub capacity: Rate,
+    /// One way. Acknowledgements take as long to return.
+    pub delay: Duration,
+    /// The queue's limit, as a time at the first capacity.
+    pub buffer: Duration,
+    /// `None` is a plain FIFO.
+    pub law: Option<LawChoice>,
+    /// The time between the law's updates.
+    pub interval: Duration,
+    /// In order of time.
+    pub changes: Vec<Change>,
+    /// The standard deviation of white noise on the capacity, as a part of it.
+    pub noise: f64,
+    /// How far ahead the law is told of that noise.
+    pub notice: Duration,
+    pub hook: Hook,
+    pub queue: QueueSource,
+    /// Random loss behind the queue.
+    pub loss: Probability,
+    /// The words that `tc` takes for a qdisc in place of the FIFO.
+    pub qdisc: Vec<String>,
+    /// Whether the queue comes before the router, as a provider's does.
+    pub upstream: bool,
+    /// The senders whose records the daemon believes, as it spells them.
+    pub trust: Option<String>,
+    /// The link whose way back this is. The two have one router.
+    pub reverses: Option<usize>,
+}
+
+/// A link's capacity and law from some time on.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Change {
+    pub at: Duration,
+    pub capacity: Rate,
+    pub law: Option<LawChoice>,
+}
+
+/// A group of identical flows.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Flow {
+    pub name: String,
+    /// Indices into the scenario's links, in the order that its data crosses them.
+    pub path: Vec<usize>,
+    /// Whether those are the ways back of the links that the file names.
+    pub reverse: bool,
+    pub count: u32,
+    pub weight: NonZeroU8,
+    pub min_rate: Rate,
+    pub peak_rate: Option<Rate>,
+    pub source: SourceChoice,
+    pub start: Duration,
+    /// No later than the end of the scenario.
+    pub stop: Duration,
+    /// Each flow ends once it has delivered this much.
+    pub size: Option<Bytes>,
+    /// For each link of the path, how far it is from the sender.
+    pub delays: Vec<Delays>,
+    /// The round trip when every queue is empty.
+    pub base_rtt: Duration,
+    pub transport: Transport,
+    /// Whether TCP asks for ECN.
+    pub ecn: bool,
+    /// Whether a constant flow claims the highest weight in a rate record.
+    pub records: bool,
+    /// Transfers a second, at random times, in place of `count` flows.
+    pub arrivals: Option<f64>,
+    pub sizes: Sizes,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Delays {
+    /// From the sender to the link.
+    pub forward: Duration,
+    /// From the link, by way of the receiver, back to the sender.
+    pub feedback: Duration,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Model {
+    #[default]
+    Fluid,
+    Packet,
+}
+spelled_enum!(Model, "a model", { Fluid = "fluid", Packet = "packet" });
+
+/// What carries a flow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Transport {
+    /// `router-ctl send`.
+    Udp,
+    /// Stock TCP under `router-ctl host`.
+    Agent,
+    /// Stock TCP alone.
+    Cubic,
+    Bbr,
+    Dctcp,
+    /// HTTP/3 downloads by ngtcp2.
+    QuicCubic,
+    QuicBbr,
+    /// UDP at `peak_rate`, whatever happens.
+    Constant,
+    /// The same in small packets, at the rate of a voice.
+    Call,
+}
+spelled_enum!(Transport, "a transport", {
+    Udp = "udp", Agent = "agent", Cubic = "cubic", Bbr = "bbr", Dctcp = "dctcp", Constant = "constant",
+    QuicCubic = "quic-cubic", QuicBbr = "quic-bbr", Call = "call",
+});
+
+/// How the sizes of arriving transfers spread about `size`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Sizes {
+    #[default]
+    Equal,
+    /// Heavy-tailed, as on the web.
+    Pareto,
+}
+spelled_enum!(Sizes, "a distribution", { Equal = "equal", Pareto = "pareto" });
+
+impl Scenario {
+    pub fn parse(document: &Document) -> Result<Self, Error> {
+        file::parse(document)
+    }
+
+    /// The flows that cross `link`.
+    pub fn flows_on(&self, link: usize) -> impl Iterator<Item = &Flow> {
+        self.flows.iter().filter(move |flow| flow.path.contains(&link))
+    }
+
+    /// The other direction of `link`, if that has a queue.
+    pub fn opposite(&self, link: usize) -> Option<usize> {
+        opposite(&self.links, link)
+    }
+
+    /// What a flow's source is given. A sender without a peak is twice as fast as its slowest link.
+    pub fn terms(&self, flow: &Flow) -> Terms {
+        let slowest = flow
+            .path
+            .iter()
+            .map(|&link| self.links[link].highest_capacity())
+            .fold(Rate::MAX, Rate::min);
+        let peak_rate = flow.peak_rate.unwrap_or((slowest * 2.0).max(flow.min_rate));
+        Terms { weight: flow.weight, min_rate: flow.min_rate, peak_rate }
+    }
+}
+
+impl Link {
+    /// The capacity and law in force at `time`.
+    pub fn at(&self, time: Duration) -> (Rate, Option<&LawChoice>) {
+        match self.changes.iter().rfind(|change| change.at <= time) {
+            Some(change) => (change.capacity, change.law.as_ref()),
+            None => (self.capacity, self.law.as_ref()),
+        }
+    }
+
+    pub fn highest_capacity(&self) -> Rate {
+        self.changes.iter().map(|change| change.capacity).fold(self.capacity, Rate::max)
+    }
+
+    /// The queue's limit. It always holds a few packets.
+    pub fn buffer_bytes(&self) -> Bytes {
+        self.capacity.over(self.buffer).max(Bytes::FULL_FRAME * 2.0)
+    }
+}
+
+impl Transport {
+    pub fn is_tcp(self) -> bool {
+        matches!(self, Self::Agent | Self::Cubic | Self::Bbr | Self::Dctcp)
+    }
+
+    pub fn is_quic(self) -> bool {
+        matches!(self, Self::QuicCubic | Self::QuicBbr)
+    }
+
+    /// Whether it follows the rate record that its packets carry.
+    pub fn has_record(self) -> bool {
+        matches!(self, Self::Udp | Self::Agent)
+    }
+}
+
+fn opposite(links: &[Link], link: usize) -> Option<usize> {
+    let ways_back = links.iter().rev().map_while(|other| other.reverses);
+    let from_end = ways_back.enumerate().find(|(_, forward)| *forward == link);
+    links[link].reverses.or(from_end.map(|(place, _)| links.len() - 1 - place))
+}

@@ -1,0 +1,9 @@
+//! Quantities with their units, and their spellings in flags and files.
+//!
+//! This crate is internal to router-ctl: its interface may change in any release.
+
+pub mod params;
+mod quantities;
+pub mod text;
+
+pub use quantities::{Bytes, Price, Probability, Rate};

@@ -1,0 +1,57 @@
+//! Quantities as people type them.
+
+use std::time::Duration;
+
+use router_units::text::Spelled;
+use router_units::{Bytes, Probability, Rate};
+
+fn refusal<T: Spelled + std::fmt::Debug>(text: &str) -> String {
+    T::read(text).expect_err(text).to_string()
+}
+
+#[test]
+fn spellings_of_one_rate_agree() {
+    for text in [
+        "40gbit",
+        "40 Gbit/s",
+        "40Gbps",
+        "0.04tbit",
+        " 40Gb/s ",
+        "4e10bit",
+        "40_000MBIT",
+        "40\u{a0}Gbit",
+    ] {
+        assert_eq!(Rate::read(text).map(Rate::bps), Ok(40e9), "{text}");
+    }
+    assert_eq!(Rate::read("1tbit").map(Rate::bps), Ok(1e12));
+    assert_eq!(Rate::read("1mibit").map(Rate::bps), Ok(1_048_576.0));
+}
+
+#[test]
+fn ambiguous_rates_are_named_as_such() {
+    for text in ["100", "100mbps", "100MBps", "100MB/s", "100M", "1,5gbit"] {
+        assert!(refusal::<Rate>(text).contains("ambiguous"), "{text}");
+    }
+    let message = refusal::<Rate>("100mbps");
+    assert!(message.contains("100mbit for bits or 800mbit for bytes"), "{message}");
+}
+
+#[test]
+fn nonsense_is_refused_with_a_remedy() {
+    assert!(refusal::<Rate>("fast").contains("100mbit"));
+    assert!(refusal::<Rate>("NaNgbit").contains("not a rate"));
+    assert!(refusal::<Rate>("1e400bit").contains("not a rate"));
+    assert!(refusal::<Rate>("-1mbit").contains("negative"));
+    assert!(refusal::<Rate>("99tbit").contains("highest"));
+    assert!(refusal::<Duration>("10").contains("no unit"));
+    assert!(refusal::<Probability>("95").contains("0% to 100%"));
+    assert!(refusal::<Bytes>("1mbit").contains("not a size"));
+}
+
+#[test]
+fn values_read_back_as_they_are_spelled() {
+    assert_eq!(Rate::read("1.234567891gbit").unwrap().spell(), "1.234567891gbit");
+    assert_eq!(Duration::read("250 µs").unwrap().spell(), "0.25ms");
+    assert_eq!(Bytes::read("64KiB").unwrap().spell(), "65.536kB");
+    assert_eq!(Probability::read("0.95").unwrap().spell(), "95%");
+}

@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::fs::File;
 use std::io::Read;
 use std::ops::Range;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use router_units::text::{Spelled, suggest};
 use serde::de::DeserializeOwned;
@@ -29,6 +29,7 @@ pub struct Error {
 pub struct Document {
     name: String,
     text: String,
+    folder: Option<PathBuf>,
 }
 
 impl Document {
@@ -37,7 +38,10 @@ impl Document {
         let mut bytes = Vec::new();
         let limit = MAX_FILE_BYTES as u64 + 1;
         match File::open(path).and_then(|file| file.take(limit).read_to_end(&mut bytes)) {
-            Ok(_) => Self::from_bytes(&name, &bytes),
+            Ok(_) => Ok(Self {
+                folder: path.parent().map(Path::to_owned),
+                ..Self::from_bytes(&name, &bytes)?
+            }),
             Err(error) => {
                 Err(Error { file: name, line: None, cause: format!("cannot be read: {error}") })
             }
@@ -46,7 +50,7 @@ impl Document {
 
     /// `name` stands for the file in errors.
     pub fn from_bytes(name: &str, bytes: &[u8]) -> Result<Self, Error> {
-        let mut document = Self { name: name.to_owned(), text: String::new() };
+        let mut document = Self { name: name.to_owned(), text: String::new(), folder: None };
         if bytes.len() > MAX_FILE_BYTES {
             return Err(
                 document.error(format!("is larger than the limit of {} MiB", MAX_FILE_BYTES >> 20))
@@ -58,6 +62,11 @@ impl Document {
 
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    /// What the paths in it are relative to. Text that came from no file may name none.
+    pub fn folder(&self) -> Option<&Path> {
+        self.folder.as_deref()
     }
 
     /// Deserializes the file. Give `T` `deny_unknown_fields`, so that a misspelt key is reported.

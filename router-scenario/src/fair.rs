@@ -26,7 +26,8 @@ pub(crate) struct FairShares<'a> {
 struct Problem {
     counts: Vec<f64>,
     changes_made: usize,
-    /// For each link.
+    /// For each link, as is the next.
+    capacities: Vec<Rate>,
     acknowledgements: Vec<Rate>,
 }
 
@@ -45,9 +46,13 @@ impl<'a> FairShares<'a> {
         let count = |(flow, trace): (&Flow, &FlowTrace)| {
             if flow.arrivals.is_some() { 0.0 } else { trace.running.mean(span.clone()).round() }
         };
+        let capacity = |link: &Link| {
+            link.trace.as_ref().map_or(link.at(middle).0, |trace| trace.mean(span.clone()))
+        };
         let problem = Problem {
             counts: self.scenario.flows.iter().zip(&self.trace.flows).map(count).collect(),
             changes_made: changes.filter(|change| change.at <= middle).count(),
+            capacities: self.scenario.links.iter().map(capacity).collect(),
             acknowledgements: self.acknowledgements(&span),
         };
         let rates = match self.solved.take() {
@@ -71,12 +76,18 @@ impl<'a> FairShares<'a> {
     fn solve(&self, problem: &Problem, time: Duration) -> Vec<Rate> {
         let counts = &problem.counts;
         // Acknowledgements obey no price, so the flows share what those leave.
-        let left = |(link, taken): (&Link, &Rate)| {
-            let whole = resource(link, time);
+        let left = |((link, capacity), taken): ((&Link, &Rate), &Rate)| {
+            let whole = resource(link, *capacity, time);
             Resource { target: (whole.target - *taken).max(whole.target * LEAST_LEFT), ..whole }
         };
-        let resources: Vec<Resource> =
-            self.scenario.links.iter().zip(&problem.acknowledgements).map(left).collect();
+        let resources: Vec<Resource> = self
+            .scenario
+            .links
+            .iter()
+            .zip(&problem.capacities)
+            .zip(&problem.acknowledgements)
+            .map(left)
+            .collect();
         let demands: Vec<Demand<'_>> = (self.scenario.flows.iter().zip(&self.sources).zip(counts))
             .map(|((flow, source), &count)| Demand {
                 path: &flow.path,
@@ -119,9 +130,9 @@ fn terms(scenario: &Scenario, flow: &Flow) -> Terms {
     }
 }
 
-fn resource(link: &Link, time: Duration) -> Resource {
-    let (capacity, Some(law)) = link.at(time) else {
-        return Resource { target: link.at(time).0, pricing: Pricing::Added };
+fn resource(link: &Link, capacity: Rate, time: Duration) -> Resource {
+    let Some(law) = link.at(time).1 else {
+        return Resource { target: capacity, pricing: Pricing::Added };
     };
     let controller = Controller::new(law, capacity, link.buffer);
     let pricing = match controller.signal().stamp {

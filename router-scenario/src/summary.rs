@@ -57,6 +57,7 @@ pub struct Times {
     pub count: usize,
     pub mean: f64,
     pub p50: f64,
+    pub p95: f64,
     pub p99: f64,
 }
 
@@ -68,6 +69,7 @@ pub struct LinkSummary {
     /// The highest load over any round trip, as a part of the capacity.
     pub peak_load: f64,
     pub queue_delay_p50_ms: f64,
+    pub queue_delay_p95_ms: f64,
     pub queue_delay_p99_ms: f64,
     pub packets: u64,
     pub drops: u64,
@@ -131,10 +133,10 @@ impl LinkSummary {
         Self {
             name: link.name.clone(),
             law: link.law.as_ref().map_or("none", |law| law.name()).to_owned(),
-            utilization: trace.carried.sum(span.clone())
-                / trace.capacity.sum(span).max(f64::MIN_POSITIVE),
+            utilization: trace.utilization(span),
             peak_load: trace.peak_load,
             queue_delay_p50_ms: milliseconds(trace.queue_delay(0.5)),
+            queue_delay_p95_ms: milliseconds(trace.queue_delay(0.95)),
             queue_delay_p99_ms: milliseconds(trace.queue_delay(0.99)),
             packets: trace.packets.round() as u64,
             drops: trace.drops.round() as u64,
@@ -153,6 +155,7 @@ impl Times {
             count: times.len(),
             mean: sorted.iter().sum::<f64>() / times.len() as f64,
             p50: at(0.5),
+            p95: at(0.95),
             p99: at(0.99),
         })
     }

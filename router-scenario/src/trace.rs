@@ -56,6 +56,8 @@ pub struct LinkTrace {
     pub carried: Series,
     /// Bytes that could have.
     pub capacity: Series,
+    /// Bytes that the daemon believed could have. Only the testbed has this.
+    pub believed_capacity: Series,
     /// The queueing delay in seconds, times the seconds that it held for.
     pub queue: Series,
     /// The law's price, likewise: the weight that it would let fill the link, or the marking price.
@@ -152,6 +154,7 @@ impl LinkTrace {
             load: series.clone(),
             carried: series.clone(),
             capacity: series.clone(),
+            believed_capacity: series.clone(),
             queue: series.clone(),
             price: series,
             peak_backlog: Bytes::ZERO,
@@ -200,6 +203,11 @@ impl LinkTrace {
         if span.start >= self.omit {
             *self.revenue.get_or_insert(0.0) += revenue;
         }
+    }
+
+    /// What was carried during `span`, as a part of what could have been.
+    pub fn utilization(&self, span: Range<Duration>) -> f64 {
+        self.carried.sum(span.clone()) / self.capacity.sum(span).max(f64::MIN_POSITIVE)
     }
 
     /// The queueing delay that was not exceeded for the part `quantile` of the time.

@@ -4,6 +4,8 @@
 
 pub mod params;
 mod quantities;
+mod range;
 pub mod text;
 
 pub use quantities::{Bytes, Price, Probability, Rate};
+pub use range::RateRange;

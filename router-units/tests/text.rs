@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use router_units::text::Spelled;
-use router_units::{Bytes, Probability, Rate};
+use router_units::{Bytes, Probability, Rate, RateRange};
 
 fn refusal<T: Spelled + std::fmt::Debug>(text: &str) -> String {
     T::read(text).expect_err(text).to_string()
@@ -54,4 +54,22 @@ fn values_read_back_as_they_are_spelled() {
     assert_eq!(Duration::read("250 µs").unwrap().spell(), "0.25ms");
     assert_eq!(Bytes::read("64KiB").unwrap().spell(), "65.536kB");
     assert_eq!(Probability::read("0.95").unwrap().spell(), "95%");
+}
+
+#[test]
+fn a_range_has_two_rates_in_order_or_one() {
+    let range = RateRange::read(" 10 Mbit/s .. 0.12gbit").unwrap();
+    assert_eq!((range.spell().as_str(), range.fixed()), ("10mbit..120mbit", None));
+    assert_eq!(RateRange::read("1.5mbit").unwrap().fixed(), Some(Rate::from_bps(1.5e6)));
+    for (text, expected) in [
+        ("10mbit..", "not a range"),
+        ("..10mbit", "not a range"),
+        ("100kbit...5mbit", "not a range"),
+        ("1mbit..2mbit..3mbit", "not a range"),
+        ("10..120mbit", "without a unit"),
+        ("120mbit..10mbit", "backwards"),
+        ("0..10mbit", "8kbit or more"),
+    ] {
+        assert!(refusal::<RateRange>(text).contains(expected), "{text}");
+    }
 }

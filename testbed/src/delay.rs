@@ -1,13 +1,14 @@
 //! Delay inside one namespace: packets routed into a loop's entry come back out of its exit later.
 //!
-//! With netem a loop is a veth pair. Without, it is a tun device whose packets a thread holds.
+//! With netem a loop is a veth pair. Without, it is a tun device whose packets a thread holds. So
+//! is one whose delay varies, because netem would reorder packets.
 
 use std::collections::VecDeque;
 use std::fs::File;
 use std::io::{Read, Write};
 use std::os::fd::AsFd;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -29,6 +30,10 @@ pub(crate) struct Loop {
     pub exit: String,
 }
 
+/// Sets the delay of a running loop.
+#[derive(Clone)]
+pub(crate) struct Dial(Arc<AtomicU64>);
+
 pub(crate) struct Loops<'a> {
     namespace: &'a Namespace,
     has_netem: bool,
@@ -44,8 +49,21 @@ pub(crate) struct DelayLine {
 
 struct Line {
     tun: File,
-    delay: Duration,
+    delay: Delay,
+    /// No packet overtakes another, whenever it is due.
     held: VecDeque<(Instant, Vec<u8>)>,
+}
+
+enum Delay {
+    Set(Dial),
+    /// Drawn evenly up to `most`, and kept for that long. With a draw for each packet, those behind
+    /// the slowest would wait for it, and a busy line would have a nearly constant delay.
+    Jitter {
+        most: Duration,
+        drawn: Duration,
+        until: Instant,
+        random: fastrand::Rng,
+    },
 }
 
 impl<'a> Loops<'a> {
@@ -61,17 +79,11 @@ impl<'a> Loops<'a> {
         if delay.is_zero() {
             return Ok(None);
         }
+        if !self.has_netem {
+            return Ok(Some(self.add_adjustable(delay)?.0));
+        }
         self.made += 1;
         let (entry, exit) = (format!("delay{}", self.made), format!("delayed{}", self.made));
-        if !self.has_netem {
-            self.lines.push(Line {
-                tun: open_tun(self.namespace, &entry)?,
-                delay,
-                held: VecDeque::new(),
-            });
-            self.namespace.ip(&format!("link set {entry} txqueuelen 10000 up"))?;
-            return Ok(Some(Loop { exit: entry.clone(), entry }));
-        }
         // Without ARP a device addresses frames to itself, so both ends get one address.
         let same = "address 02:00:00:00:00:01";
         self.namespace.ip(&format!(
@@ -84,12 +96,53 @@ impl<'a> Loops<'a> {
         Ok(Some(Loop { entry, exit }))
     }
 
+    pub(crate) fn add_adjustable(&mut self, delay: Duration) -> Result<(Loop, Dial)> {
+        let dial = Dial(Arc::default());
+        dial.set(delay);
+        Ok((self.add_line(Delay::Set(dial.clone()))?, dial))
+    }
+
+    pub(crate) fn add_jitter(&mut self, most: Duration, seed: u64) -> Result<Option<Loop>> {
+        let random = fastrand::Rng::with_seed(seed);
+        let jitter = Delay::Jitter { most, drawn: Duration::ZERO, until: Instant::now(), random };
+        (!most.is_zero()).then(|| self.add_line(jitter)).transpose()
+    }
+
+    fn add_line(&mut self, delay: Delay) -> Result<Loop> {
+        self.made += 1;
+        let entry = format!("delay{}", self.made);
+        let tun = open_tun(self.namespace, &entry)?;
+        self.lines.push(Line { tun, delay, held: VecDeque::new() });
+        self.namespace.ip(&format!("link set {entry} txqueuelen 10000 up"))?;
+        Ok(Loop { exit: entry.clone(), entry })
+    }
+
     pub(crate) fn start(self) -> DelayLine {
         let (stop, lines) = (Arc::new(AtomicBool::new(false)), self.lines);
         let stopped = stop.clone();
         DelayLine {
             stop,
             thread: (!lines.is_empty()).then(|| thread::spawn(move || serve(lines, &stopped))),
+        }
+    }
+}
+
+impl Dial {
+    pub(crate) fn set(&self, delay: Duration) {
+        self.0.store(delay.as_nanos() as u64, Relaxed);
+    }
+}
+
+impl Delay {
+    fn at(&mut self, now: Instant) -> Duration {
+        match self {
+            Self::Set(dial) => Duration::from_nanos(dial.0.load(Relaxed)),
+            Self::Jitter { most, drawn, until, random } => {
+                if now >= *until {
+                    (*drawn, *until) = (most.mul_f64(random.f64()), now + *most);
+                }
+                *drawn
+            }
         }
     }
 }
@@ -130,6 +183,7 @@ fn serve(mut lines: Vec<Line>, stop: &AtomicBool) {
 
 impl Line {
     fn take_in(&mut self, arrived: Instant, spare: &mut Vec<Vec<u8>>) {
+        let due = arrived + self.delay.at(arrived);
         // Bounded, so that a flood on one line cannot make the others late.
         for _ in 0..256 {
             let mut packet = spare.pop().unwrap_or_default();
@@ -138,7 +192,7 @@ impl Line {
                 return spare.push(packet);
             };
             packet.truncate(length);
-            self.held.push_back((arrived + self.delay, packet));
+            self.held.push_back((due, packet));
         }
     }
 

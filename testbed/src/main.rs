@@ -19,7 +19,7 @@ use router_scenario::scenario::{Sizes, Transport};
 use router_units::Bytes;
 use router_units::text::{ParseError, Spelled};
 use testbed::process::built;
-use testbed::run::{run, without_control};
+use testbed::run::{run, run_with_accounts, without_control};
 use testbed::{http, interrupt};
 
 /// Each scenario, and what it shows.
@@ -72,7 +72,7 @@ struct RunOptions {
     /// First run it with no law, and with this TCP in place of the flows that follow one
     #[arg(long, value_name = "cubic|bbr", value_parser = spelled::<Transport>, value_delimiter = ',')]
     baseline: Vec<Transport>,
-    /// Print JSON: as sim does, with any baselines under "baselines"
+    /// Print JSON: as sim does, with any baselines under "baselines", and each link's last status and log under "daemon"
     #[arg(long)]
     json: bool,
     /// Write a page with charts
@@ -140,7 +140,8 @@ fn scenario(options: &RunOptions) -> Result<()> {
         run(&label, without_control(&scenario, *tcp))
     };
     let mut runs = options.baseline.iter().map(baseline).collect::<Result<Vec<_>>>()?;
-    runs.push(run("router-ctl", scenario)?);
+    let (own, accounts) = run_with_accounts("router-ctl", scenario)?;
+    runs.push(own);
     write_files(&runs, options.report.as_deref(), options.csv.as_deref())?;
     let own = &runs[runs.len() - 1].summary;
     if options.json {
@@ -148,8 +149,16 @@ fn scenario(options: &RunOptions) -> Result<()> {
         for (tcp, baseline) in options.baseline.iter().zip(&runs) {
             json["baselines"][tcp.spell()] = serde_json::to_value(&baseline.summary)?;
         }
+        for (link, account) in accounts.iter().enumerate() {
+            json["links"][link]["daemon"] = serde_json::to_value(account)?;
+        }
         return print_json(&json);
     }
+    // The ways back come last, and have no daemon of their own.
+    let routers = runs[0].scenario.links.iter().filter(|link| link.reverses.is_none()).count();
+    (accounts[..routers].iter().flatten().flat_map(|account| account.log.lines()))
+        .filter(|line| line.starts_with("warning"))
+        .for_each(|warning| eprintln!("{warning}"));
     print!(
         "{}",
         if runs.len() > 1 { report::comparison(&runs).to_string() } else { report::text(own) }

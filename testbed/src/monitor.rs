@@ -8,7 +8,8 @@ use router_daemon::status::LinkStatus;
 use router_kernel::netlink::{Netlink, QdiscStats};
 use router_scenario::scenario::Scenario;
 use router_scenario::trace::{BINS, LinkSample, Trace};
-use router_units::Bytes;
+use router_units::{Bytes, Rate};
+use serde::Serialize;
 
 use crate::interrupt::sleep_until;
 use crate::network::Network;
@@ -111,6 +112,14 @@ pub(crate) fn watch_queues(
 /// Each link's status over time.
 pub(crate) struct Statuses(Vec<Vec<(Duration, LinkStatus)>>);
 
+/// What a daemon had to say of one link when the run ended.
+#[derive(Clone, Debug, Serialize)]
+pub struct Account {
+    pub status: LinkStatus,
+    /// Of the whole run. A link and its way back have the same.
+    pub log: String,
+}
+
 pub(crate) fn watch_daemons(
     scenario: &Scenario,
     network: &Network,
@@ -134,6 +143,17 @@ pub(crate) fn watch_daemons(
 }
 
 impl Statuses {
+    pub(crate) fn accounts(self, scenario: &Scenario, network: &Network) -> Vec<Option<Account>> {
+        let account = |(number, mut statuses): (usize, Vec<(Duration, LinkStatus)>)| {
+            let router = &network.routers[scenario.links[number].reverses.unwrap_or(number)];
+            Some(Account {
+                status: statuses.pop()?.1,
+                log: router.daemon.as_ref()?.process.stderr(),
+            })
+        };
+        self.0.into_iter().enumerate().map(account).collect()
+    }
+
     pub(crate) fn add_to(&self, scenario: &Scenario, trace: &mut Trace) {
         for ((statuses, link), trace) in self.0.iter().zip(&scenario.links).zip(&mut trace.links) {
             let mut before = &(Duration::ZERO, LinkStatus::default());
@@ -143,6 +163,8 @@ impl Statuses {
                     status.capacity_bps as f64 / fair_rate.max(1) as f64
                 });
                 trace.price.add(&span, price * (span.end - span.start).as_secs_f64());
+                let believed = Rate::from_bps(status.capacity_bps as f64);
+                trace.believed_capacity.add(&span, believed.over(span.end - span.start).get());
                 trace.add_revenue(&span, status.revenue - before.1.revenue);
                 if span.start >= scenario.omit {
                     let dropped = (status.dropped - before.1.dropped) as f64;

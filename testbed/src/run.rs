@@ -9,6 +9,7 @@ use router_scenario::report::Run;
 use router_scenario::scenario::{Scenario, Transport};
 
 use crate::interrupt::sleep_until;
+pub use crate::monitor::Account;
 use crate::monitor::{watch_daemons, watch_queues};
 use crate::namespace::joined;
 use crate::network::Network;
@@ -24,26 +25,40 @@ pub fn run(label: &str, scenario: Scenario) -> Result<Run> {
     run_beside(label, scenario, |_, _| Ok(()))
 }
 
+/// Also returns, for each link that has a law, what its daemon said.
+pub fn run_with_accounts(label: &str, scenario: Scenario) -> Result<(Run, Vec<Option<Account>>)> {
+    measure(label, scenario, |_, _| Ok(()))
+}
+
 /// `meddle` gets the network and the time of the start, and runs while the flows do.
 pub fn run_beside(
     label: &str,
     scenario: Scenario,
     meddle: impl FnOnce(&Network, Instant) -> Result<()> + Send,
 ) -> Result<Run> {
+    Ok(measure(label, scenario, meddle)?.0)
+}
+
+fn measure(
+    label: &str,
+    scenario: Scenario,
+    meddle: impl FnOnce(&Network, Instant) -> Result<()> + Send,
+) -> Result<(Run, Vec<Option<Account>>)> {
     let watch = |network: &Network, start| {
         thread::scope(|scope| {
             let daemons = scope.spawn(|| watch_daemons(&scenario, network, start));
             let meddling = scope.spawn(|| meddle(network, start));
             let mut trace = watch_queues(&scenario, network, start)?;
-            joined(daemons.join())?.add_to(&scenario, &mut trace);
-            joined(meddling.join()).map(|()| trace)
+            let statuses = joined(daemons.join())?;
+            statuses.add_to(&scenario, &mut trace);
+            joined(meddling.join()).map(|()| (trace, statuses.accounts(&scenario, network)))
         })
     };
-    let (mut trace, outcomes) = run_flows(label, &scenario, watch)?;
+    let ((mut trace, accounts), outcomes) = run_flows(label, &scenario, watch)?;
     for (outcome, trace) in outcomes.into_iter().zip(&mut trace.flows) {
         outcome.add_to(&scenario, trace);
     }
-    Ok(Run::new(label, scenario, trace))
+    Ok((Run::new(label, scenario, trace), accounts))
 }
 
 /// Runs the flows with nothing but `watch` to measure them. Also returns each group's own account.
@@ -63,7 +78,7 @@ pub fn run_flows<T: Send>(
     let start = Instant::now() + LEAD;
     thread::scope(|scope| {
         let watching = scope.spawn(|| watch(&network, start));
-        let changing = scope.spawn(|| make_changes(scenario, &network, start));
+        let changing = scope.spawn(|| network.play(scenario, start));
         let flows: Vec<_> =
             groups.iter_mut().map(|group| scope.spawn(move || group.run(start))).collect();
         show_progress(label, start, scenario.duration)?;
@@ -104,18 +119,6 @@ fn check(scenario: &Scenario) -> Result<()> {
             scenario.name,
             flow.name
         );
-    }
-    Ok(())
-}
-
-fn make_changes(scenario: &Scenario, network: &Network, start: Instant) -> Result<()> {
-    let mut changes: Vec<_> = (scenario.links.iter().zip(&network.routers))
-        .flat_map(|(link, router)| link.changes.iter().map(move |change| (change.at, router)))
-        .collect();
-    changes.sort_by_key(|change| change.0);
-    for (at, router) in changes.into_iter().filter(|change| change.0 < scenario.duration) {
-        sleep_until(start + at)?;
-        router.change(scenario, at)?;
     }
     Ok(())
 }

@@ -5,6 +5,7 @@
 mod alone;
 mod hostile;
 mod laws;
+mod network;
 mod other_stack;
 mod safety;
 mod tcp;

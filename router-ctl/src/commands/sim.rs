@@ -13,6 +13,8 @@ use router_units::text::Spelled;
 
 use super::{print, print_json};
 
+const TESTBED_ONLY: [&str; 3] = ["alone/", "capacity/", "live/"];
+
 #[derive(Args)]
 pub(crate) struct Options {
     /// A scenario file, or the name of a built-in one
@@ -45,7 +47,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     let Some(path) = &options.scenario else {
         let simulated = SCENARIOS
             .iter()
-            .filter(|(name, _)| !name.starts_with("live/") && !name.starts_with("alone/"));
+            .filter(|(name, _)| !TESTBED_ONLY.iter().any(|folder| name.starts_with(folder)));
         return print(
             simulated
                 .map(|(name, text)| format!("{name:<26}{}\n", builtin::description(text)))

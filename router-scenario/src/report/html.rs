@@ -62,7 +62,8 @@ fn section(run: &Run, curves: &[Curve<'_>]) -> io::Result<String> {
     let lines = |quantities: &[Quantity]| -> Vec<Line<'_>> {
         (curves.iter().filter(|curve| quantities.contains(&curve.quantity)))
             .map(|curve| Line {
-                label: (curve.quantity != Quantity::FairRate).then_some(curve.name),
+                label: (!matches!(curve.quantity, Quantity::FairRate | Quantity::Capacity))
+                    .then_some(curve.name),
                 colour: curve.index,
                 points: &curve.points,
             })
@@ -75,6 +76,9 @@ fn section(run: &Run, curves: &[Curve<'_>]) -> io::Result<String> {
         _ => ("Rate (kbit/s)", 1e-3),
     };
     html += &figure("Rate of each flow, with its fair share dashed", axis, scale, run, &rates)?;
+    let capacities = lines(&[Quantity::BelievedCapacity, Quantity::Capacity]);
+    let caption = "The capacity that the daemon believes, with the real one dashed";
+    html += &figure(caption, axis, scale, run, &capacities)?;
     for (quantity, caption, axis, scale) in [
         (Quantity::QueueDelay, "Queue", "Queueing delay (ms)", 1.0),
         (Quantity::ExplicitPrice, "Price", "Price (shares of capacity)", 1.0),

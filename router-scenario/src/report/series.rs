@@ -18,6 +18,8 @@ pub(super) enum Quantity {
     FairRate,
     QueueDelay,
     Load,
+    Capacity,
+    BelievedCapacity,
     /// The capacity over the fair rate.
     ExplicitPrice,
     MarkingPrice,
@@ -40,6 +42,8 @@ impl Quantity {
             Self::FairRate => "fair_rate_bps",
             Self::QueueDelay => "queue_delay_ms",
             Self::Load => "load",
+            Self::Capacity => "capacity_bps",
+            Self::BelievedCapacity => "believed_capacity_bps",
             Self::ExplicitPrice => "price_shares",
             Self::MarkingPrice => "marking_price",
         }
@@ -77,6 +81,15 @@ pub(super) fn curves(run: &Run, most: usize, points: usize) -> Vec<Curve<'_>> {
             Some(trace.queue.mean(span) * 1e3)
         }));
         curves.push(curve(&link.name, index, Quantity::Load, &|_, span| load(trace, span)));
+        if link.told.is_some() || link.trace.is_some() {
+            for (quantity, bytes) in [
+                (Quantity::Capacity, &trace.capacity),
+                (Quantity::BelievedCapacity, &trace.believed_capacity),
+            ] {
+                let bps = |_, span| Some(bytes.mean(span) * 8.0).filter(|bps| *bps > 0.0);
+                curves.push(curve(&link.name, index, quantity, &bps));
+            }
+        }
         if let Some(law) = &link.law {
             let quantity = if law.family() == Family::Marking {
                 Quantity::MarkingPrice

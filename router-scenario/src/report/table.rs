@@ -41,6 +41,7 @@ const LINK_COLUMNS: &[Column<LinkSummary>] = &[
     ("Utilization", |link| Some(percent(link.utilization))),
     ("Peak load", |link| Some(percent(link.peak_load))),
     ("Queue p50", |link| Some(milliseconds(link.queue_delay_p50_ms))),
+    ("Queue p95", |link| Some(milliseconds(link.queue_delay_p95_ms))),
     ("Queue p99", |link| Some(milliseconds(link.queue_delay_p99_ms))),
     ("Drops", |link| Some(link.drops.to_string())),
     ("Revenue", |link| link.revenue.map(|revenue| format!("{revenue:.2}"))),
@@ -66,7 +67,7 @@ pub fn comparison(runs: &[Run]) -> Table {
     let first = &runs[0].summary;
     for (index, link) in first.links.iter().enumerate() {
         for (heading, cell) in LINK_COLUMNS.iter().filter(|(heading, _)| {
-            ["Utilization", "Queue p50", "Queue p99", "Drops"].contains(heading)
+            ["Utilization", "Queue p50", "Queue p95", "Queue p99", "Drops"].contains(heading)
         }) {
             add(format!("{}: {}", link.name, heading.to_lowercase()), &|summary| {
                 cell(&summary.links[index])

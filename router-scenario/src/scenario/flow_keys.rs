@@ -11,7 +11,9 @@ use router_units::text::{Spelled, suggest};
 use router_units::{Bytes, Rate};
 use serde::Deserialize;
 
-use super::{CALL_PAYLOAD_BYTES, CALL_PERIOD, Delays, Flow, Link, Transport, opposite};
+use super::{
+    CALL_PAYLOAD_BYTES, CALL_PERIOD, Delays, Flow, Link, RouteChange, Transport, opposite,
+};
 
 const LONGEST_PATH: usize = 64;
 /// With its Ethernet, IPv4 and UDP headers.
@@ -34,12 +36,22 @@ pub(super) struct FlowKeys {
     size: Option<Field>,
     access_delay: Option<Field>,
     delays: Option<Spanned<Vec<[Field; 2]>>>,
+    #[serde(default)]
+    change: Vec<ChangeKeys>,
+    jitter: Option<Field>,
     transport: Option<Field>,
     ecn: Option<Field>,
     arrivals: Option<Field>,
     sizes: Option<Field>,
     reverse: Option<Field>,
     records: Option<Field>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ChangeKeys {
+    at: Field,
+    access_delay: Field,
 }
 
 /// What a flow's keys refer to.
@@ -60,6 +72,7 @@ impl FlowKeys {
         let transport = document.optional("transport", &self.transport)?.unwrap_or(Transport::Udp);
         let own_rate = (transport == Transport::Call).then(|| CALL_FRAME.per(CALL_PERIOD));
         let delays = self.check_delays(document, network, &path)?;
+        let changes = self.check_changes(document, network, &path)?;
         let flow = Flow {
             name: document.value::<Name>("name", &self.name)?.0,
             path,
@@ -78,6 +91,8 @@ impl FlowKeys {
                 .max()
                 .unwrap_or_default(),
             delays,
+            changes,
+            jitter: document.optional("jitter", &self.jitter)?.unwrap_or_default(),
             transport,
             ecn: document.optional("ecn", &self.ecn)?.unwrap_or(false),
             records: document.optional("records", &self.records)?.unwrap_or(false),
@@ -199,6 +214,29 @@ impl FlowKeys {
         path.iter().rev().map(way_back).collect()
     }
 
+    fn check_changes(
+        &self,
+        document: &Document,
+        network: &Network<'_>,
+        path: &[usize],
+    ) -> Result<Vec<RouteChange>, Error> {
+        let mut changes: Vec<RouteChange> = Vec::new();
+        for keys in &self.change {
+            let at = document.value("at", &keys.at)?;
+            let cause = if self.delays.is_some() {
+                "change: a flow with delays has no access_delay to change"
+            } else if changes.last().is_some_and(|earlier| earlier.at >= at) {
+                "at: list a flow's changes in order of time"
+            } else {
+                let access_delay = document.value("access_delay", &keys.access_delay)?;
+                changes.push(RouteChange { at, base_rtt: network.round_trip(path, access_delay) });
+                continue;
+            };
+            return Err(document.error_at(keys.at.span(), cause));
+        }
+        Ok(changes)
+    }
+
     fn check_delays(
         &self,
         document: &Document,
@@ -220,8 +258,7 @@ impl FlowKeys {
         }
         let mut forward: Duration =
             document.optional("access_delay", &self.access_delay)?.unwrap_or_default();
-        let rtt =
-            (forward + path.iter().map(|&link| network.links[link].delay).sum::<Duration>()) * 2;
+        let rtt = network.round_trip(path, forward);
         let reach = |&link: &usize| {
             let delays = Delays { forward, feedback: rtt - forward };
             forward += network.links[link].delay;
@@ -232,6 +269,10 @@ impl FlowKeys {
 }
 
 impl Network<'_> {
+    fn round_trip(&self, path: &[usize], access_delay: Duration) -> Duration {
+        (access_delay + path.iter().map(|&link| self.links[link].delay).sum::<Duration>()) * 2
+    }
+
     /// What a unit of weight is worth to sources that do not say. All must agree, or weights would
     /// mean nothing. It is chosen so that every link's price stays in the range that marks convey.
     pub(super) fn worth(&self, flows: &[Flow]) -> Rate {

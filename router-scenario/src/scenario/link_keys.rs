@@ -1,5 +1,6 @@
 //! A scenario's `[[link]]` tables.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use router_input::{Document, Error, Field, LawParams, Name, QueueSource, span_or};
@@ -8,7 +9,7 @@ use router_laws::params::Params;
 use router_units::{Probability, Rate};
 use serde::Deserialize;
 
-use super::{Change, Link};
+use super::{CapacityTrace, Change, Link};
 
 const DEFAULT_BUFFER: Duration = Duration::from_millis(40);
 
@@ -17,6 +18,10 @@ const DEFAULT_BUFFER: Duration = Duration::from_millis(40);
 pub(super) struct LinkKeys {
     pub name: Field,
     capacity: Field,
+    trace: Option<Field>,
+    told: Option<Field>,
+    #[serde(default)]
+    outages: Vec<OutageKeys>,
     delay: Option<Field>,
     buffer: Option<Field>,
     law: Option<Field>,
@@ -45,6 +50,13 @@ struct ChangeKeys {
     params: LawParams,
 }
 
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct OutageKeys {
+    at: Field,
+    until: Field,
+}
+
 impl LinkKeys {
     pub(super) fn check(&self, document: &Document) -> Result<Link, Error> {
         let LinkCapacity(capacity) = document.value("capacity", &self.capacity)?;
@@ -57,6 +69,9 @@ impl LinkKeys {
         let mut link = Link {
             name: document.value::<Name>("name", &self.name)?.0,
             capacity,
+            trace: None,
+            told: document.optional("told", &self.told)?,
+            outages: self.outages(document)?,
             delay: document.optional("delay", &self.delay)?.unwrap_or_default(),
             buffer: document.optional("buffer", &self.buffer)?.unwrap_or(DEFAULT_BUFFER),
             law: self.law(document, &Params::new(), &self.params, capacity)?,
@@ -97,7 +112,36 @@ impl LinkKeys {
                 law: self.law(document, &earlier, &keys.params, capacity)?,
             });
         }
-        Ok(link)
+        Ok(Link { trace: self.trace(document)?, ..link })
+    }
+
+    fn trace(&self, document: &Document) -> Result<Option<CapacityTrace>, Error> {
+        let Some(field) = &self.trace else {
+            return Ok(None);
+        };
+        if let Some(capacity) = self.change.iter().find_map(|change| change.capacity.as_ref()) {
+            let cause = "capacity: the link's trace sets its rate, so a change cannot";
+            return Err(document.error_at(capacity.span(), cause));
+        }
+        let name = &field.get_ref().0;
+        (CapacityTrace::load(name, document.folder()).map(Some))
+            .map_err(|fault| document.error_at(field.span(), format!("trace: {name:?} {fault}")))
+    }
+
+    fn outages(&self, document: &Document) -> Result<Vec<Range<Duration>>, Error> {
+        let mut outages: Vec<Range<Duration>> = Vec::new();
+        for keys in &self.outages {
+            let outage = document.value("at", &keys.at)?..document.value("until", &keys.until)?;
+            if outage.is_empty() {
+                return Err(document.error_at(keys.until.span(), "until: give a time after at"));
+            }
+            if outages.last().is_some_and(|earlier| earlier.end >= outage.start) {
+                let cause = "at: begin each outage after the end of the one before";
+                return Err(document.error_at(keys.at.span(), cause));
+            }
+            outages.push(outage);
+        }
+        Ok(outages)
     }
 
     /// The way back of the link with this number, if it has a capacity. It has the same law and
@@ -129,6 +173,9 @@ impl LinkKeys {
             capacity,
             law: resized(&forward.law)?,
             changes: forward.changes.iter().map(change).collect::<Result<_, Error>>()?,
+            trace: None,
+            told: None,
+            outages: Vec::new(),
             loss: Probability::ZERO,
             upstream: false,
             reverses: Some(number),

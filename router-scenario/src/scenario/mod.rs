@@ -1,18 +1,21 @@
 //! A network and its traffic, as a scenario file describes them.
 
+mod capacity_trace;
 mod file;
 mod flow_keys;
 mod link_keys;
 mod random;
 
 use std::num::NonZeroU8;
+use std::ops::Range;
 use std::time::Duration;
 
 use router_input::{Document, Error, Hook, QueueSource};
 use router_laws::link::LawChoice;
 use router_laws::source::{SourceChoice, Terms};
-use router_units::{Bytes, Probability, Rate, spelled_enum};
+use router_units::{Bytes, Probability, Rate, RateRange, spelled_enum};
 
+pub use self::capacity_trace::{CapacityTrace, random_walk};
 pub use self::random::random;
 
 pub const MOST_LINKS: usize = 10_000;
@@ -43,10 +46,16 @@ pub struct Scenario {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Link {
     pub name: String,
+    /// The real rate, until a change or unless there is a trace.
     pub capacity: Rate,
+    pub trace: Option<CapacityTrace>,
+    /// What the daemon is told for the whole run, in place of the capacity and its changes.
+    pub told: Option<RateRange>,
+    /// When nothing crosses in either direction, in order of time.
+    pub outages: Vec<Range<Duration>>,
     /// One way. Acknowledgements take as long to return.
     pub delay: Duration,
-    /// The queue's limit, as a time at the first capacity.
+    /// The queue's limit, as a time at `capacity`. It keeps its bytes when the rate changes.
     pub buffer: Duration,
     /// `None` is a plain FIFO.
     pub law: Option<LawChoice>,
@@ -102,6 +111,10 @@ pub struct Flow {
     pub delays: Vec<Delays>,
     /// The round trip when every queue is empty.
     pub base_rtt: Duration,
+    /// In order of time.
+    pub changes: Vec<RouteChange>,
+    /// The most that its data is held up between its last link and the host beyond.
+    pub jitter: Duration,
     pub transport: Transport,
     /// Whether TCP asks for ECN.
     pub ecn: bool,
@@ -110,6 +123,13 @@ pub struct Flow {
     /// Transfers a second, at random times, in place of `count` flows.
     pub arrivals: Option<f64>,
     pub sizes: Sizes,
+}
+
+/// A flow's round trip from some time on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct RouteChange {
+    pub at: Duration,
+    pub base_rtt: Duration,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -190,12 +210,13 @@ impl Scenario {
 }
 
 impl Link {
-    /// The capacity and law in force at `time`.
+    /// The real rate and the law at `time`.
     pub fn at(&self, time: Duration) -> (Rate, Option<&LawChoice>) {
-        match self.changes.iter().rfind(|change| change.at <= time) {
+        let (capacity, law) = match self.changes.iter().rfind(|change| change.at <= time) {
             Some(change) => (change.capacity, change.law.as_ref()),
             None => (self.capacity, self.law.as_ref()),
-        }
+        };
+        (self.trace.as_ref().map_or(capacity, |trace| trace.at(time)), law)
     }
 
     pub fn highest_capacity(&self) -> Rate {

@@ -51,6 +51,9 @@ fn unmodelled(link: &Link) -> Option<&'static str> {
         (link.loss > Probability::ZERO || !link.qdisc.is_empty(), "loss or a qdisc"),
         (link.reverses.is_some(), "a reverse_capacity"),
         (link.upstream, "its queue upstream"),
+        (link.trace.is_some(), "a trace"),
+        (link.told.is_some(), "a capacity that it is told apart from the real one"),
+        (!link.outages.is_empty(), "outages"),
         (link.trust.as_ref().is_some_and(|trust| trust != "all"), "senders that it does not trust"),
     ]
     .into_iter()
@@ -64,6 +67,8 @@ fn unsupported(scenario: &Scenario, flow: &Flow) -> Option<String> {
         flow.delays.iter().any(|delays| delays.forward + delays.feedback != flow.base_rtt)
             || !flow.delays.is_sorted_by_key(|delays| delays.forward);
     let cause = match flow.transport {
+        _ if !flow.jitter.is_zero() => "has jitter, which only the testbed runs",
+        _ if !flow.changes.is_empty() => "has a route that changes, which only the testbed runs",
         Transport::Constant if flow.records => "ignores its records, which only the testbed runs",
         Transport::Constant => return None,
         Transport::QuicCubic | Transport::QuicBbr => "is QUIC, which only the testbed runs",

@@ -1,5 +1,9 @@
 //! Wrong scenarios.
 
+use std::fs;
+use std::time::Duration;
+
+use router_scenario::builtin;
 use router_sim::model::simulate;
 
 use crate::parse;
@@ -63,6 +67,32 @@ fn a_wrong_scenario_is_told_its_file_line_and_cause() {
             "name = 'one'\ntransport = 'quic-bbr'\nsize = '1MB'",
             "test.toml:7: QUIC flows and calls take no",
         ),
+        (
+            "[[flow]]",
+            "told = '9mbit..1mbit'\n[[flow]]",
+            "test.toml:5: told: \"9mbit..1mbit\" runs back",
+        ),
+        ("[[flow]]", "trace = 'lte'\n[[flow]]", "test.toml:5: trace: \"lte\" is neither a file"),
+        (
+            "[[flow]]",
+            "trace = 'random-walk'\nchange = [{ at = '1s', capacity = '1mbit' }]\n[[flow]]",
+            "test.toml:6: capacity: the link's trace",
+        ),
+        (
+            "[[flow]]",
+            "outages = [{ at = '2s', until = '1s' }]\n[[flow]]",
+            "test.toml:5: until: give a time after",
+        ),
+        (
+            "[[flow]]",
+            "outages = [{ at = '1s', until = '3s' },\n{ at = '2s', until = '4s' }]\n[[flow]]",
+            "test.toml:6: at: begin each outage after",
+        ),
+        (
+            "name = 'one'",
+            "name = 'one'\nchange = [{ at = '1s', access_delay = 0 }, { at = '1s', access_delay = 0 }]",
+            "test.toml:7: at: list a flow's changes in order",
+        ),
         ("'1s'", "1", "test.toml:1: duration: \"1\" has no unit"),
         ("'1s'", &"[".repeat(100_000), "test.toml:1: is nested deeper than the limit"),
         ("'1s'", &" ".repeat(5 << 20), "test.toml: is larger than the limit of 4 MiB"),
@@ -88,6 +118,15 @@ fn what_a_simulator_cannot_do_is_refused_before_it_starts() {
         ),
         ("[[flow]]", "reverse_capacity = '1mbit'\n[[flow]]", "\"core\" has a reverse_capacity"),
         ("[[flow]]", "upstream = true\n[[flow]]", "its queue upstream"),
+        ("[[flow]]", "trace = 'random-walk'\n[[flow]]", "has a trace"),
+        ("[[flow]]", "told = '120mbit'\n[[flow]]", "told apart from the real one"),
+        ("[[flow]]", "outages = [{ at = 0, until = '1ms' }]\n[[flow]]", "has outages"),
+        ("name = 'one'", "name = 'one'\njitter = '1ms'", "has jitter"),
+        (
+            "name = 'one'",
+            "name = 'one'\nchange = [{ at = 0, access_delay = '1ms' }]",
+            "a route that changes",
+        ),
         ("[[flow]]", "trust = 'none'\n[[flow]]", "does not trust"),
         ("[[flow]]", "law = 'none'\n[[flow]]", "crosses no law"),
         ("[[flow]]", "law = 'rem'\n[[flow]]\nsource = 'explicit'", "a source such as log"),
@@ -95,6 +134,16 @@ fn what_a_simulator_cannot_do_is_refused_before_it_starts() {
         let error = simulate(&parse(&GOOD.replace(from, to)).unwrap()).unwrap_err().to_string();
         assert!(error.starts_with("test.toml: ") && error.contains(expected), "{error}");
     }
+}
+
+#[test]
+fn a_trace_is_found_beside_its_scenario() {
+    let folder = tempfile::tempdir().unwrap();
+    let file = folder.path().join("mine.toml");
+    fs::write(&file, GOOD.replace("[[flow]]", "trace = 'line.down'\n[[flow]]")).unwrap();
+    fs::write(folder.path().join("line.down"), "1\n1\n").unwrap();
+    let rate = builtin::load(&file).unwrap().links[0].at(Duration::ZERO).0;
+    assert_eq!(rate.bps().round(), 2.0 * 1514.0 * 8e3);
 }
 
 #[test]

@@ -16,7 +16,7 @@ pub(super) fn text(scenario: &Scenario, number: usize, time: Duration) -> Option
     let directions = [link].into_iter().chain(way_back);
     if link.upstream {
         // As its user would have it, who does not know the provider's buffer.
-        let rates = directions.map(|direction| direction.at(time).0.spell());
+        let rates = directions.map(|direction| told(direction, time));
         let keys = [("iface", "in".to_owned())].into_iter();
         return Some(table(
             keys.chain(["download", "upload"].into_iter().zip(rates)).collect(),
@@ -27,12 +27,21 @@ pub(super) fn text(scenario: &Scenario, number: usize, time: Duration) -> Option
     let own = |(direction, iface): (&Link, &str)| {
         let keys = vec![
             ("iface", iface.to_owned()),
-            ("capacity", direction.at(time).0.spell()),
+            ("capacity", told(direction, time)),
             ("buffer", link.buffer.spell()),
         ];
         table(keys, link, law)
     };
     Some(directions.zip(names(link)).map(own).collect())
+}
+
+/// The capacity that the daemon is given. It never hears of a trace.
+fn told(link: &Link, time: Duration) -> String {
+    match link.told {
+        Some(told) => told.spell(),
+        None if link.trace.is_some() => link.capacity.spell(),
+        None => link.at(time).0.spell(),
+    }
 }
 
 /// What the daemon calls `link` and its way back. A link with a `capacity` has its interface's name.

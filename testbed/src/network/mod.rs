@@ -9,6 +9,7 @@ mod config;
 mod router;
 mod shaper;
 mod steering;
+mod timeline;
 
 use std::net::Ipv4Addr;
 use std::time::Instant;

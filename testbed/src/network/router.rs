@@ -1,5 +1,6 @@
 //! One router, with the queues of its link and of the way back.
 
+use std::fs;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -44,12 +45,16 @@ impl Router {
         Ok(Self { daemon, namespace, shaper, reverse_shaper, number })
     }
 
-    /// Gives the shaper and the daemon what the scenario has for `time`.
-    pub(crate) fn change(&self, scenario: &Scenario, time: Duration) -> Result<()> {
+    /// Gives the shaper what the scenario has for `time`, and the daemon too if it is to be told.
+    pub(super) fn change(&self, scenario: &Scenario, time: Duration) -> Result<()> {
         let link = &scenario.links[self.number];
         self.shaper.set(link, link.at(time).0)?;
-        (self.daemon.iter().zip(config::text(scenario, self.number, time)))
-            .try_for_each(|(daemon, config)| daemon.reload(&config).map(drop))
+        for (daemon, config) in self.daemon.iter().zip(config::text(scenario, self.number, time)) {
+            if fs::read_to_string(daemon.config_path())? != config {
+                daemon.reload(&config)?;
+            }
+        }
+        Ok(())
     }
 
     /// What the daemon says of each direction, with that link's number in the scenario.

@@ -1,5 +1,6 @@
 //! A link's queue: tbf on one interface.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -24,7 +25,7 @@ pub(crate) struct Shaper {
 impl Shaper {
     pub(super) fn add(namespace: &Namespace, device: &str, link: &Link) -> Result<Self> {
         let shaper = Self { namespace: namespace.clone(), device: device.to_owned() };
-        shaper.set(link, link.capacity)?;
+        shaper.set(link, link.at(Duration::ZERO).0)?;
         if !link.qdisc.is_empty() {
             let qdisc = link.qdisc.join(" ");
             namespace.run(&format!("tc qdisc add dev {device} parent 1:1 {qdisc}"))?;
@@ -32,18 +33,28 @@ impl Shaper {
         Ok(shaper)
     }
 
+    /// Takes the rate that a trace has during `span`. Setting tbf fills its bucket, which would add
+    /// up over many short steps, so the rate leaves room for that.
+    pub(super) fn replay(&self, link: &Link, span: Range<Duration>) -> Result<()> {
+        let rate = link.at(span.start).0;
+        // A busy shaper has the tokens for half a frame, on average.
+        let gift = (bucket(rate) - Bytes::FULL_FRAME * 0.5).per(span.end - span.start);
+        self.set(link, (rate - gift).max(rate * 0.5))
+    }
+
     pub(super) fn set(&self, link: &Link, capacity: Rate) -> Result<()> {
-        let (least_bucket, splitting) = if capacity <= FASTEST_SPLITTING {
-            // This peak rate limits nothing, but tbf splits every batch that is larger than `mtu`.
-            (Bytes::FULL_FRAME * 2.0, "peakrate 1tbit mtu 1514")
-        } else {
-            (Bytes::FULL_FRAME * FRAMES_IN_BATCH, "")
-        };
-        let bucket = capacity.over(BUCKET).max(least_bucket).get().round();
+        // This peak rate limits nothing, but tbf splits every batch that is larger than `mtu`.
+        let splitting = if capacity <= FASTEST_SPLITTING { "peakrate 1tbit mtu 1514" } else { "" };
+        let bucket = bucket(capacity).get().round();
         let (rate, limit) = (capacity.bps().round(), link.buffer_bytes().get().round());
         let tbf = format!("tbf rate {rate}bit burst {bucket} limit {limit} {splitting}");
         self.namespace
             .run(&format!("tc qdisc replace dev {} root handle 1: {tbf}", self.device))?;
         Ok(())
     }
+}
+
+fn bucket(rate: Rate) -> Bytes {
+    let least_frames = if rate <= FASTEST_SPLITTING { 2.0 } else { FRAMES_IN_BATCH };
+    rate.over(BUCKET).max(Bytes::FULL_FRAME * least_frames)
 }

@@ -9,13 +9,15 @@ use anyhow::Result;
 use router_scenario::scenario::{Flow, Scenario};
 
 use super::Hosts;
-use crate::delay::{DelayLine, Loop, Loops};
+use crate::delay::{DelayLine, Dial, Loop, Loops};
 use crate::namespace::Namespace;
 
 const FIRST_TABLE: usize = 1000;
 
 pub(super) struct Steering {
     routes: String,
+    /// For each group of flows, if its route changes.
+    dials: Vec<Option<Dial>>,
     _delay_line: DelayLine,
 }
 
@@ -39,7 +41,7 @@ impl Steering {
         // Only a link further on could tell where a delay is. So the last link's goes with the rest
         // of the round trip, on the acknowledgements, which are fewer and smaller.
         let routes: Vec<_> = scenario.flows.iter().map(|flow| routers(scenario, flow)).collect();
-        let mut delays = Vec::new();
+        let (mut delays, mut dials) = (Vec::new(), Vec::new());
         for (number, link) in scenario.links.iter().enumerate() {
             let leads_on = routes.iter().any(|route| leading(route).contains(&number));
             delays.push(loops.add(if leads_on { link.delay } else { Duration::ZERO })?);
@@ -47,7 +49,13 @@ impl Steering {
         for (number, (flow, hosts)) in scenario.flows.iter().zip(hosts).enumerate() {
             let route = &routes[number];
             // This is on the side of the first router's `in`, whichever way the data goes.
-            let rest = loops.add(flow.base_rtt.saturating_sub(between(scenario, route)))?;
+            let rest = flow.base_rtt.saturating_sub(between(scenario, route));
+            let (rest, dial) = match flow.changes.is_empty() {
+                true => (loops.add(rest)?, None),
+                false => Some(loops.add_adjustable(rest)?).unzip(),
+            };
+            dials.push(dial);
+            let jitter = loops.add_jitter(flow.jitter, scenario.seed + number as u64)?;
             let data = (format!("sender{number}"), hosts.receiver_address);
             let acknowledgements = (format!("receiver{number}"), hosts.sender_address);
             let (forth, back) =
@@ -59,12 +67,20 @@ impl Steering {
                 way.cross_forwards(link);
                 way.wait_in(delays[link].as_ref().filter(|_| leading(route).contains(&link)));
             }
+            way.wait_in(jitter.as_ref().filter(|_| !flow.reverse));
             let mut way = tables.way(back);
+            way.wait_in(jitter.as_ref().filter(|_| flow.reverse));
             route.iter().rev().for_each(|&link| way.cross_backwards(link));
             way.wait_in(rest.as_ref().filter(|_| !flow.reverse));
         }
         fabric.ip(&(tables.rules() + &tables.routes))?;
-        Ok(Self { routes: tables.routes, _delay_line: loops.start() })
+        Ok(Self { routes: tables.routes, dials, _delay_line: loops.start() })
+    }
+
+    /// Gives the group with this number another round trip.
+    pub(super) fn reroute(&self, scenario: &Scenario, group: usize, base_rtt: Duration) {
+        let inner = between(scenario, &routers(scenario, &scenario.flows[group]));
+        self.dials[group].iter().for_each(|dial| dial.set(base_rtt.saturating_sub(inner)));
     }
 
     /// Linux forgets the routes of an interface that goes down.

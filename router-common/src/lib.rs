@@ -14,6 +14,7 @@ pub mod agent;
 pub mod datapath;
 pub mod flow;
 pub mod frame;
+pub mod framing;
 pub mod maps;
 pub mod packet;
 pub mod record;

@@ -3,6 +3,7 @@
 use core::mem::offset_of;
 
 use crate::flow::ByteRate;
+use crate::framing::Framing;
 use crate::record::WirePrice;
 use crate::shared::Shared;
 use crate::trust::Trust;
@@ -129,8 +130,9 @@ pub struct Thresholds {
 #[derive(Debug, Default)]
 #[repr(C)]
 pub struct PacketFormat {
-    /// Nonzero on a device with no Ethernet header.
-    pub(crate) starts_at_ip: Shared<u32>,
+    /// A [`Framing`], and in its lowest bit whether the device has no Ethernet header. The fast path
+    /// tests for both at once.
+    layout: Shared<u32>,
     /// How many of `udp_ports` are in use.
     udp_port_count: Shared<u32>,
     /// In network byte order.
@@ -143,7 +145,7 @@ pub struct PacketFormat {
 pub struct PriceWord(pub u64);
 
 /// One CPU's counts for one link. Packets and bytes are those on the wire, so a GSO batch counts
-/// as its segments. All wrap.
+/// as its segments, each with the link's [`Framing`]. All wrap.
 ///
 /// All that an ordinary stamp or count writes is in the first cache line.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -213,7 +215,27 @@ impl PacketFormat {
     const UNUSED: u32 = u32::MAX;
 
     pub fn set_starts_at_ip(&self, starts_at_ip: bool) {
-        self.starts_at_ip.set(starts_at_ip.into());
+        self.layout.set(self.framing().0 | u32::from(starts_at_ip));
+    }
+
+    pub fn set_framing(&self, framing: Framing) {
+        self.layout.set(framing.0 | u32::from(self.starts_at_ip()));
+    }
+
+    #[inline(always)]
+    pub fn framing(&self) -> Framing {
+        Framing(self.layout.get() & !1)
+    }
+
+    #[inline(always)]
+    pub(crate) fn starts_at_ip(&self) -> bool {
+        self.layout.get() & 1 != 0
+    }
+
+    /// Whether its packets are Ethernet frames, and count as long as they are.
+    #[inline(always)]
+    pub(crate) fn is_plain_ethernet(&self) -> bool {
+        self.layout.get() == 0
     }
 
     /// Takes the first [`UDP_PORTS`] of `ports`.

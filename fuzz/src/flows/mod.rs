@@ -73,7 +73,7 @@ fn forward(link: &mut Link<'_>, table: &Slices<'_>, sent: &Sent, packets: u64, n
     };
     let (has_record, ecn) = (packet.record.is_some(), packet.ecn());
     let verdict = match link.forward(&packet, size, link.sender_of(&packet)) {
-        Verdict::Track(place) => link.track(table, (frame, place), size, now),
+        Verdict::Track(place) => link.track(table, (frame, place), size.into(), now),
         verdict => verdict,
     };
     let raised = match verdict {

@@ -4,7 +4,9 @@
 //! the flow's shortest round trip, plus a trim: a part of the *credit*, which is what the share has
 //! earned less what was acknowledged. The trim makes the rate exact whatever the true round trip.
 
-use super::{ByteRate, Flow, Micros};
+use super::{Flow, Micros};
+use crate::frame::forget;
+use crate::framing::Framing;
 use crate::maps::{CERTAIN, Share};
 use crate::packet::Segment;
 use crate::shared::Shared;
@@ -28,6 +30,8 @@ pub(super) struct Credit {
 /// What the link brings to one acknowledgement.
 pub(super) struct Terms<'a> {
     pub share: &'a Share,
+    /// What a full segment of the flow takes on the link.
+    pub full_wire_bytes: u32,
     /// Random, and below [`CERTAIN`].
     pub draw: u32,
     pub now: Micros,
@@ -57,8 +61,8 @@ impl Flow {
     }
 
     #[inline(never)]
-    pub(super) fn earned_window(&self, segment: &Segment, most: u32, rate: ByteRate) -> u32 {
-        let (payload, frame) = self.framing(segment);
+    pub(super) fn earned_window(&self, segment: &Segment, most: u32, terms: &Terms<'_>) -> u32 {
+        let ((payload, frame), rate) = (self.full_segment(segment, terms), terms.share.rate());
         let untrimmed = i64::from(rate.over(self.round_trip.shortest_micros()));
         let trimmed =
             untrimmed + (i64::from(self.credit.bytes.get().cast_signed()) >> TRIM_PART.ilog2());
@@ -93,7 +97,7 @@ impl Flow {
         most: u32,
         terms: &Terms<'_>,
     ) -> u32 {
-        let ((payload, frame), rate) = (self.framing(segment), terms.share.rate());
+        let ((payload, frame), rate) = (self.full_segment(segment, terms), terms.share.rate());
         let credit = i64::from(self.credit.bytes.get().cast_signed())
             + i64::from(rate.over(terms.now.lap(&self.credit.last_earned)))
             - (u64::from(newly) * frame / payload).cast_signed();
@@ -116,14 +120,17 @@ impl Flow {
         if is_out_of_hand { 0 } else { (-reserve - credit) as u32 }
     }
 
-    /// The payload of a full segment, and its size on the wire. Data has the same headers as its
-    /// acknowledgements, and the options come out of the segment.
+    /// Data has the same headers as its acknowledgements.
     #[inline(always)]
-    fn framing(&self, segment: &Segment) -> (u64, u64) {
-        let most = u64::from(self.handshake.segment_bytes());
-        (
-            most.saturating_sub(segment.option_bytes().into()) | 1,
-            (most + u64::from(segment.fixed_header_bytes)) | 1,
-        )
+    pub(super) fn full_wire_bytes(&self, segment: &Segment, framing: Framing) -> u32 {
+        let base = self.handshake.segment_bytes() + u32::from(segment.fixed_header_bytes);
+        forget(if framing == Framing::NONE { base } else { framing.wire_bytes(base) })
+    }
+
+    /// The payload of a full segment, and its size on the wire. The options come out of the segment.
+    #[inline(always)]
+    fn full_segment(&self, segment: &Segment, terms: &Terms<'_>) -> (u64, u64) {
+        let payload = self.handshake.segment_bytes().saturating_sub(segment.option_bytes());
+        (u64::from(payload | 1), u64::from(terms.full_wire_bytes | 1))
     }
 }

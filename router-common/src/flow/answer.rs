@@ -6,7 +6,7 @@ use super::table::{Entry, Standing};
 use super::track::{Absent, Sighting};
 use super::{Key, Nanos, Table};
 use crate::datapath::{Link, count};
-use crate::frame::Frame;
+use crate::frame::{Frame, forget};
 use crate::maps::{Traffic, mode};
 use crate::packet::{Ecn, Packet, Place, Segment};
 use crate::require;
@@ -22,8 +22,11 @@ impl Link<'_> {
         now: Nanos,
     ) -> Option<u16> {
         let key = Key::answered_by(&Packet::headers_at(frame, place)?)?;
-        let mut seen = Sighting::new(key, Traffic::default(), Ecn::NotEct, now);
+        let mut seen = Sighting::new(key, Traffic::default().into(), Ecn::NotEct, now);
         seen.segment.read(frame, place, 0);
+        let (header, uncounted) =
+            (seen.segment.fixed_header_bytes, self.state.format.uncounted_bytes(frame));
+        seen.segment.fixed_header_bytes = forget(header.wrapping_sub(uncounted).into()) as u16;
         let window = self.window_for(table, &seen);
         (window < seen.segment.window).then(|| {
             count(&mut self.counters.windowed, 1);
@@ -93,8 +96,12 @@ impl Link<'_> {
             flow.handshake.note_overrun();
         } else {
             self.refresh(entry, seen, Standing::Established);
-            let terms =
-                Terms { share: &self.state.share, draw: self.random(), now: seen.now.micros() };
+            let terms = Terms {
+                share: &self.state.share,
+                full_wire_bytes: flow.full_wire_bytes(segment, self.state.format.framing()),
+                draw: self.random(),
+                now: seen.now.micros(),
+            };
             let grant = flow.lower_window(segment, &terms);
             count(&mut self.counters.excess_bytes, grant.forgiven_bytes());
             return grant.window();

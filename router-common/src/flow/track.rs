@@ -6,7 +6,8 @@ use super::table::{Entry, Search, Standing};
 use super::{Flow, Key, Micros, Nanos, Table, Told};
 use crate::datapath::{Link, Verdict, count};
 use crate::frame::{Frame, forget};
-use crate::maps::{Rationed, Traffic, mode};
+use crate::framing::Size;
+use crate::maps::{Rationed, mode};
 use crate::packet::{Ecn, Packet, Place, Segment, TCP};
 use crate::record::WireRtt;
 
@@ -19,7 +20,9 @@ pub(super) struct Sighting {
     /// All zeros unless it is TCP.
     pub segment: Segment,
     pub now: Nanos,
+    /// With the link's framing, and without.
     bytes: u32,
+    frame_bytes: u32,
     packets: u32,
     ecn: Ecn,
 }
@@ -31,7 +34,7 @@ impl Link<'_> {
         &mut self,
         table: &impl Table,
         (frame, place): (Frame<'_>, Place),
-        size: Traffic,
+        size: Size,
         now: Nanos,
     ) -> Verdict {
         let Some(packet) = Packet::headers_at(frame, place) else {
@@ -40,11 +43,11 @@ impl Link<'_> {
         let Some(key) = Key::of(&packet) else {
             return Verdict::Pass;
         };
-        let mut seen = Sighting::new(key, size, packet.ecn(), now);
+        let (mut seen, size) = (Sighting::new(key, size, packet.ecn(), now), size.wire);
         // Only the first of a batch's headers is in the buffer.
         let repeated =
             seen.packets.saturating_sub(1).wrapping_mul(place.payload_offset(frame).into());
-        seen.segment.read(frame, place, seen.bytes.saturating_sub(repeated));
+        seen.segment.read(frame, place, seen.frame_bytes.saturating_sub(repeated));
         if place.is_stamped() {
             self.note_stamped(table, &seen);
             return Verdict::Pass;
@@ -109,7 +112,7 @@ impl Link<'_> {
         self.refresh(entry, seen, Standing::Established);
         let is_lowering = self.state.mode.get() & mode::LOWER_WINDOWS != 0;
         if segment.is_bare_acknowledgement()
-            && seen.bytes <= MOST_ACKNOWLEDGEMENT_BYTES
+            && seen.frame_bytes <= MOST_ACKNOWLEDGEMENT_BYTES
             && (is_followed || !is_lowering)
         {
             let is_above_share =
@@ -118,7 +121,7 @@ impl Link<'_> {
             return if is_above_share { judgement } else { Judgement::Within };
         }
         // A window counts only new data, so it cannot hold repeats, or packets that are mostly headers.
-        if !is_lowering || flow.needs_backstop() || used < seen.bytes - seen.bytes / 4 {
+        if !is_lowering || flow.needs_backstop() || used < seen.frame_bytes - seen.frame_bytes / 4 {
             return self.hold(flow, seen);
         }
         self.measure(flow, seen.bytes, now);
@@ -222,8 +225,9 @@ pub(super) enum Absent {
 
 impl Sighting {
     #[inline(always)]
-    pub(super) fn new(key: Key, size: Traffic, ecn: Ecn, now: Nanos) -> Self {
-        let (bytes, packets) = (size.bytes as u32, size.packets as u32);
-        Self { key, segment: Segment::default(), now, bytes, packets, ecn }
+    pub(super) fn new(key: Key, size: Size, ecn: Ecn, now: Nanos) -> Self {
+        let (bytes, packets) = (size.wire.bytes as u32, size.wire.packets as u32);
+        let frame_bytes = size.frame_bytes as u32;
+        Self { key, segment: Segment::default(), now, bytes, frame_bytes, packets, ecn }
     }
 }

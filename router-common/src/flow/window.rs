@@ -178,7 +178,7 @@ impl Flow {
 
         let (edge, scale) = (window.edge.get(), self.handshake.scale());
         let open = lead(edge, segment.acknowledgement).max(0).cast_unsigned();
-        let earned = self.earned_window(segment, most, rate);
+        let earned = self.earned_window(segment, most, terms);
         let least = self.least_window(segment, earned, terms);
         // A sender without SACK counts an acknowledgement as a duplicate only if its window is the same.
         let is_duplicate = newly == 0

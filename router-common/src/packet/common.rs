@@ -22,7 +22,7 @@ pub(super) fn parse<'a, T>(
     format: &PacketFormat,
     then: impl FnOnce(Packet<'a>) -> Option<T>,
 ) -> Option<T> {
-    require(format.starts_at_ip.get() == 0)?;
+    require(format.is_plain_ethernet())?;
     let head = frame.fixed_view::<34>(0)?;
     let (ether_type, ip) = (head.raw::<u16, 12>(), head.part::<14, 20>());
     if ether_type == IPV4.to_be() {

@@ -70,8 +70,8 @@ impl<'a> Packet<'a> {
     }
 
     /// What `then` makes of a packet with untagged Ethernet, a bare IP header, and TCP options as
-    /// Linux lays them out by default, without SACK. This is the programs' fast path, so `then`
-    /// should be inlined.
+    /// Linux lays them out by default, without SACK, on a link without framing. This is the programs'
+    /// fast path, so `then` should be inlined.
     #[inline(always)]
     pub fn if_common<T>(
         frame: Frame<'a>,

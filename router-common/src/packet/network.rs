@@ -2,6 +2,7 @@
 
 use super::{Packet, Unparsed, need, transport};
 use crate::frame::{Frame, merge_paths};
+use crate::framing::Base;
 use crate::maps::PacketFormat;
 
 pub(super) const ETHERNET_LENGTH: u16 = 14;
@@ -30,17 +31,41 @@ pub(super) fn parse<'a>(frame: Frame<'a>, format: &PacketFormat) -> Result<Packe
     }
 }
 
+impl PacketFormat {
+    /// The bytes at the start of `frame` that the link's framing leaves out. Tags are among them, so
+    /// that it does not matter whether the hardware has taken them out.
+    #[inline(always)]
+    pub fn uncounted_bytes(&self, frame: Frame<'_>) -> u16 {
+        if self.framing().terms().base == Base::Frame || self.starts_at_ip() {
+            return 0;
+        }
+        let mut end = ETHERNET_LENGTH;
+        for _ in 0..MOST_VLAN_TAGS {
+            match frame.view::<2>(end - 2) {
+                Some(ether_type) if is_tag(ether_type.u16::<0>()) => end += 4,
+                _ => break,
+            }
+        }
+        merge_paths(end)
+    }
+}
+
+#[inline(always)]
+fn is_tag(ether_type: u16) -> bool {
+    ether_type == VLAN_TAGS[0] || ether_type == VLAN_TAGS[1] || ether_type == VLAN_TAGS[2]
+}
+
 /// The network protocol, as an EtherType, and where its header starts.
 #[inline(always)]
 fn link_layer(frame: Frame<'_>, format: &PacketFormat) -> Result<(u16, u16), Unparsed> {
-    if format.starts_at_ip.get() != 0 {
+    if format.starts_at_ip() {
         let version = need::<1>(frame, 0)?.u8::<0>() >> 4;
         return Ok((if version == 6 { IPV6 } else { IPV4 }, merge_paths(0)));
     }
     let mut ether_type = need::<14>(frame, 0)?.u16::<12>();
     let mut offset = ETHERNET_LENGTH;
     for _ in 0..MOST_VLAN_TAGS {
-        if ether_type != VLAN_TAGS[0] && ether_type != VLAN_TAGS[1] && ether_type != VLAN_TAGS[2] {
+        if !is_tag(ether_type) {
             break;
         }
         ether_type = need::<4>(frame, offset)?.u16::<2>();

@@ -40,7 +40,7 @@ pub(crate) struct Segment {
     pub window: u16,
     /// The maximum segment size, or the protocol's default.
     pub most_bytes: u16,
-    /// All that comes before the options.
+    /// All that comes before the options, and that the link counts.
     pub fixed_header_bytes: u16,
     pub scale: u8,
     flags: u8,

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use router_common::flow::Told;
+use router_common::framing::{Base, Cells, Framing, Terms};
 use router_common::maps::{CERTAIN, Rationed, mode};
 
 use crate::frames::{ACK, FIN, Frame, SYN, TCP};
@@ -54,6 +55,17 @@ pub(crate) fn offer(
 
 fn large(traffic_class: u8) -> Frame {
     Frame { traffic_class, payload: vec![0; 1200], ..Frame::default() }
+}
+
+#[test]
+fn a_floods_share_includes_its_framing() {
+    let mut router = Router::new();
+    let terms = Terms { base: Base::Packet, overhead: 40, minimum: 0, cells: Cells::Atm };
+    router.state.format.set_framing(Framing::new(terms).unwrap());
+    // Each frame of 74 bytes takes three cells.
+    let mut tally = offer(&mut router, 1.0, |_| Frame::default());
+    tally.passed *= 159.0 / 74.0;
+    tally.assert_held_to_its_share();
 }
 
 fn opened() -> (Router, Connection) {

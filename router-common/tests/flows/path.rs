@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use router_common::flow::Told;
+use router_common::framing::Framing;
 
 use crate::ends::{Acknowledgement, Receiver, Sender};
 use crate::frames::{ACK, Frame, SYN, TCP, sack_option, syn_options, timestamp_option};
@@ -37,6 +38,7 @@ pub(crate) struct Setup {
     /// The router's clock at the start.
     pub uptime: Duration,
     pub share_bps: f64,
+    pub framing: Framing,
     /// From the sender to the router, and from there to the receiver.
     pub delays: [Duration; 2],
     /// What is added to each once the handshake is over.
@@ -120,6 +122,7 @@ impl Default for Setup {
             segments: 1000,
             uptime: Duration::from_secs(1000),
             share_bps: 10e6,
+            framing: Framing::NONE,
             delays: [Duration::from_millis(8), Duration::from_millis(2)],
             detours: [Duration::ZERO; 2],
             chances: Chances::default(),
@@ -169,6 +172,7 @@ impl<'a> Path<'a> {
         let mut router = Router::new();
         router.now = setup.uptime;
         router.set_share(setup.share_bps);
+        router.state.format.set_framing(setup.framing);
         Self {
             setup,
             random: Rng::with_seed(setup.seed),

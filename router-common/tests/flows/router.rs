@@ -7,6 +7,7 @@ use router_common::flow::{
     Bucket, ByteRate, Flow, Label, Nanos, SHARED_ENTRIES, Slices, Told, entries_for,
 };
 use router_common::frame::Frame as Bytes;
+use router_common::framing::Size;
 use router_common::maps::{Counters, LinkState, Traffic, mode};
 use router_common::packet::{Ecn, Packet, Place};
 
@@ -73,12 +74,16 @@ impl Router {
     }
 
     pub(crate) fn forward_bytes(&mut self, bytes: &mut [u8]) -> Fate {
-        let (size, now) = (Traffic { packets: 1, bytes: bytes.len() as u64 }, self.clock());
+        let (frame_bytes, now) = (bytes.len() as u64, self.clock());
         let (frame, table) =
             (Bytes::new(bytes), Slices { buckets: &self.buckets, flows: &self.flows });
+        let base = frame_bytes as u32 - u32::from(self.state.format.uncounted_bytes(frame));
+        let wire =
+            Traffic { packets: 1, bytes: self.state.format.framing().wire_bytes(base).into() };
+        let size = Size { wire, frame_bytes };
         let mut link = Link { state: &self.state, counters: &mut self.counters };
         let packet = Packet::parse(frame, &self.state.format).unwrap();
-        let verdict = match link.forward(&packet, size, link.sender_of(&packet)) {
+        let verdict = match link.forward(&packet, wire, link.sender_of(&packet)) {
             Verdict::Track(place) => link.track(&table, (frame, place), size, now),
             verdict => verdict,
         };

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use router_common::flow::Told;
+use router_common::framing::{Base, Cells, Framing, Terms};
 
 use crate::path::{Chances, End, Outcome, Setup};
 
@@ -39,6 +40,7 @@ fn random_setup(seed: u64) -> Setup {
         segments: 600,
         uptime: WRAPS[random.usize(..2)] - Duration::from_millis(random.u64(..1000)),
         share_bps: 10_f64.powf(5.5 + 3.0 * random.f64()),
+        framing: Framing::NONE,
         delays: [(); 2].map(|()| Duration::from_secs_f64(10_f64.powf(-4.0 + 2.6 * random.f64()))),
         detours: [Duration::ZERO; 2],
         chances,
@@ -103,6 +105,25 @@ fn a_flow_whose_scale_is_too_coarse_for_its_share_is_still_held_near_it() {
             let part = setup.run().steady_goodput() / share_bps;
             assert!((0.5..1.3).contains(&part), "{part} of its share: {setup:?}");
         }
+    }
+}
+
+#[test]
+fn a_window_leaves_room_for_the_links_framing() {
+    for (segment_bytes, overhead, cells, wire_bytes) in [
+        (1460, 40, Cells::Atm, 33 * 53),
+        (536, 40, Cells::Atm, 13 * 53),
+        (536, 256, Cells::Ptm, 832 + 13),
+        (200, 0, Cells::None, 240),
+    ] {
+        let framing = Framing::new(Terms { base: Base::Packet, overhead, minimum: 0, cells });
+        let segments = 8_000_000 / u64::from(segment_bytes);
+        let setup = Setup { segment_bytes, segments, ..Setup::default() };
+        let (plain, framed) = (setup.run(), Setup { framing: framing.unwrap(), ..setup }.run());
+        let expected = f64::from(segment_bytes + 54) / f64::from(wire_bytes);
+        let ratio = framed.steady_goodput() / plain.steady_goodput();
+        assert!((ratio / expected - 1.0).abs() < 0.015, "{ratio}, not {expected}");
+        assert_eq!((framed.told, framed.dropped), (Some(Told::Window), 0));
     }
 }
 

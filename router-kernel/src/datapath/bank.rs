@@ -8,6 +8,7 @@ use aya::programs::{Program, ProgramError, SchedClassifier, TestRun, TestRunOpti
 use aya::{Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
 use router_common::flow::entries_for;
+use router_common::framing::Framing;
 use router_common::maps::{LinkState, PriceWord, SLOTS};
 use router_common::record::WirePrice;
 
@@ -137,6 +138,7 @@ impl Bank {
         state.random_step.set(fastrand::u64(..) | 1);
         state.slot.set(slot);
         state.trust.believe_all();
+        state.format.set_framing(Framing::NONE);
         self.forget_flows(slot);
     }
 

@@ -3,7 +3,8 @@
 use aya_ebpf::bindings::{__sk_buff, TC_ACT_UNSPEC};
 use aya_ebpf::helpers::generated::bpf_skb_pull_data;
 use router_common::frame::{Frame, forget_wide};
-use router_common::maps::Traffic;
+use router_common::framing::{Framing, Size};
+use router_common::maps::{PacketFormat, Traffic};
 use router_common::packet::{Place, Unparsed};
 
 /// Lets the interface's other programs and filters run.
@@ -48,13 +49,18 @@ impl Skb {
 
     /// What the buffer becomes when it is cut into segments that each repeat `header` bytes.
     #[inline(always)]
-    pub(crate) fn wire_size(self, header: u32) -> Traffic {
+    pub(crate) fn size(self, format: &PacketFormat, header: u32) -> Size {
         let (packets, bytes) = self.segments_and_bytes(header);
-        Traffic { packets: forget_wide(packets.into()), bytes: forget_wide(bytes.into()) }
+        let (packets, frame_bytes) = (forget_wide(packets.into()), forget_wide(bytes.into()));
+        let bytes = match format.framing() {
+            Framing::NONE => frame_bytes,
+            _ => framed_bytes(self, format, packets, frame_bytes),
+        };
+        Size { wire: Traffic { packets, bytes }, frame_bytes }
     }
 
     #[inline(always)]
-    fn segments_and_bytes(self, header: u32) -> (u32, u32) {
+    pub(crate) fn segments_and_bytes(self, header: u32) -> (u32, u32) {
         let (length, segment) = (self.fields().len, self.fields().gso_size);
         if segment == 0 {
             return (1, length);
@@ -68,6 +74,16 @@ impl Skb {
         let bytes = (length + (segments - 1) * header).max(self.fields().wire_len);
         (segments, bytes)
     }
+}
+
+#[inline(never)]
+fn framed_bytes(skb: Skb, format: &PacketFormat, packets: u64, bytes: u64) -> u64 {
+    // The totals give the length of the repeated headers, with those inside a tunnel.
+    let header = bytes.saturating_sub(skb.fields().len.into()) / packets.saturating_sub(1).max(1);
+    let full_bytes = (header as u32).wrapping_add(skb.fields().gso_size);
+    let uncounted = format.uncounted_bytes(skb.frame()).into();
+    let frames = Traffic { packets, bytes };
+    forget_wide(format.framing().batch_bytes(frames, full_bytes, uncounted).into())
 }
 
 /// A [`Place`] or an [`Unparsed`]. A function in eBPF returns one integer.

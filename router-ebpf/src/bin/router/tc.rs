@@ -72,7 +72,7 @@ fn uncommon(skb: Skb, place: Place) -> Outcome {
     let Some(packet) = Packet::at(skb.frame(), place) else {
         return carry_out(skb, Verdict::Pass);
     };
-    let size = skb.wire_size(packet.payload_offset.into());
+    let size = skb.size(&link.state.format, packet.payload_offset.into()).wire;
     carry_out(skb, link.forward(&packet, size, link.sender_of(&packet)))
 }
 
@@ -85,7 +85,7 @@ fn stamp_batch(skb: Skb, place: Place) -> i32 {
     {
         let payload_offset = packet.payload_offset.into();
         let mut batch = Batch { skb, payload_offset, sender: link.sender_of(&packet) };
-        let others = skb.wire_size(payload_offset).packets as u32 - 1;
+        let others = forget_wide(skb.segments_and_bytes(payload_offset).0.into()) as u32 - 1;
         // SAFETY: the callback takes a `Batch`, which outlives the loop.
         unsafe { bpf_loop(others, stamp_segment as *mut c_void, (&raw mut batch).cast(), 0) };
     }
@@ -97,7 +97,7 @@ fn track(skb: Skb, place: Place) -> i32 {
     let Some(mut link) = crate::link(skb.fields().ifindex) else {
         return CONTINUE;
     };
-    let size = skb.wire_size(place.payload_offset(skb.frame()).into());
+    let size = skb.size(&link.state.format, place.payload_offset(skb.frame()).into());
     carry_out(skb, link.track(&KernelTable, (skb.frame(), place), size, now())) as i32
 }
 
@@ -119,11 +119,13 @@ fn carry_out(skb: Skb, verdict: Verdict) -> Outcome {
 
 #[inline(never)]
 fn unparsed(skb: Skb) -> i32 {
-    let (ifindex, size) = (skb.fields().ifindex, skb.wire_size(0));
-    if let Some(mut link) = crate::link(ifindex) {
-        link.pass_unparsed(size);
-    }
-    debug!(&skb, "interface {}: passed {} bytes unparsed", ifindex, size.bytes);
+    let ifindex = skb.fields().ifindex;
+    let Some(mut link) = crate::link(ifindex) else {
+        return CONTINUE;
+    };
+    let size = skb.size(&link.state.format, 0);
+    link.pass_unparsed(size.wire);
+    debug!(&skb, "interface {}: passed {} bytes unparsed", ifindex, size.frame_bytes);
     CONTINUE
 }
 

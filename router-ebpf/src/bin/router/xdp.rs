@@ -6,8 +6,9 @@ use aya_ebpf::macros::xdp;
 use aya_ebpf::programs::XdpContext;
 use aya_log_ebpf::debug;
 use router_common::datapath::Verdict;
-use router_common::frame::Frame;
-use router_common::maps::Traffic;
+use router_common::frame::{Frame, forget_wide};
+use router_common::framing::{Framing, Size};
+use router_common::maps::{PacketFormat, Traffic};
 use router_common::packet::{Packet, Place};
 
 use crate::table::{KernelTable, now};
@@ -40,7 +41,8 @@ fn track(ctx: XdpContext, place: Place) -> u32 {
     let Some(mut link) = crate::link(ctx.ingress_ifindex() as u32) else {
         return XDP_PASS;
     };
-    outcome(link.track(&KernelTable, (frame(&ctx), place), size(&ctx), now())) as u32
+    let size = size(&ctx, &link.state.format);
+    outcome(link.track(&KernelTable, (frame(&ctx), place), size, now())) as u32
 }
 
 #[inline(never)]
@@ -52,13 +54,13 @@ fn uncommon(ctx: XdpContext) -> u64 {
     match Place::find(frame(&ctx), &link.state.format) {
         Ok(place) => forward(ctx, place.merged()),
         Err(cause) => {
-            let size = size(&ctx);
-            link.pass_unparsed(size);
+            let size = size(&ctx, &link.state.format);
+            link.pass_unparsed(size.wire);
             debug!(
                 &ctx,
                 "interface {}: passed {} bytes unparsed, cause {}",
                 ifindex,
-                size.bytes,
+                size.frame_bytes,
                 cause as u8
             );
             XDP_PASS.into()
@@ -68,9 +70,11 @@ fn uncommon(ctx: XdpContext) -> u64 {
 
 #[inline(never)]
 fn forward(ctx: XdpContext, place: Place) -> u64 {
-    let size = size(&ctx);
-    let link = crate::link(ctx.ingress_ifindex() as u32);
-    let Some((mut link, packet)) = link.zip(Packet::at(frame(&ctx), place)) else {
+    let Some(mut link) = crate::link(ctx.ingress_ifindex() as u32) else {
+        return XDP_PASS.into();
+    };
+    let size = size(&ctx, &link.state.format).wire;
+    let Some(packet) = Packet::at(frame(&ctx), place) else {
         return XDP_PASS.into();
     };
     outcome(link.forward(&packet, size, link.sender_of(&packet)))
@@ -83,9 +87,20 @@ fn frame(ctx: &XdpContext) -> Frame<'_> {
 }
 
 #[inline(always)]
-fn size(ctx: &XdpContext) -> Traffic {
+fn size(ctx: &XdpContext, format: &PacketFormat) -> Size {
     // SAFETY: the context is the kernel's.
-    Traffic { packets: 1, bytes: unsafe { bpf_xdp_get_buff_len(ctx.ctx) } }
+    let frame_bytes = unsafe { bpf_xdp_get_buff_len(ctx.ctx) };
+    let bytes = match format.framing() {
+        Framing::NONE => frame_bytes,
+        _ => framed_bytes(XdpContext::new(ctx.ctx), format, frame_bytes as u32),
+    };
+    Size { wire: Traffic { packets: 1, bytes }, frame_bytes }
+}
+
+#[inline(never)]
+fn framed_bytes(ctx: XdpContext, format: &PacketFormat, bytes: u32) -> u64 {
+    let base = bytes.saturating_sub(format.uncounted_bytes(frame(&ctx)).into());
+    forget_wide(format.framing().wire_bytes(base).into())
 }
 
 /// An action, or the [`Place`] of a packet that goes on to the flow table.

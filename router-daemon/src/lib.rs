@@ -2,6 +2,7 @@
 //!
 //! This crate is internal to router-ctl: its interface may change in any release.
 
+pub mod cautions;
 pub mod config;
 pub mod control;
 pub mod daemon;

@@ -25,6 +25,10 @@ pub struct LinkStatus {
     pub direction: String,
     /// False while the interface is missing.
     pub attached: bool,
+    /// Why it is not attached, or why its automatic capacity is not being followed.
+    pub iface_problem: Option<String>,
+    /// In CAKE's keywords. The load and `bytes` include it.
+    pub framing: String,
     pub law: String,
     pub capacity_bps: u64,
     pub target_bps: u64,
@@ -38,6 +42,8 @@ pub struct LinkStatus {
     pub signal_probability: f64,
     pub marking_price: f64,
     pub queue_delay_ms: f64,
+    /// The backlog of the interface's qdisc, if the default queue has read it in the last second.
+    pub qdisc_backlog_bytes: Option<u64>,
     /// The mean of the latest round trips, from records and from flows with windows.
     pub rtt_ms: Option<f64>,
     pub flows: FlowCounts,

@@ -16,10 +16,12 @@ spelled_enum!(Hook, "a hook", { Tc = "tc", Xdp = "xdp" });
 /// Where the daemon learns the backlog.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum QueueSource {
-    /// Computed from the load and the capacity.
+    /// The virtual queue, and the interface's own qdisc too wherever that can be the link's queue.
     #[default]
+    Auto,
+    /// Computed from the load and the capacity.
     Virtual,
     /// Read from the interface's root qdisc.
     Qdisc,
 }
-spelled_enum!(QueueSource, "a queue", { Virtual = "virtual", Qdisc = "qdisc" });
+spelled_enum!(QueueSource, "a queue", { Auto = "auto", Virtual = "virtual", Qdisc = "qdisc" });

@@ -11,8 +11,6 @@ use toml::Spanned;
 
 use crate::{Document, Error};
 
-const LONGEST_NAME: usize = 100;
-
 /// A string, number or boolean, as text. The quantity's own parser then judges it, so that
 /// `capacity = 100` gets the same advice as `--capacity 100`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -94,12 +92,16 @@ impl<'de> Visitor<'de> for ScalarsVisitor {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Name(pub String);
 
+impl Name {
+    pub const MOST_CHARACTERS: usize = 100;
+}
+
 impl Spelled for Name {
     fn read(text: &str) -> Result<Self, ParseError> {
         let name = text.trim();
         let problem = if name.is_empty() {
             "is empty: give a name"
-        } else if name.chars().count() > LONGEST_NAME {
+        } else if name.chars().count() > Self::MOST_CHARACTERS {
             "is too long: a name has at most 100 characters"
         } else if name.contains(char::REPLACEMENT_CHARACTER) {
             "is in an unknown encoding: save the file as UTF-8"

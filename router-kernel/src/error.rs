@@ -7,7 +7,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub enum Error {
     #[error("missing {missing}: run this with sudo, or grant the capabilities {needed}")]
     Privilege { missing: String, needed: String },
-    #[error("no interface is named {name:?}: {remedy}")]
+    #[error("no interface is named \"{name}\": {remedy}")]
     NoInterface { name: String, remedy: String },
     #[error("{iface} has a link layer (type {kind}) that is neither Ethernet nor bare IP")]
     LinkLayer { iface: String, kind: u16 },
@@ -15,10 +15,8 @@ pub enum Error {
         "another XDP program runs on {iface} in generic mode: move it to native mode, or control the egress with tc"
     )]
     GenericXdp { iface: String },
-    #[error(
-        "the {direction} of {iface} is already controlled by process {pid}: stop that one first"
-    )]
-    Taken { iface: String, direction: &'static str, pid: i32 },
+    #[error("the {direction} of {iface} is already controlled by {holder}: stop that one first")]
+    Taken { iface: String, direction: &'static str, holder: String },
     #[error(
         "{iface} has an ingress qdisc, and this kernel needs clsact in its place: replace it, or \
          use Linux 6.6 or later"

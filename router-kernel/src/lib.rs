@@ -9,6 +9,7 @@ mod error;
 pub mod netlink;
 pub mod objects;
 pub mod privilege;
+pub mod shaping;
 mod syscall;
 
 pub use error::{Error, Result};

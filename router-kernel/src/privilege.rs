@@ -39,10 +39,12 @@ pub fn drop_all_but(also: &[Capability]) -> Result<()> {
     Ok(())
 }
 
-/// Whether the process `pid` may administer networks. One that cannot be inspected counts as able.
+/// Whether the process `pid` has `CAP_NET_ADMIN`. Zero stands for one in another PID namespace, of
+/// which nothing is known.
 pub(crate) fn is_network_admin(pid: i32) -> bool {
-    let held = caps::read(Some(pid), CapSet::Effective);
-    held.map_or(true, |held| held.contains(&Capability::CAP_NET_ADMIN))
+    pid != 0
+        && caps::read(Some(pid), CapSet::Effective)
+            .is_ok_and(|held| held.contains(&Capability::CAP_NET_ADMIN))
 }
 
 fn held() -> Result<CapsHashSet> {

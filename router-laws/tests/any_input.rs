@@ -118,6 +118,7 @@ fn any_measurement() -> impl Strategy<Value = Measurement> {
             requested_weight: numbers[6],
             round_trips: round_trips.map(|(mean, longest)| RoundTrips { mean, longest }),
             backlog: backlog.map(Bytes::new),
+            qdisc_backlog: backlog.is_none().then(|| Bytes::new(numbers[9])),
         })
 }
 

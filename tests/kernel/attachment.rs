@@ -2,10 +2,11 @@
 
 use std::io::{Read, Write};
 use std::os::linux::net::SocketAddrExt;
-use std::os::unix::net::{SocketAddr, UnixStream};
+use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 
 use aya::EbpfLoader;
 use aya::programs::{SchedClassifier, TcAttachType, Xdp, XdpMode};
+use nix::sched::{CloneFlags, unshare};
 use nix::sys::signal::Signal;
 use router_kernel::objects::{BENCH, program};
 use testbed::daemon::Daemon;
@@ -136,6 +137,27 @@ fn a_second_daemon_on_a_link_is_refused() {
         assert_refused(&second, &format!("already controlled by process {}", first.process.id()));
         assert_eq!(price(&line), Some(PRICE));
     }
+}
+
+#[test]
+fn across_pid_namespaces_a_daemon_holds_a_link_and_another_user_cannot() {
+    const NOBODY: u32 = 65534;
+    let line = Line::new().unwrap();
+    let name = format!("router-ctl/{}/egress", line.router.ifindex("out").unwrap());
+    let _squatter = line.router.enter(|| {
+        // SAFETY: the call takes integers. Unlike the library's, it changes only this thread.
+        assert_eq!(unsafe { libc::syscall(libc::SYS_setresuid, NOBODY, NOBODY, NOBODY) }, 0);
+        UnixListener::bind_addr(&SocketAddr::from_abstract_name(&name).unwrap()).unwrap()
+    });
+    line.router.enter(|| {
+        // This thread's children cannot see the test's process.
+        unshare(CloneFlags::CLONE_NEWPID).unwrap();
+        let first = fixed_daemon(&line, HOOKS[0]);
+        assert!(first.process.stderr().contains("something other than a daemon"));
+        let flags = format!("run {} {FIXED} --socket {}2", HOOKS[0], first.socket().display());
+        assert_refused(&router_ctl(&line.router, &flags), "already controlled by another daemon");
+        assert_eq!(first.links().unwrap().iter().filter(|link| link.attached).count(), 1);
+    });
 }
 
 #[test]

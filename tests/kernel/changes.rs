@@ -81,10 +81,13 @@ fn a_reload_moves_one_direction_of_a_line_between_hooks() {
             daemon.reload(&config(hook)).unwrap().trim(),
             "0 added, 0 removed, 1 changed, 1 untouched"
         );
-        eventually("the new hook", || {
-            daemon.link().is_ok_and(|link| link.attached && link.hook == hook)
-        });
         assert_eq!(price(&line), Some(PRICE));
+        assert!(daemon.link().is_ok_and(|link| link.attached && link.hook == hook));
+        let log = daemon.process.stderr();
+        assert!(
+            log.rfind(&format!("under {hook}")).unwrap() < log.rfind("reloaded").unwrap(),
+            "{log}"
+        );
     }
     assert!(daemon.ask("flows --link in-download --json").unwrap().contains("\"flows\": ["));
     let refusal = daemon.ask("flows --link in-uplaod").unwrap_err().to_string();
@@ -99,7 +102,7 @@ fn a_bad_file_is_refused_and_the_running_configuration_stays() {
     let changes = link("out", "tc", "1mbit") + &link("in", "xdp", "1mbit");
     for (config, expected) in [
         (changes.clone() + "capacty = 1", "router.toml:13: unknown key"),
-        (changes.clone() + &link("gone", "tc", "1mbit"), "no interface is named"),
+        (changes.clone() + &link("lo", "tc", "1mbit").replace("1gbit", "auto"), "finds no rate"),
         (changes.clone() + &link("lo", "tc", "1mbit"), "already controlled"),
         (String::new(), "has no [[link]]"),
     ] {

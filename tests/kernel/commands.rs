@@ -110,7 +110,7 @@ fn many_links_are_read_in_one_batch_and_keep_their_own_counts() {
 fn mistakes_get_one_line_and_leave_nothing_attached() {
     let (line, folder) = (Line::new().unwrap(), TempDir::new().unwrap());
     let config = folder.path().join("router.toml");
-    fs::write(&config, "[[link]]\niface = 'out'\ncapacity = '1gbit'\nlaw = 'fixed'\n[[link]]\niface = 'gone'\ncapacity = '1gbit'\n").unwrap();
+    fs::write(&config, "[[link]]\niface = 'out'\ncapacity = '1gbit'\nlaw = 'fixed'\n[[link]]\niface = 'lo'\ncapacity = 'auto'\n").unwrap();
     for (flags, expected) in [
         ("--iface outt --capacity 1gbit", "did you mean out?"),
         ("--iface out --capacity 100mbps", "ambiguous"),
@@ -122,7 +122,7 @@ fn mistakes_get_one_line_and_leave_nothing_attached() {
         ("--iface out --capacity 1gbit --hook xdp --queue qdisc", "virtual queue"),
         ("--iface lo --capacity auto", "give its capacity"),
         (&format!("--iface out --capacity 1gbit --socket {}", config.display()), "not a socket"),
-        (&format!("--config {}", config.display()), "no interface is named \"gone\""),
+        (&format!("--config {}", config.display()), "auto finds no rate for lo"),
     ] {
         let output = router_ctl(&line.router, &format!("run {flags}"));
         assert_refused(&output, expected.trim_start_matches("the "));

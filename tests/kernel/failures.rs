@@ -8,7 +8,7 @@ use testbed::daemon::Daemon;
 use testbed::line::{Line, RIGHT};
 use testbed::process::{Process, built};
 
-use crate::support::{FIXED, HOOKS, PRICE, eventually, fixed_daemon, price};
+use crate::support::{FIXED, HOOKS, PRICE, eventually, fixed_daemon, has_tcx, price};
 
 #[test]
 fn a_killed_daemon_stops_stamping_and_the_next_takes_over() {
@@ -32,6 +32,22 @@ fn a_killed_daemon_stops_stamping_and_the_next_takes_over() {
             (Some(0), String::new())
         );
     }
+}
+
+#[test]
+fn a_killed_daemons_filters_go_even_if_the_next_needs_none() {
+    let line = Line::new().unwrap();
+    let filters = || {
+        let shown = ["ingress", "egress"]
+            .map(|side| line.router.run(&format!("tc filter show dev in {side}")).unwrap());
+        shown.concat().matches("handle 0x524").count()
+    };
+    let mut killed = Daemon::start(&line.router, "--iface in --download 1gbit").unwrap();
+    killed.process.stop(Signal::SIGKILL).unwrap();
+    assert_eq!(filters(), if has_tcx() { 0 } else { 2 });
+    let flags = "--iface in --download 1gbit --hook xdp --param window=off";
+    let _next = Daemon::start(&line.router, flags).unwrap();
+    assert_eq!(filters(), 0);
 }
 
 #[test]

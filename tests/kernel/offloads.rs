@@ -15,7 +15,7 @@ use testbed::process::{Process, built, output};
 
 use crate::support::{HOOKS, PRICE, eventually, fixed_daemon};
 
-fn qdisc_counts(line: &Line) -> QdiscStats {
+pub(crate) fn qdisc_counts(line: &Line) -> QdiscStats {
     let (ifindex, mut found) = (line.router.ifindex("out").unwrap(), QdiscStats::default());
     line.router
         .netlink()
@@ -25,7 +25,7 @@ fn qdisc_counts(line: &Line) -> QdiscStats {
     found
 }
 
-fn transfer(line: &Line, to: &str, megabytes: usize) {
+pub(crate) fn transfer(line: &Line, to: &str, megabytes: usize) {
     let listener = line.right.enter(|| TcpListener::bind((to, 0))).unwrap();
     let mut stream = line.left.enter(|| TcpStream::connect(listener.local_addr()?)).unwrap();
     thread::scope(|scope| {

@@ -10,7 +10,7 @@ use testbed::interrupt::wait_for;
 use testbed::line::{Line, RIGHT};
 use testbed::namespace::Namespace;
 use testbed::probe::{Fate, KINDS, Probe};
-use testbed::process::built;
+use testbed::process::{built, output};
 
 /// The price of 10 Mbit/s, which `FIXED` stamps.
 pub(crate) const PRICE: u32 = 3_276_800;
@@ -95,6 +95,12 @@ pub(crate) fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
 
 pub(crate) fn router_ctl(namespace: &Namespace, words: &str) -> Output {
     namespace.command(built("router-ctl")).args(words.split_whitespace()).output().unwrap()
+}
+
+/// Runs many lines of `tc` in one process.
+#[track_caller]
+pub(crate) fn tc(namespace: &Namespace, lines: &str) {
+    output(namespace.command("tc").args(["-batch", "-"]), &format!("{lines}\n")).unwrap();
 }
 
 /// Checks that the command failed with one line, which holds `expected`.

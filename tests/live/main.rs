@@ -3,6 +3,7 @@
 //! docs/performance.md has the exact figures.
 
 mod alone;
+mod framing;
 mod hostile;
 mod laws;
 mod network;

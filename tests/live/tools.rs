@@ -249,6 +249,11 @@ fn the_control_loop_allocates_nothing() {
         config +=
             &format!("[[link]]\niface = 'spare{number}'\ncapacity = '1gbit'\nlaw = '{law}'\n");
     }
+    // Each packet that is sent below is answered, so this link's backlog is read all the time.
+    line.router.run("tc qdisc add dev in root handle 1: htb default 1").unwrap();
+    line.router.run("tc class add dev in parent 1: classid 1:1 htb rate 1gbit").unwrap();
+    config.insert_str(0, "[[link]]\niface = 'in'\ncapacity = 'auto'\n");
+    let back = line.right.enter(|| std::net::UdpSocket::bind((RIGHT[0], 0))).unwrap();
     fs::write(folder.path().join("router.toml"), config).unwrap();
     // glibc counts every call, and reports at the exit.
     let allocations = |packets: u64| {
@@ -260,6 +265,7 @@ fn the_control_loop_allocates_nothing() {
         daemon.wait_for_log("spare39:").unwrap();
         for _ in 0..packets {
             line.price(RIGHT[0]).unwrap();
+            back.send_to(&[0], (testbed::line::LEFT[0], 9)).unwrap();
             std::thread::sleep(std::time::Duration::from_millis(10));
         }
         daemon.stop(Signal::SIGTERM).unwrap();

@@ -39,11 +39,16 @@ pub(crate) fn run(options: &Options) -> Result<()> {
             .canonicalize()
             .with_context(|| format!("cannot open {}", captures.display()))?;
         settings.push(format!("ROUTER_TEST_CAPTURES={}", captures.display()));
+        // This lists them as ignored, with their reasons.
+        privileged_tests("kernel", &[]).arg("::in_a_guest_").run()?;
     }
     let privileged = |target| {
         let mut tests = privileged_tests(target, &settings);
-        // The test of captures is ignored unless there are some.
-        tests.args(options.captures.as_ref().map(|_| "--include-ignored")).args(&options.filter);
+        // The test of captures is ignored unless there are some. Those for a guest cannot run here.
+        if options.captures.is_some() {
+            tests.args(["--include-ignored", "--skip", "::in_a_guest_"]);
+        }
+        tests.args(&options.filter);
         tests
     };
     build()?;

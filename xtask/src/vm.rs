@@ -115,7 +115,7 @@ fn most_guests() -> Result<usize> {
     Ok(thread::available_parallelism()?.get().min(MOST_GUESTS))
 }
 
-/// Deals the kernel tests out among the guests.
+/// Deals the kernel tests out among the guests. Those named `in_a_guest_…` are ignored elsewhere.
 fn kernel_test_scripts(filters: &[String]) -> Result<Vec<String>> {
     let program = test::program("kernel")?;
     let listed = Command::new(&program).args(["--list", "--format=terse"]).args(filters).read()?;
@@ -125,7 +125,8 @@ fn kernel_test_scripts(filters: &[String]) -> Result<Vec<String>> {
     let script = |guest| {
         let hand: Vec<&str> = names.iter().copied().skip(guest).step_by(guests).collect();
         format!(
-            "try() {{ {} --exact $1 >/run/log 2>&1 && grep '^test .* \\.\\.\\.' /run/log || {{ cat /run/log; false; }}; }}; \
+            "ignored() {{ case $1 in *::in_a_guest_*) echo --include-ignored;; esac; }}; \
+try() {{ {} --exact $1 $(ignored $1) >/run/log 2>&1 && grep '^test .* \\.\\.\\.' /run/log || {{ cat /run/log; false; }}; }}; \
 failed=0; for name in {}; do try $name || try $name || failed=1; done; exit $failed",
             quote(&program),
             hand.join(" ")

@@ -50,6 +50,7 @@ fn as_json(link: &LinkConfig) -> Value {
         "interval_ms": link.interval.as_secs_f64() * 1e3,
         "buffer_ms": link.buffer.as_secs_f64() * 1e3,
         "overhead": link.overhead,
+        "framing": link.framing.map(|keywords| keywords.spell()),
         "udp_ports": link.udp_ports,
         "trust": match &link.trust {
             Trust::All => vec!["0.0.0.0/0".to_owned(), "::/0".to_owned()],
@@ -78,7 +79,10 @@ fn as_toml(link: &LinkConfig) -> String {
         line("queue", &link.queue.spell()),
         line("interval", &link.interval.spell()),
         line("buffer", &link.buffer.spell()),
-        format!("overhead = {}", link.overhead),
+        match link.framing {
+            Some(keywords) => line("framing", &keywords.spell()),
+            None => format!("overhead = {}", link.overhead),
+        },
         format!("udp_ports = {:?}\n", link.udp_ports),
     ]
     .join("\n")

@@ -63,6 +63,11 @@ pub(crate) fn status(options: &StatusOptions) -> Result<()> {
     ]);
     table.rows.extend(status.links.iter().map(row));
     print(table)?;
+    for link in &status.links {
+        if let Some(problem) = &link.iface_problem {
+            print(format_args!("warning: {}: {problem}\n", link.name))?;
+        }
+    }
     let mut flows = Table::new(&[
         "Link",
         "Share",

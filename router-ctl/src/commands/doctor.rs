@@ -5,9 +5,13 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Args;
 use nix::sys::utsname::uname;
-use router_kernel::datapath::{Bank, ProgramKind};
+use router_daemon::cautions::{self, Caution};
+use router_daemon::config::{IfaceName, Keywords};
+use router_kernel::datapath::{Bank, Direction, ProgramKind};
 use router_kernel::netlink::{Interface, Netlink};
+use router_kernel::shaping::{Found, Queueing, Site, Source, Unknown};
 use router_kernel::{cgroup, privilege};
+use router_units::text::Spelled;
 use serde::Serialize;
 use serde_json::json;
 
@@ -19,8 +23,8 @@ const FIRST_WITH_TCX: (u32, u32) = (6, 6);
 #[derive(Args)]
 pub(crate) struct Options {
     /// Also check this interface
-    #[arg(long, value_name = "DEV")]
-    iface: Option<String>,
+    #[arg(long, value_name = "DEV", value_parser = IfaceName::parser(), allow_hyphen_values = true)]
+    iface: Option<IfaceName>,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -46,17 +50,8 @@ enum Verdict {
 /// Exits with a failure if anything would stop the daemon.
 pub(crate) fn run(options: &Options) -> Result<ExitCode> {
     let mut findings = vec![kernel()?, privileges(), programs(), cgroups()];
-    if let Some(name) = &options.iface {
-        let mut netlink = Netlink::open()?;
-        match Interface::named(&netlink.interfaces()?, name) {
-            Ok(found) => findings.extend([
-                interface(found),
-                xdp(found),
-                speed(found, &netlink),
-                qdisc(found, &mut netlink)?,
-            ]),
-            Err(error) => findings.push(Finding::of_error("interface", Verdict::Problem, &error)),
-        }
+    if let Some(IfaceName(name)) = &options.iface {
+        findings.extend(of_interface(name)?);
     }
     if options.json {
         print_json(&json!({ "checks": findings }))?;
@@ -116,6 +111,32 @@ fn cgroups() -> Finding {
     }
 }
 
+fn of_interface(name: &str) -> Result<Vec<Finding>> {
+    let mut netlink = Netlink::open()?;
+    let all = netlink.interfaces()?;
+    let named = match Interface::named(&all, name) {
+        Ok(named) => named,
+        Err(error) => return Ok(vec![Finding::of_error("interface", Verdict::Problem, &error)]),
+    };
+    let site = Site::of(named, Direction::Egress);
+    let queueing = site.queueing(&mut netlink)?;
+    let capacity = site.capacity(&queueing, &netlink);
+    let mut findings = vec![
+        interface(named),
+        xdp(named),
+        speed(named, site.speed(&netlink), capacity),
+        qdisc(&queueing, capacity),
+    ];
+    let may_have_xdp = named.has_native_xdp() != Some(false);
+    let cautions = [
+        cautions::of_xdp(named).filter(|_| may_have_xdp),
+        cautions::of_reach(named, &all),
+        cautions::of_tunnels(&all),
+    ];
+    findings.extend(cautions.into_iter().flatten().map(Finding::of_caution));
+    Ok(findings)
+}
+
 fn interface(interface: &Interface) -> Finding {
     let name = &interface.name;
     match interface.starts_at_ip() {
@@ -148,34 +169,50 @@ fn xdp(interface: &Interface) -> Finding {
     }
 }
 
-fn speed(interface: &Interface, netlink: &Netlink) -> Finding {
-    match interface.speed(netlink) {
-        Some(speed) if interface.kind.is_empty() => Finding::ok("link speed", speed.to_string()),
-        Some(speed) => {
-            Finding::ok("link speed", format!("{speed}, which is nominal for a {}", interface.kind))
+fn speed(
+    interface: &Interface,
+    speed: Result<Found, Unknown>,
+    capacity: Result<Found, Unknown>,
+) -> Finding {
+    let found = match speed {
+        Ok(Found { rate, source: Source::NominalSpeed, .. }) => {
+            format!("{rate}, which is nominal for a {}", interface.kind)
         }
-        None => Finding::new(
-            "link speed",
-            Verdict::Warning,
-            "unknown".to_owned(),
-            "give --capacity a rate, or shape the interface",
-        ),
+        Ok(Found { rate, .. }) => return Finding::ok("link speed", rate.to_string()),
+        Err(Unknown::MadeUpSpeed) => "none: a tun or tap device makes one up".to_owned(),
+        Err(_) => "unknown".to_owned(),
+    };
+    if matches!(capacity, Ok(Found { source: Source::Shaper(_), .. })) {
+        return Finding::ok("link speed", found);
     }
+    let remedy = "give --capacity a rate, or shape the interface";
+    Finding::new("link speed", Verdict::Warning, found, remedy)
 }
 
-fn qdisc(interface: &Interface, netlink: &mut Netlink) -> Result<Finding> {
-    Ok(match (netlink.root_kind(interface.index)?, netlink.shaped_rate(interface.index)?) {
-        (kind, Some(rate)) => {
-            Finding::ok("qdisc", format!("{kind}, shaped to {rate}, which --capacity auto follows"))
-        }
-        (kind, None) if matches!(kind.as_str(), "noqueue" | "") => Finding::new(
-            "qdisc",
-            Verdict::Warning,
+fn qdisc(queueing: &Queueing, capacity: Result<Found, Unknown>) -> Finding {
+    let warning = |found, remedy| Finding::new("qdisc", Verdict::Warning, found, remedy);
+    let Some(root) = queueing.root.filter(|root| root.kind() != "noqueue") else {
+        return warning(
             "none, so its backlog is always zero".to_owned(),
-            "keep the default --queue virtual",
+            "keep the default --queue",
+        );
+    };
+    let shaping = match capacity {
+        Err(Unknown::Qdiscs(obstacle)) => {
+            let found = format!("--capacity auto finds no rate, because {obstacle}");
+            return warning(found, "give --capacity a rate");
+        }
+        Ok(Found { rate, framing, source: Source::Shaper(by) }) => format!(
+            ", shaped to {rate} by {by} with the framing \"{}\", which --capacity auto follows",
+            Keywords(framing).spell()
         ),
-        (kind, None) => Finding::ok("qdisc", kind),
-    })
+        _ => String::new(),
+    };
+    let backlog = match queueing.holds_queue {
+        true => "its backlog is read",
+        false => "its backlog is not read, since packets can wait there while the link is free",
+    };
+    Finding::ok("qdisc", format!("{}{shaping}; {backlog}", root.kind()))
 }
 
 impl Finding {
@@ -194,6 +231,10 @@ impl Finding {
             .split_once(": ")
             .map_or((message.as_str(), None), |(found, remedy)| (found, Some(remedy)));
         Self { check, verdict, found: found.to_owned(), remedy: remedy.map(str::to_owned) }
+    }
+
+    fn of_caution(Caution { subject, found, remedy }: Caution) -> Self {
+        Self::new(subject, Verdict::Warning, found, &remedy)
     }
 
     fn line(&self) -> String {

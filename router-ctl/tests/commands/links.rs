@@ -21,15 +21,13 @@ fn checked(file: &str) -> Value {
 fn each_link_gets_its_name_direction_hook_and_queue() {
     const LINE: &str = "download = '500mbit'; upload = '40mbit'";
     for (keys, expected) in [
-        ("capacity = '1mbit'", "wan0 egress tc virtual 1000000"),
+        ("capacity = '1mbit'", "wan0 egress tc auto 1000000"),
         ("capacity = '1mbit'; hook = 'xdp'", "wan0 ingress xdp virtual 1000000"),
         ("capacity = '1mbit'; direction = 'Ingress'", "wan0 ingress tc virtual 1000000"),
-        ("upload = 'auto'", "wan0-upload egress tc virtual null"),
+        ("capacity = '1mbit'; queue = 'virtual'", "wan0 egress tc virtual 1000000"),
+        ("upload = 'auto'", "wan0-upload egress tc auto null"),
         ("download = '1mbit'; name = 'dsl'", "dsl-download ingress tc virtual 1000000"),
-        (
-            LINE,
-            "wan0-download ingress tc virtual 500000000, wan0-upload egress tc virtual 40000000",
-        ),
+        (LINE, "wan0-download ingress tc virtual 500000000, wan0-upload egress tc auto 40000000"),
         (
             &format!("{LINE}; hook = 'xdp'; queue = 'qdisc'"),
             "wan0-download ingress xdp virtual 500000000, wan0-upload egress tc qdisc 40000000",
@@ -76,6 +74,23 @@ fn trust_is_a_word_a_string_or_a_list() {
 }
 
 #[test]
+fn framing_is_a_string_or_a_list_of_cakes_keywords() {
+    for (keys, expected) in [
+        ("overhead = 24", json!(null)),
+        ("framing = 'raw'", json!("raw")),
+        ("framing = 'DOCSIS'; overhead = 0", json!("overhead 18 mpu 64")),
+        ("framing = ['pppoe-ptm', 'ether-vlan']", json!("overhead 34 ptm")),
+        ("framing = 'conservative overhead=-4, mpu 96'", json!("overhead -4 mpu 96 atm")),
+        ("framing = 'raw ethernet'", json!("raw overhead 38 mpu 84")),
+    ] {
+        let settings = checked(&table(&format!("upload = '1gbit'; {keys}")));
+        assert_eq!(settings["links"][0]["framing"], expected, "{keys}");
+    }
+    let loose = "run --iface absent0 --framing docsis overhead -4 --framing atm --upload 1mbit";
+    assert!(refusal(loose, "").contains("no interface is named"));
+}
+
+#[test]
 fn the_flow_table_has_a_size_for_the_whole_daemon() {
     let link = table("capacity = '1gbit'");
     assert_eq!(checked(&link)["max_flows"], 100_000);
@@ -110,6 +125,12 @@ fn settings_that_do_not_fit_are_refused_as_keys_and_as_flags() {
         ("upload=1gbit hook=xdp", "xdp sees only what arrives"),
         ("capacity=1gbit direction=ingress queue=qdisc", "use the virtual queue"),
         ("download=1gbit queue=qdisc", "use the virtual queue"),
+        ("upload=1gbit framing=docsis overhead=4", "overhead cannot go with framing"),
+        ("upload=1gbit framing=pppoe-pmt", "did you mean pppoe-ptm?"),
+        ("upload=1gbit framing=overhead,257", "needs a number of bytes from -64 to 256"),
+        ("upload=1gbit framing=mpu", "needs a number of bytes from 0 to 256"),
+        ("upload=1gbit framing=overhead,256,docsis", "adds up to more than 256"),
+        ("upload=1gbit framing=", "is empty"),
         ("download=500", "download: \"500\" is ambiguous"),
         ("upload=0mbit", "8kbit or more"),
         ("capacity=1gbit direction=ingres", "did you mean ingress?"),

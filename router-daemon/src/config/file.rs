@@ -6,7 +6,7 @@ use router_input::{Document, Error, Field, LawParams, Scalars, Spanned};
 use router_units::text::Spelled;
 use serde::Deserialize;
 
-use super::{Config, LinkConfig, LinkFlags, Trust};
+use super::{Config, Keywords, LinkConfig, LinkFlags, Trust};
 
 const MOST_LINKS: usize = 4096;
 
@@ -37,6 +37,7 @@ struct LinkKeys {
     interval: Option<Field>,
     buffer: Option<Field>,
     overhead: Option<Field>,
+    framing: Option<Spanned<Scalars>>,
     udp_ports: Option<Spanned<Vec<Field>>>,
     /// Always an error. TOML puts a key here that was added at the end of the file.
     max_flows: Option<Field>,
@@ -107,9 +108,17 @@ impl LinkKeys {
             interval: document.optional("interval", &self.interval)?,
             buffer: document.optional("buffer", &self.buffer)?,
             overhead: document.optional("overhead", &self.overhead)?,
+            framing: self.framing.as_ref().map(|words| framing(document, words)).transpose()?,
             udp_ports: ports.transpose()?,
         })
     }
+}
+
+/// Checks the words here, where their line is known.
+fn framing(document: &Document, words: &Spanned<Scalars>) -> Result<Vec<String>, Error> {
+    Keywords::read(&words.get_ref().0.join(" "))
+        .map(|_| words.get_ref().0.clone())
+        .map_err(|error| document.error_at(words.span(), format!("framing: {error}")))
 }
 
 fn trust(document: &Document, senders: &Spanned<Scalars>) -> Result<Trust, Error> {

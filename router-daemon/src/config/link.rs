@@ -14,7 +14,7 @@ use router_units::Rate;
 use router_units::text::Spelled;
 
 use super::values::{Facing, Interval, Overhead, Port};
-use super::{Capacity, LinkConfig, Trust};
+use super::{Capacity, IfaceName, Keywords, LinkConfig, Trust};
 use crate::flags::{key_and_value, spelled};
 
 const DEFAULT_BUFFER: Duration = Duration::from_millis(100);
@@ -26,8 +26,8 @@ const ANY_CAPACITY: Rate = Rate::from_bps(1e9);
 #[group(id = "link", multiple = true)]
 pub(crate) struct LinkFlags {
     /// The interface to control
-    #[arg(long, value_name = "DEV", value_parser = spelled::<Name>, required_unless_present = "config")]
-    pub(super) iface: Option<Name>,
+    #[arg(long, value_name = "DEV", value_parser = IfaceName::parser(), allow_hyphen_values = true, required_unless_present = "config")]
+    pub(super) iface: Option<IfaceName>,
     /// What the line can carry towards its users, such as 500mbit. Makes the link DEV-download
     #[arg(long, value_name = "RATE", value_parser = spelled::<Capacity>, allow_hyphen_values = true)]
     pub(super) download: Option<Capacity>,
@@ -55,8 +55,8 @@ pub(crate) struct LinkFlags {
     /// A parameter of the law, such as utilization=90%
     #[arg(long, value_name = "KEY=VALUE", value_parser = key_and_value)]
     pub(super) param: Vec<(String, String)>,
-    /// Compute the queue from the load, or read the qdisc's backlog [default: virtual]
-    #[arg(long, value_name = "virtual|qdisc", value_parser = spelled::<QueueSource>)]
+    /// Compute a virtual queue from the load, read the qdisc's backlog, or use both [default: auto]
+    #[arg(long, value_name = "auto|virtual|qdisc", value_parser = spelled::<QueueSource>)]
     pub(super) queue: Option<QueueSource>,
     /// The time between updates [default: 2ms]
     #[arg(long, value_name = "TIME", value_parser = spelled::<Interval>)]
@@ -67,6 +67,9 @@ pub(crate) struct LinkFlags {
     /// Bytes to add to each frame: 24 counts all that Ethernet puts on the wire [default: 0]
     #[arg(long, value_name = "BYTES", value_parser = spelled::<Overhead>, allow_hyphen_values = true)]
     pub(super) overhead: Option<Overhead>,
+    /// What the line makes of each packet, in CAKE's keywords, such as docsis or "pppoe-ptm ether-vlan" [default: raw, or the shaper's under auto]
+    #[arg(long, value_name = "KEYWORD", num_args = 1.., allow_negative_numbers = true)]
+    pub(super) framing: Option<Vec<String>>,
     /// The UDP ports that may carry records [default: 52430]
     #[arg(long, value_name = "PORT,...", value_parser = spelled::<Port>, value_delimiter = ',')]
     pub(super) udp_ports: Option<Vec<Port>>,
@@ -108,7 +111,20 @@ impl LinkFlags {
         if self.udp_ports.as_ref().is_some_and(|ports| ports.len() > UDP_PORTS) {
             return Err(format!("a link watches at most {UDP_PORTS} UDP ports"));
         }
-        sides.iter().map(|side| self.link(side, iface, name.unwrap_or(iface), law)).collect()
+        sides.iter().map(|side| self.link(side, iface, name, law)).collect()
+    }
+
+    fn framing(&self) -> Result<Option<Keywords>, String> {
+        let Some(words) = &self.framing else {
+            return Ok(None);
+        };
+        if self.overhead.is_some_and(|overhead| overhead.0 != 0) {
+            return Err(
+                "overhead cannot go with framing, which has an overhead of its own: remove one"
+                    .to_owned(),
+            );
+        }
+        Keywords::read(&words.join(" ")).map(Some).map_err(|error| format!("framing: {error}"))
     }
 
     fn sides(&self) -> Result<Vec<Side>, &'static str> {
@@ -149,11 +165,13 @@ impl LinkFlags {
     fn link(
         &self,
         side: &Side,
-        iface: &Name,
-        stem: &Name,
+        iface: &IfaceName,
+        name: Option<&Name>,
         law: &LawChoice,
     ) -> Result<LinkConfig, String> {
-        let Name(name) = Name::read(&format!("{}{}", stem.0, side.suffix))
+        let of_iface = || iface.0.chars().take(Name::MOST_CHARACTERS - side.suffix.len()).collect();
+        let stem: String = name.map_or_else(of_iface, |name| name.0.clone());
+        let Name(name) = Name::read(&format!("{stem}{}", side.suffix))
             .map_err(|error| format!("with {} added, the name {error}", side.suffix))?;
         let (hook, queue) = match side.direction {
             Direction::Ingress => (self.hook.unwrap_or_default(), QueueSource::Virtual),
@@ -172,6 +190,7 @@ impl LinkFlags {
             interval: self.interval.map_or(DEFAULT_INTERVAL, |interval| interval.0),
             buffer: self.buffer.unwrap_or(DEFAULT_BUFFER),
             overhead: self.overhead.map_or(0, |overhead| overhead.0),
+            framing: self.framing()?,
             udp_ports: self
                 .udp_ports
                 .as_ref()

@@ -1,6 +1,7 @@
 //! The daemon's settings, from flags or from the configuration file.
 
 mod file;
+mod framing;
 mod link;
 mod trust;
 mod values;
@@ -12,9 +13,10 @@ use router_kernel::datapath::Direction;
 use router_laws::link::LawChoice;
 
 pub use self::file::parse;
+pub use self::framing::Keywords;
 pub(crate) use self::link::LinkFlags;
 pub use self::trust::Trust;
-pub use self::values::{Capacity, MaxFlows};
+pub use self::values::{Capacity, IfaceName, MaxFlows};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
@@ -40,6 +42,8 @@ pub struct LinkConfig {
     pub buffer: Duration,
     /// Bytes added to each packet's length.
     pub overhead: i16,
+    /// Without it, an automatic capacity brings its shaper's.
+    pub framing: Option<Keywords>,
     pub udp_ports: Vec<u16>,
     pub trust: Trust,
 }

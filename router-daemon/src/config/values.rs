@@ -1,7 +1,11 @@
 //! The settings' values, each with its spelling and its range.
 
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
+use clap::builder::{OsStringValueParser, TypedValueParser};
+use router_kernel::netlink::Interface;
 use router_laws::link::LinkCapacity;
 use router_units::text::{ParseError, Spelled};
 use router_units::{Rate, spelled_enum};
@@ -12,6 +16,10 @@ pub enum Capacity {
     /// The rate of the interface's shaper, or else its link speed.
     Auto,
 }
+
+/// Any name of an interface, as [`Interface::spell_name`] writes it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct IfaceName(pub String);
 
 /// What lies beyond an interface, which decides the direction of a download.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -35,6 +43,38 @@ impl Spelled for Capacity {
             Self::Fixed(rate) => rate.spell(),
             Self::Auto => "auto".to_owned(),
         }
+    }
+}
+
+impl IfaceName {
+    /// An alternative name has up to 127 bytes, and each may be spelled with four.
+    const MOST_BYTES: usize = 4 * 127;
+
+    /// For a flag, whose value need not be text.
+    pub fn parser() -> impl TypedValueParser<Value = Self> {
+        OsStringValueParser::new().try_map(|name: OsString| Self::of(name.as_bytes()))
+    }
+
+    fn of(bytes: &[u8]) -> Result<Self, ParseError> {
+        let name = Interface::spell_name(bytes.trim_ascii());
+        match name.len() {
+            0 => Err(ParseError::new(&name, "is empty: give a name")),
+            1..=Self::MOST_BYTES => Ok(Self(name)),
+            _ => Err(ParseError::new(&name, "is too long for the name of an interface")),
+        }
+    }
+}
+
+impl Spelled for IfaceName {
+    fn read(text: &str) -> Result<Self, ParseError> {
+        if text.contains(char::REPLACEMENT_CHARACTER) {
+            return Err(ParseError::new(text, "is in an unknown encoding: save the file as UTF-8"));
+        }
+        Self::of(text.as_bytes())
+    }
+
+    fn spell(&self) -> String {
+        self.0.clone()
     }
 }
 

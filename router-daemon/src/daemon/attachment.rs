@@ -1,27 +1,39 @@
 //! The place where a program is attached: one direction of one interface, which may come and go.
 
 use anyhow::Result;
+use router_common::framing::Framing;
 use router_input::Hook;
-use router_kernel::datapath::{Datapath, Port, ProgramKind};
+use router_kernel::datapath::{Datapath, Placed, Port, ProgramKind};
 use router_kernel::netlink::{Interface, Netlink};
+use router_kernel::shaping::Watcher;
 
+use crate::cautions;
 use crate::config::{LinkConfig, Trust};
 
+/// The daemon's ways into the kernel, which all links share.
+pub(super) struct Kernel {
+    pub datapath: Datapath,
+    pub netlink: Netlink,
+    pub watcher: Watcher,
+}
+
+#[derive(Default)]
 pub(super) struct Attachment {
-    /// As last seen.
-    interface: Interface,
+    /// As last seen, if ever.
+    last_interface: Option<Interface>,
     /// `None` while the interface is missing.
     port: Option<Port>,
 }
 
 impl Attachment {
-    /// With no program yet.
-    pub(super) fn at(interface: &Interface) -> Self {
-        Self { interface: interface.clone(), port: None }
+    /// The one that the program is on.
+    pub(super) fn interface(&self) -> Option<&Interface> {
+        self.port.as_ref().and(self.last_interface.as_ref())
     }
 
-    pub(super) fn interface(&self) -> &Interface {
-        &self.interface
+    /// The interface's latest name.
+    pub(super) fn iface<'a>(&'a self, config: &'a LinkConfig) -> &'a str {
+        self.last_interface.as_ref().map_or(&config.iface, |interface| &interface.name)
     }
 
     pub(super) fn port(&self) -> Option<&Port> {
@@ -37,30 +49,46 @@ impl Attachment {
         &mut self,
         config: &LinkConfig,
         interface: &Interface,
-        datapath: &mut Datapath,
-        netlink: &mut Netlink,
-    ) -> Result<&Port> {
-        let kind = match config.hook {
-            Hook::Tc => ProgramKind::Tc,
-            Hook::Xdp => ProgramKind::Xdp,
+        Kernel { datapath, netlink, .. }: &mut Kernel,
+    ) -> Result<()> {
+        self.port = Some(datapath.attach(netlink, interface, config.direction, kind(config))?);
+        self.last_interface = Some(interface.clone());
+        self.warn_of_hook(config);
+        Ok(())
+    }
+
+    /// All that can fail in a change to the hook of `config`. Nothing changes until [`Self::hand_over`].
+    pub(super) fn prepare_hook(
+        &self,
+        config: &LinkConfig,
+        Kernel { datapath, netlink, .. }: &mut Kernel,
+    ) -> Result<Option<Placed>> {
+        let Some((port, interface)) = self.port().zip(self.interface()) else {
+            return Ok(None);
         };
-        let port = datapath.attach(netlink, interface, config.direction, kind)?;
-        self.interface = interface.clone();
-        Ok(self.port.insert(port))
+        Ok(datapath.prepare_hook(port, netlink, interface, kind(config))?)
     }
 
-    pub(super) fn detach(&mut self) {
-        self.port = None;
+    pub(super) fn hand_over(&mut self, successor: Placed, config: &LinkConfig) {
+        if let Some(port) = &mut self.port {
+            port.hand_over(successor);
+        }
+        self.warn_of_hook(config);
     }
 
-    /// Gives the programs all of `config` that is not the law's signal.
+    pub(super) fn set_framing(&self, framing: Framing) {
+        self.port
+            .iter()
+            .for_each(|port| port.with_state(|state| state.format.set_framing(framing)));
+    }
+
+    /// Gives the programs all of `config` but the law's signal and the framing.
     pub(super) fn configure(
         &mut self,
         config: &LinkConfig,
-        datapath: &mut Datapath,
-        netlink: &mut Netlink,
+        Kernel { datapath, netlink, .. }: &mut Kernel,
     ) {
-        let Some(port) = &mut self.port else {
+        let Some((port, interface)) = self.port.as_mut().zip(self.last_interface.as_ref()) else {
             return;
         };
         port.with_state(|state| {
@@ -75,34 +103,37 @@ impl Attachment {
         if !config.law.lowers_windows() {
             port.detach_answers();
         } else if !port.sees_answers()
-            && let Err(error) = datapath.attach_answers(port, netlink, &self.interface)
+            && let Err(error) = datapath.attach_answers(port, netlink, interface)
         {
             log::warn!("{}: TCP gets marks and drops in place of windows: {error}", config.name);
         }
     }
 
-    /// Takes note of what has become of the interface with this index. `name` is for the log.
+    /// Takes note of what has become of the interface, which a list gave as `listed`. Only the
+    /// kernel's word that it is gone detaches the program. `name` is for the log.
     pub(super) fn follow(
         &mut self,
         name: &str,
-        present: Option<&Interface>,
+        listed: Option<&Interface>,
         netlink: &mut Netlink,
-    ) {
-        let Some(port) = &self.port else {
-            return;
+    ) -> router_kernel::Result<()> {
+        let Some((port, last)) = self.port.as_ref().zip(self.last_interface.as_mut()) else {
+            return Ok(());
+        };
+        let present = match listed {
+            Some(listed) => Some(listed.clone()),
+            None => netlink.interface(last.index)?,
         };
         match present {
-            Some(interface) if port.is_attached(netlink) => {
-                if interface.name != self.interface.name {
-                    log::info!("{name}: {} is now named {}", self.interface.name, interface.name);
+            Some(interface) if port.is_attached(netlink)? => {
+                if interface.name != last.name {
+                    log::info!("{name}: {} is now named {}", last.name, interface.name);
                 }
-                self.interface = interface.clone();
+                *last = interface;
             }
-            _ => {
-                log::warn!("{name}: {} is gone; waiting for it to come back", self.interface.name);
-                self.detach();
-            }
+            _ => self.port = None,
         }
+        Ok(())
     }
 
     /// The interface with the configured name, or else with the last one.
@@ -111,7 +142,22 @@ impl Attachment {
         config: &LinkConfig,
         interfaces: &'a [Interface],
     ) -> Option<&'a Interface> {
-        let named = |name: &String| interfaces.iter().find(|interface| interface.name == *name);
-        named(&config.iface).or_else(|| named(&self.interface.name))
+        Interface::find(interfaces, &config.iface)
+            .or_else(|| Interface::find(interfaces, self.iface(config)))
+    }
+
+    fn warn_of_hook(&self, config: &LinkConfig) {
+        if self.port().is_some_and(|port| port.kind() == ProgramKind::Xdp)
+            && let Some(caution) = self.interface().and_then(cautions::of_xdp)
+        {
+            log::warn!("{}: {caution}", config.name);
+        }
+    }
+}
+
+fn kind(config: &LinkConfig) -> ProgramKind {
+    match config.hook {
+        Hook::Tc => ProgramKind::Tc,
+        Hook::Xdp => ProgramKind::Xdp,
     }
 }

@@ -2,18 +2,21 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
+use router_common::framing::Framing;
 use router_input::QueueSource;
-use router_kernel::datapath::{Datapath, Direction, Port, publish};
+use router_kernel::datapath::{Placed, Port, publish};
 use router_kernel::netlink::{Interface, Netlink};
 use router_laws::link::{Controller, Signal};
 use router_units::text::Spelled;
 use router_units::{Bytes, Price, Rate};
 
-use super::attachment::Attachment;
+use super::attachment::{Attachment, Kernel};
 use super::flows::LinkFlows;
 use super::meter::Meter;
-use crate::config::{Capacity, LinkConfig};
+use super::sensing::{Sensing, Sizing};
+use crate::cautions;
+use crate::config::{Capacity, Keywords, LinkConfig};
 use crate::status::LinkStatus;
 
 /// An update this late means that the daemon was frozen. The signal may have expired meanwhile, so
@@ -24,7 +27,12 @@ pub(super) struct Link {
     config: LinkConfig,
     /// The configured capacity, or the one last set through the control socket.
     capacity: Capacity,
+    /// `None` until an automatic capacity is first found.
+    sizing: Option<Sizing>,
     attachment: Attachment,
+    sensing: Sensing,
+    /// Why it is not attached, or does not follow its automatic capacity.
+    problem: Option<String>,
     controller: Controller,
     meter: Meter,
     last_tick: Instant,
@@ -32,25 +40,54 @@ pub(super) struct Link {
 }
 
 impl Link {
-    pub(super) fn attach(
-        config: LinkConfig,
-        interface: &Interface,
-        datapath: &mut Datapath,
-        netlink: &mut Netlink,
-    ) -> Result<Self> {
+    /// Not yet attached.
+    pub(super) fn new(config: LinkConfig, netlink: &mut Netlink) -> Result<Self> {
         config.log_warnings();
-        let capacity = find_capacity(netlink, config.capacity, &config, interface)?;
-        let mut link = Self {
-            controller: Controller::new(&config.law, capacity, config.buffer),
+        let sizing = Sizing::find(config.capacity, &config, None, netlink)?;
+        let rate = sizing.map_or(Price::WIRE_MAX.rate(), |sizing| sizing.rate);
+        Ok(Self {
+            controller: Controller::new(&config.law, rate, config.buffer),
             capacity: config.capacity,
             config,
-            attachment: Attachment::at(interface),
+            sizing,
+            attachment: Attachment::default(),
+            sensing: Sensing::default(),
+            problem: None,
             meter: Meter::default(),
             last_tick: Instant::now(),
             due: Instant::now(),
-        };
-        link.connect(interface, datapath, netlink)?;
-        Ok(link)
+        })
+    }
+
+    /// Starts afresh on `interface`, which is one of `all`.
+    pub(super) fn attach(
+        &mut self,
+        interface: &Interface,
+        all: &[Interface],
+        kernel: &mut Kernel,
+    ) -> Result<()> {
+        let found = Sizing::find(self.capacity, &self.config, Some(interface), &mut kernel.netlink);
+        // An interface that comes back keeps the capacity that it had, until it shows another.
+        let sizing = found.or_else(|unknown| self.sizing.map(Some).ok_or(unknown))?;
+        self.attachment.attach(&self.config, interface, kernel)?;
+        if let Some(caution) = cautions::of_reach(interface, all) {
+            log::warn!("{}: {caution}", self.config.name);
+        }
+        if let Some(sizing) = sizing {
+            self.controller = Controller::new(&self.config.law, sizing.rate, self.config.buffer);
+            self.resize(sizing);
+        }
+        self.watch(kernel);
+        self.start(kernel);
+        Ok(())
+    }
+
+    /// Keeps `problem` for `status`, and logs it if it is new.
+    fn report(&mut self, problem: String) {
+        if self.problem.as_ref() != Some(&problem) {
+            log::warn!("{}: {problem}", self.config.name);
+            self.problem = Some(problem);
+        }
     }
 
     pub(super) fn config(&self) -> &LinkConfig {
@@ -59,10 +96,6 @@ impl Link {
 
     pub(super) fn attachment(&self) -> &Attachment {
         &self.attachment
-    }
-
-    pub(super) fn interface(&self) -> &Interface {
-        self.attachment.interface()
     }
 
     pub(super) fn is_attached(&self) -> bool {
@@ -78,7 +111,7 @@ impl Link {
     }
 
     /// Observes, runs the law, and publishes.
-    pub(super) fn tick(&mut self, origin: Instant, backlog_of: impl Fn(u32) -> Bytes) {
+    pub(super) fn tick(&mut self, origin: Instant, backlog_of: impl Fn(u32) -> Option<Bytes>) {
         // The counters are from now, however long the qdiscs and the other links took.
         let (now, interval) = (Instant::now(), self.config.interval);
         let elapsed = now - std::mem::replace(&mut self.last_tick, now);
@@ -86,7 +119,8 @@ impl Link {
         let into_interval =
             Duration::from_nanos(((now - origin).as_nanos() % interval.as_nanos()) as u64);
         self.due = now + (interval - into_interval);
-        let Some(port) = self.attachment.port() else {
+        let Some((port, interface)) = self.attachment.port().zip(self.attachment.interface())
+        else {
             return;
         };
         let totals = port.totals();
@@ -95,7 +129,9 @@ impl Link {
             let mut measured = self.meter.read(&totals, state, elapsed, self.config.overhead);
             measured.requested_weight = seen.pending_weight().into();
             measured.backlog = (self.config.queue == QueueSource::Qdisc)
-                .then(|| backlog_of(self.attachment.interface().index));
+                .then(|| backlog_of(interface.index))
+                .flatten();
+            measured.qdisc_backlog = self.sensing.fresh_backlog(measured.packets, now);
             if elapsed < interval + FROZEN_AFTER {
                 self.controller.update(&measured);
             }
@@ -106,12 +142,12 @@ impl Link {
     }
 
     /// Takes new settings for the same interface and direction, and returns whether they differ.
-    /// A new hook leaves the link detached, because only one program can hold its claim.
+    /// `successor` is the program for a new hook.
     pub(super) fn reconfigure(
         &mut self,
         config: LinkConfig,
-        datapath: &mut Datapath,
-        netlink: &mut Netlink,
+        successor: Option<Placed>,
+        kernel: &mut Kernel,
     ) -> bool {
         if config == self.config {
             return false;
@@ -122,85 +158,96 @@ impl Link {
             self.controller.retune(&self.config.law, self.config.buffer);
         }
         if before.capacity != self.config.capacity
-            && let Err(error) = self.set_capacity(self.config.capacity, netlink)
+            && let Err(error) = self.set_capacity(self.config.capacity, kernel)
         {
             log::warn!("{error}");
         }
-        if before.hook != self.config.hook {
-            self.attachment.detach();
-            self.meter.stop();
+        self.watch(kernel);
+        if let Some(successor) = successor {
+            self.attachment.hand_over(successor, &self.config);
+            self.start(kernel);
+        } else {
+            self.configure(kernel);
+            self.due = Instant::now();
         }
-        self.attachment.configure(&self.config, datapath, netlink);
-        self.due = Instant::now();
         true
     }
 
+    /// Returns the rate, unless that must wait for the interface.
     pub(super) fn set_capacity(
         &mut self,
         capacity: Capacity,
-        netlink: &mut Netlink,
-    ) -> Result<Rate> {
-        let rate = find_capacity(netlink, capacity, &self.config, self.interface())?;
+        kernel: &mut Kernel,
+    ) -> Result<Option<Rate>> {
+        let interface = self.attachment.interface();
+        let sizing = Sizing::find(capacity, &self.config, interface, &mut kernel.netlink)?;
         self.capacity = capacity;
-        self.resize(rate);
-        Ok(rate)
+        sizing.into_iter().for_each(|sizing| self.resize(sizing));
+        self.watch(kernel);
+        Ok(sizing.map(|sizing| sizing.rate))
     }
 
-    pub(super) fn tend(&mut self, netlink: &mut Netlink) {
-        self.attachment.port().into_iter().for_each(Port::turn_away_rivals);
-        // An interface that is down has no speed, and keeps the capacity that it had.
-        if self.capacity == Capacity::Auto
-            && self.is_attached()
-            && let Ok(rate) = find_capacity(netlink, Capacity::Auto, &self.config, self.interface())
-        {
-            self.resize(rate);
+    pub(super) fn follow_capacity(&mut self) {
+        match self.attachment.interface().and_then(|present| self.sensing.new_sizing(present)) {
+            None => {}
+            Some(Ok(sizing)) => self.resize(sizing),
+            Some(Err(unknown)) => {
+                self.report(format!("staying at {}: {unknown}", self.controller.capacity()));
+            }
         }
     }
 
-    /// Takes note of what has become of the interface with this link's index.
-    pub(super) fn follow_interface(&mut self, present: Option<&Interface>, netlink: &mut Netlink) {
+    /// Takes note of what has become of its interface, which a list gave as `listed`.
+    pub(super) fn follow_interface(
+        &mut self,
+        listed: Option<&Interface>,
+        netlink: &mut Netlink,
+    ) -> router_kernel::Result<()> {
         let was_attached = self.is_attached();
-        self.attachment.follow(&self.config.name, present, netlink);
+        self.attachment.follow(&self.config.name, listed, netlink)?;
         if was_attached && !self.is_attached() {
             self.meter.stop();
+            self.sensing = Sensing::default();
+            let iface = self.attachment.iface(&self.config);
+            self.report(format!("{iface} is gone; waiting for it to come back"));
         }
+        Ok(())
     }
 
     /// Attaches to the interface with the configured name, or with the last one, if there is one.
-    pub(super) fn reattach(
-        &mut self,
-        interfaces: &[Interface],
-        datapath: &mut Datapath,
-        netlink: &mut Netlink,
-    ) {
-        let Some(interface) = self.attachment.successor(&self.config, interfaces) else {
-            return;
-        };
-        self.controller =
-            Controller::new(&self.config.law, self.controller.capacity(), self.config.buffer);
-        if let Err(error) = self.connect(interface, datapath, netlink) {
-            log::warn!("{}: {error:#}", self.config.name);
+    pub(super) fn reattach(&mut self, interfaces: &[Interface], kernel: &mut Kernel) {
+        if let Some(interface) = self.attachment.successor(&self.config, interfaces)
+            && let Err(error) = self.attach(interface, interfaces, kernel)
+        {
+            self.wait(&error);
         }
+    }
+
+    pub(super) fn wait(&mut self, cause: &anyhow::Error) {
+        self.report(format!("waiting for {}: {cause:#}", self.attachment.iface(&self.config)));
     }
 
     pub(super) fn status(&self) -> LinkStatus {
         let (signal, capacity) = (self.controller.signal(), self.controller.capacity());
         let (plain, counted) = (signal.marking.plain, self.meter.status());
         let chance = 1.0 - (1.0 - plain.police.get()) * (1.0 - plain.mark_classic.get());
+        let bps = |rate: Rate| self.sizing.map(|_| rate.bps().round() as u64);
         LinkStatus {
             name: self.config.name.clone(),
-            iface: self.interface().name.clone(),
+            iface: self.attachment.iface(&self.config).to_owned(),
             hook: self
                 .attachment
                 .port()
                 .map_or(self.config.hook.spell(), |port| port.kind().name().to_owned()),
             direction: self.config.direction.name().to_owned(),
             attached: self.is_attached(),
+            iface_problem: self.problem.clone(),
+            framing: Keywords(self.framing()).spell(),
             law: self.config.law.name().to_owned(),
-            capacity_bps: capacity.bps().round() as u64,
-            target_bps: self.controller.target().bps().round() as u64,
-            fair_rate_bps: signal.fair_rate().map(|rate| rate.bps().round() as u64),
-            share_bps: signal.share.map(|share| share.rate.bps().round() as u64),
+            capacity_bps: bps(capacity).unwrap_or(0),
+            target_bps: bps(self.controller.target()).unwrap_or(0),
+            fair_rate_bps: signal.fair_rate().and_then(bps),
+            share_bps: signal.share.and_then(|share| bps(share.rate)),
             signal_probability: if signal.share.is_some() {
                 counted.signal_probability
             } else {
@@ -208,6 +255,7 @@ impl Link {
             },
             marking_price: signal.marking_price,
             queue_delay_ms: self.controller.backlog().time_at(capacity).as_secs_f64() * 1e3,
+            qdisc_backlog_bytes: self.sensing.shown_backlog().map(|backlog| backlog.get() as u64),
             ..counted
         }
     }
@@ -219,36 +267,47 @@ impl Link {
         Some(LinkFlows { name: self.config.name.clone(), table, slot, share: share.rate })
     }
 
-    fn connect(
-        &mut self,
-        interface: &Interface,
-        datapath: &mut Datapath,
-        netlink: &mut Netlink,
-    ) -> Result<()> {
-        let port = self.attachment.attach(&self.config, interface, datapath, netlink)?;
+    /// Puts a program that has just been attached to work.
+    fn start(&mut self, kernel: &mut Kernel) {
+        self.configure(kernel);
+        let Some(port) = self.attachment.port() else {
+            return;
+        };
         self.meter.restart(port.totals());
-        let hook = port.kind().name();
-        self.attachment.configure(&self.config, datapath, netlink);
-        if let Some(port) = self.attachment.port() {
-            let signal = signal_for(port, &self.controller);
-            port.with_state(|state| publish(state, &signal, state.price_word()));
-        }
+        let signal = signal_for(port, &self.controller);
+        port.with_state(|state| publish(state, &signal, state.price_word()));
         let (config, place) = (&self.config, self.config.direction.name());
         let (law, capacity) = (config.law.name(), self.controller.capacity());
-        log::info!(
-            "{}: {law} at {capacity} on the {place} of {}, under {hook}",
-            config.name,
-            interface.name
-        );
+        let (iface, hook) = (self.attachment.iface(config), port.kind().name());
+        log::info!("{}: {law} at {capacity} on the {place} of {iface}, under {hook}", config.name);
         self.last_tick = Instant::now();
         self.due = self.last_tick + self.config.interval;
-        Ok(())
     }
 
-    fn resize(&mut self, capacity: Rate) {
-        if capacity != self.controller.capacity() {
-            log::info!("{}: capacity {capacity}", self.config.name);
-            self.controller.resize(capacity);
+    fn configure(&mut self, kernel: &mut Kernel) {
+        self.attachment.set_framing(self.framing());
+        self.attachment.configure(&self.config, kernel);
+    }
+
+    fn watch(&mut self, kernel: &Kernel) {
+        if let Some(interface) = self.attachment.interface() {
+            self.sensing = Sensing::of(interface, &self.config, self.capacity, &kernel.watcher);
+        }
+    }
+
+    fn framing(&self) -> Framing {
+        self.sizing.map_or(Framing::NONE, |sizing| sizing.framing(&self.config))
+    }
+
+    fn resize(&mut self, sizing: Sizing) {
+        sizing.explain(self.sizing.replace(sizing), &self.config);
+        self.attachment.set_framing(self.framing());
+        if self.is_attached() {
+            self.problem = None;
+        }
+        if sizing.rate != self.controller.capacity() {
+            log::info!("{}: capacity {}", self.config.name, sizing.rate);
+            self.controller.resize(sizing.rate);
         }
     }
 }
@@ -257,25 +316,4 @@ fn signal_for(port: &Port, controller: &Controller) -> Signal {
     let mut signal = controller.signal();
     signal.share.iter_mut().for_each(|share| share.lowers_windows &= port.sees_answers());
     signal
-}
-
-/// The rate that `capacity` stands for. A shaper counts only at egress, where it acts.
-pub(super) fn find_capacity(
-    netlink: &mut Netlink,
-    capacity: Capacity,
-    config: &LinkConfig,
-    interface: &Interface,
-) -> Result<Rate> {
-    if let Capacity::Fixed(rate) = capacity {
-        return Ok(rate);
-    }
-    let shaped = match config.direction {
-        Direction::Egress => netlink.shaped_rate(interface.index)?,
-        Direction::Ingress => None,
-    };
-    let rate =
-        shaped.or_else(|| interface.speed(netlink)).map(|rate| rate.max(Price::WIRE_MAX.rate()));
-    rate.with_context(|| {
-        format!("{} has neither a shaper nor a known link speed: give its capacity", interface.name)
-    })
 }

@@ -3,15 +3,20 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use hdrhistogram::Histogram;
-use router_kernel::datapath::Datapath;
-use router_kernel::netlink::{Interface, Netlink};
+use router_kernel::datapath::{Datapath, Placed, Port};
+use router_kernel::netlink::{Failures, Interface, Netlink, QdiscStats};
+use router_kernel::shaping::Watcher;
 use router_units::Bytes;
 use router_units::text::suggest;
 
+use super::attachment::Kernel;
 use super::flows::{self, LinkFlows};
-use super::link::{Link, find_capacity};
+use super::link::Link;
+use super::placement::{Place, match_running, place};
+use super::sensing::Sizing;
+use crate::cautions;
 use crate::config::{Capacity, Config, LinkConfig};
 use crate::status::{Status, Ticks};
 
@@ -19,12 +24,14 @@ use crate::status::{Status, Ticks};
 const HEARTBEAT: Duration = Duration::from_millis(100);
 const TENDED_PER_HEARTBEAT: usize = 4;
 const BLIND_LOOK_PERIOD: Duration = Duration::from_secs(2);
+const RETRY_AFTER: Duration = Duration::from_millis(200);
 const LONGEST_LATENESS_US: u64 = 3_600_000_000;
 
 pub(super) struct Links {
     links: Vec<Link>,
-    datapath: Datapath,
-    netlink: Netlink,
+    kernel: Kernel,
+    failures: Failures,
+    has_told_of_tunnels: bool,
     /// Links with equal intervals are due together, because all count from this.
     origin: Instant,
     next_heartbeat: Instant,
@@ -41,8 +48,13 @@ impl Links {
         let now = Instant::now();
         Ok(Self {
             links: Vec::new(),
-            datapath: Datapath::new(most_flows),
-            netlink: Netlink::open()?,
+            kernel: Kernel {
+                datapath: Datapath::new(most_flows),
+                netlink: Netlink::open()?,
+                watcher: Watcher::start()?,
+            },
+            failures: Failures::default(),
+            has_told_of_tunnels: false,
             origin: now,
             next_heartbeat: now,
             next_look: None,
@@ -53,75 +65,57 @@ impl Links {
         })
     }
 
-    /// Finds what is wrong with `configs` on this machine, without privileges or side effects.
-    pub(super) fn check(&mut self, configs: &[LinkConfig]) -> Result<()> {
-        let interfaces = self.netlink.interfaces()?;
-        for config in configs {
-            find_capacity(
-                &mut self.netlink,
-                config.capacity,
-                config,
-                Interface::named(&interfaces, &config.iface)?,
-            )?;
-        }
-        Ok(())
-    }
-
     /// Makes the links those of `configs`, or fails and changes nothing. Returns what changed.
     pub(super) fn apply(&mut self, config: Config) -> Result<String> {
-        let (configs, running_flows) = (config.links, self.datapath.most_flows());
+        let (configs, running_flows) = (config.links, self.kernel.datapath.most_flows());
         ensure!(
             config.max_flows == running_flows,
             "max_flows cannot change from {running_flows} while the daemon runs: restart it"
         );
-        let interfaces = self.netlink.interfaces()?;
-        let kept: Vec<Option<usize>> = self.match_running(&configs, &interfaces)?;
+        let interfaces = self.kernel.netlink.interfaces()?;
+        let kept = match_running(&configs, &self.links, &interfaces)?;
         let running = self.links.len();
-        if let Err(error) = self.prepare(&configs, &kept, &interfaces) {
-            self.links.truncate(running);
-            return Err(error);
-        }
+        let successors = (configs.iter().zip(&kept))
+            .map(|(config, kept)| self.prepare(config, *kept, &interfaces))
+            .collect::<Result<Vec<_>>>()
+            .inspect_err(|_| self.links.truncate(running))?;
         let mut added = self.links.split_off(running).into_iter();
         let mut before: Vec<Option<Link>> = self.links.drain(..).map(Some).collect();
         let (new, mut retuned) = (added.len(), 0);
-        for (config, kept) in configs.into_iter().zip(kept) {
+        for ((config, kept), successor) in configs.into_iter().zip(kept).zip(successors) {
             let Some(mut link) = kept.and_then(|index| before[index].take()) else {
                 self.links.extend(added.next());
                 continue;
             };
-            retuned += usize::from(link.reconfigure(config, &mut self.datapath, &mut self.netlink));
+            retuned += usize::from(link.reconfigure(config, successor, &mut self.kernel));
             self.links.push(link);
         }
         let removed = before.iter().flatten().count();
         for link in before.into_iter().flatten() {
             log::info!("{}: removed", link.config().name);
             drop(link);
-            self.run_due()?;
+            self.run_links()?;
         }
-        if self.links.iter().any(|link| !link.is_attached()) {
-            self.look_at_interfaces_by(Instant::now());
+        self.tell_of_tunnels(&interfaces);
+        let untouched = self.links.len() - new - retuned;
+        let changes =
+            format!("{new} added, {removed} removed, {retuned} changed, {untouched} untouched");
+        let waiting = self.links.iter().filter(|link| !link.is_attached()).count();
+        if waiting == 0 {
+            return Ok(changes);
         }
-        Ok(format!(
-            "{new} added, {removed} removed, {retuned} changed, {} untouched",
-            self.links.len() - new - retuned
-        ))
+        self.look_at_interfaces_by(Instant::now());
+        Ok(format!("{changes}; {waiting} waiting for an interface, as status shows"))
     }
 
     /// Does all that is due, and returns when the next thing is.
     pub(super) fn run_due(&mut self) -> Result<Instant> {
-        let now = Instant::now();
-        if let Some(earliest) = self.links.iter().map(Link::due).min().filter(|due| *due <= now) {
-            self.lateness_us.saturating_record((now - earliest).as_micros() as u64);
-            self.total_lateness += now - earliest;
-            self.tick(now)?;
-        }
-        if now >= self.next_heartbeat {
-            self.next_heartbeat = now + HEARTBEAT;
-            self.datapath.heartbeat()?;
-            self.tend_a_few(now);
-        }
-        if self.next_look.take_if(|look| *look <= now).is_some() {
-            self.look_at_interfaces()?;
+        self.run_links()?;
+        if self.next_look.take_if(|look| *look <= Instant::now()).is_some() {
+            let looked = self.look_at_interfaces();
+            if self.failures.tolerate(looked).is_none() {
+                self.look_at_interfaces_by(Instant::now() + RETRY_AFTER);
+            }
         }
         Ok(self
             .links
@@ -131,13 +125,30 @@ impl Links {
             .fold(self.next_heartbeat, Instant::min))
     }
 
-    /// The checks that no event prompts. They cost a netlink dump each, so links take turns.
+    /// The part of that which moves no link, and so may run in the middle of a reload.
+    fn run_links(&mut self) -> Result<()> {
+        let now = Instant::now();
+        if let Some(earliest) = self.links.iter().map(Link::due).min().filter(|due| *due <= now) {
+            self.lateness_us.saturating_record((now - earliest).as_micros() as u64);
+            self.total_lateness += now - earliest;
+            self.tick(now);
+        }
+        if now >= self.next_heartbeat {
+            self.next_heartbeat = now + HEARTBEAT;
+            self.kernel.datapath.heartbeat()?;
+            self.links.iter_mut().for_each(Link::follow_capacity);
+            self.tend_a_few(now);
+        }
+        Ok(())
+    }
+
+    /// The checks that no event prompts. They cost a system call each, so links take turns.
     fn tend_a_few(&mut self, now: Instant) {
         for _ in 0..self.links.len().min(TENDED_PER_HEARTBEAT) {
             self.last_tended = (self.last_tended + 1) % self.links.len();
-            let link = &mut self.links[self.last_tended];
-            link.tend(&mut self.netlink);
-            if link.attachment().can_detach_unnoticed() {
+            let attachment = self.links[self.last_tended].attachment();
+            attachment.port().into_iter().for_each(Port::turn_away_rivals);
+            if attachment.can_detach_unnoticed() {
                 self.look_at_interfaces_by(now + BLIND_LOOK_PERIOD);
             }
         }
@@ -149,8 +160,10 @@ impl Links {
 
     pub(super) fn set_capacity(&mut self, name: &str, capacity: Capacity) -> Result<String> {
         let number = self.named(name)?;
-        let link = &mut self.links[number];
-        Ok(format!("{name}: capacity {}", link.set_capacity(capacity, &mut self.netlink)?))
+        Ok(match self.links[number].set_capacity(capacity, &mut self.kernel)? {
+            Some(rate) => format!("{name}: capacity {rate}"),
+            None => format!("{name}: capacity auto, once its interface is there"),
+        })
     }
 
     /// Where the flows of one link are, or of all.
@@ -185,96 +198,81 @@ impl Links {
             .with_context(|| format!("no link is named {name:?}: {}", suggest(name, &names)))
     }
 
-    fn tick(&mut self, now: Instant) -> Result<()> {
+    fn tick(&mut self, now: Instant) {
         if self.links.iter().any(|link| link.due() <= now && link.reads_qdisc()) {
             self.backlogs.clear();
-            self.netlink.root_qdiscs(|qdisc| self.backlogs.push((qdisc.ifindex, qdisc.backlog)))?;
+            let add = |qdisc: QdiscStats| self.backlogs.push((qdisc.ifindex, qdisc.backlog));
+            // A link without a reading carries on with its virtual queue.
+            self.failures.tolerate(self.kernel.netlink.root_qdiscs(add));
             self.backlogs.sort_unstable_by_key(|(ifindex, _)| *ifindex);
         }
         let backlog_of = |ifindex| {
-            self.backlogs
-                .binary_search_by_key(&ifindex, |entry| entry.0)
-                .map_or(Bytes::ZERO, |at| self.backlogs[at].1)
+            let at = self.backlogs.binary_search_by_key(&ifindex, |entry| entry.0).ok()?;
+            Some(self.backlogs[at].1)
         };
         for link in self.links.iter_mut().filter(|link| link.due() <= now) {
             link.tick(self.origin, backlog_of);
         }
-        Ok(())
     }
 
-    /// For each of `configs`, the running link that it continues: the one with its interface's
-    /// configured name, or else the one on that interface under its present name.
-    fn match_running(
-        &self,
-        configs: &[LinkConfig],
-        interfaces: &[Interface],
-    ) -> Result<Vec<Option<usize>>> {
-        let mut by_place: HashMap<_, usize> = HashMap::new();
-        for (index, link) in self.links.iter().enumerate() {
-            by_place.insert((link.interface().name.as_str(), link.config().direction), index);
-        }
-        for (index, link) in self.links.iter().enumerate() {
-            let name = link.config().iface.as_str();
-            if interfaces.iter().all(|interface| interface.name != name) {
-                by_place.entry((name, link.config().direction)).or_insert(index);
-            }
-        }
-        let mut is_taken = vec![false; self.links.len()];
-        let mut continued =
-            |config: &LinkConfig| match by_place.get(&(config.iface.as_str(), config.direction)) {
-                Some(&index) if std::mem::replace(&mut is_taken[index], true) => {
-                    bail!("{} is listed under two names", config.iface)
-                }
-                index => Ok(index.copied()),
-            };
-        configs.iter().map(&mut continued).collect()
-    }
-
-    /// Does all of `apply` that can fail: checks the links that stay, and appends the new ones.
+    /// Does all of `apply` that can fail for one link: appends it if it is new, and else checks its
+    /// capacity and returns the program for its new hook.
     fn prepare(
         &mut self,
-        configs: &[LinkConfig],
-        kept: &[Option<usize>],
+        config: &LinkConfig,
+        kept: Option<usize>,
         interfaces: &[Interface],
-    ) -> Result<()> {
-        for (config, kept) in configs.iter().zip(kept) {
-            match kept.map(|index| &self.links[index]) {
-                Some(link) if link.config().capacity == config.capacity => {}
-                Some(link) => drop(find_capacity(
-                    &mut self.netlink,
-                    config.capacity,
-                    config,
-                    link.interface(),
-                )?),
-                None => {
-                    let interface = Interface::named(interfaces, &config.iface)?;
-                    self.links.push(Link::attach(
-                        config.clone(),
-                        interface,
-                        &mut self.datapath,
-                        &mut self.netlink,
-                    )?);
-                    // Each attachment waits for the kernel, and the other links must not.
-                    self.run_due()?;
-                }
+    ) -> Result<Option<Placed>> {
+        let kernel = &mut self.kernel;
+        let successor = if let Some(link) = kept.map(|number| &self.links[number]) {
+            if link.config().capacity != config.capacity {
+                let interface = link.attachment().interface();
+                Sizing::find(config.capacity, config, interface, &mut kernel.netlink)?;
             }
-        }
-        Ok(())
+            if link.config().hook == config.hook {
+                return Ok(None);
+            }
+            link.attachment().prepare_hook(config, kernel)?
+        } else {
+            let mut link = Link::new(config.clone(), &mut kernel.netlink)?;
+            match place(config, interfaces, &mut kernel.netlink)? {
+                Place::Ready(interface) => link.attach(interface, interfaces, kernel)?,
+                Place::Awaited(cause) => link.wait(&cause),
+            }
+            self.links.push(link);
+            None
+        };
+        // Each attachment waits for the kernel, and the other links must not.
+        self.run_links()?;
+        Ok(successor)
     }
 
-    fn look_at_interfaces(&mut self) -> Result<()> {
-        let interfaces = self.netlink.interfaces()?;
+    fn look_at_interfaces(&mut self) -> Result<(), router_kernel::Error> {
+        let interfaces = self.kernel.netlink.interfaces()?;
         let by_index: HashMap<u32, &Interface> =
             interfaces.iter().map(|interface| (interface.index, interface)).collect();
         for link in &mut self.links {
-            link.follow_interface(
-                by_index.get(&link.interface().index).copied(),
-                &mut self.netlink,
-            );
+            let listed = link.attachment().interface().and_then(|own| by_index.get(&own.index));
+            link.follow_interface(listed.copied(), &mut self.kernel.netlink)?;
         }
-        for link in self.links.iter_mut().filter(|link| !link.is_attached()) {
-            link.reattach(&interfaces, &mut self.datapath, &mut self.netlink);
+        for number in 0..self.links.len() {
+            if !self.links[number].is_attached() {
+                self.links[number].reattach(&interfaces, &mut self.kernel);
+                // Many interfaces may have come at once. A failure here comes again in `run_due`.
+                let _ = self.run_links();
+            }
         }
+        self.tell_of_tunnels(&interfaces);
         Ok(())
+    }
+
+    fn tell_of_tunnels(&mut self, interfaces: &[Interface]) {
+        if !self.has_told_of_tunnels
+            && let Some(caution) = cautions::of_tunnels(interfaces)
+            && self.links.iter().any(|link| link.flows().is_some())
+        {
+            log::warn!("{caution}");
+            self.has_told_of_tunnels = true;
+        }
     }
 }

@@ -81,6 +81,7 @@ impl Meter {
             round_trips: round_trips(&new, epoch),
             requested_weight: 0.0,
             backlog: None,
+            qdisc_backlog: None,
         };
         self.lifetime = self.lifetime.plus(&new);
         self.revenue += Price::from_wire(1.0).seconds_per_bit() * new.revenue as f64 * 8.0;

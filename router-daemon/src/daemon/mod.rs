@@ -10,6 +10,8 @@ mod memory;
 mod meter;
 mod metrics;
 mod orders;
+mod placement;
+mod sensing;
 mod server;
 mod socket;
 
@@ -29,6 +31,7 @@ use router_units::text::Spelled;
 
 use self::links::Links;
 use self::orders::{Answer, Event};
+use self::placement::Patience;
 use self::socket::ControlSocket;
 use crate::config::{self, Capacity, Config, LinkFlags, MaxFlows};
 use crate::control::{Reply, Request};
@@ -57,15 +60,16 @@ pub fn run(options: &Options) -> Result<()> {
     memory::use_one_arena();
     let config = options.read()?;
     let interface_events = InterfaceEvents::open()?;
-    let mut links = Links::new(config.max_flows)?;
-    links.check(&config.links)?;
+    // A flag's unknown interface is more likely a slip than one that comes later.
+    let patience = if options.config.is_some() { Patience::Wait } else { Patience::Refuse };
+    placement::check(&config.links, patience)?;
     privilege::require()?;
     let socket = ControlSocket::bind(options.socket.as_deref())?;
     let bind_metrics = |address| {
         TcpListener::bind(address).with_context(|| format!("cannot serve metrics on {address}"))
     };
     let metrics = options.metrics.map(bind_metrics).transpose()?;
-    // Each link holds three descriptors.
+    // Each link holds four descriptors.
     let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
     // Root reads other users' files by a capability, and a reload must read what the start did.
@@ -77,6 +81,7 @@ pub fn run(options: &Options) -> Result<()> {
 
     // Signals are caught before anything is attached, so that none can skip the clean-up.
     let events = events::start(interface_events, socket.as_ref(), metrics)?;
+    let mut links = Links::new(config.max_flows)?;
     links.apply(config)?;
     memory::give_back();
     // The kernel would otherwise let each update be 50 µs late.

@@ -5,13 +5,10 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::rc::{Rc, Weak};
 
-use aya::programs::TcAttachType;
-use aya::programs::tc::{NlOptions, SchedClassifierLink, TcAttachOptions};
-
 use super::bank::Role;
 use super::{Bank, Direction, ProgramKind};
 use crate::error::Doing;
-use crate::netlink::{Interface, Netlink};
+use crate::netlink::{Filter, Interface, Netlink};
 use crate::syscall::{self, LinkHook};
 use crate::{Error, Result};
 
@@ -36,12 +33,15 @@ pub(super) enum Attachment {
     /// XDP or tcx, which the kernel also detaches if the process dies.
     Link(OwnedFd),
     Filter {
-        _link: SchedClassifierLink,
+        added: AddedFilter,
         _clsact: Option<Rc<AddedClsact>>,
-        handle: u32,
-        ifindex: u32,
-        direction: Direction,
     },
+}
+
+pub(super) struct AddedFilter {
+    ifindex: u32,
+    direction: Direction,
+    filter: Filter,
 }
 
 /// A clsact qdisc that was not there before. It goes again unless someone else has come to use it.
@@ -81,14 +81,15 @@ impl Attachment {
         }
     }
 
-    pub(super) fn is_live(&self, netlink: &mut Netlink) -> bool {
+    pub(super) fn is_live(&self, netlink: &mut Netlink) -> Result<bool> {
         match self {
             Self::Link(link) => {
-                syscall::link_ifindex(link.as_fd()).is_ok_and(|ifindex| ifindex != 0)
+                Ok(syscall::link_ifindex(link.as_fd()).doing("look at a BPF link")? != 0)
             }
-            Self::Filter { handle, ifindex, direction, .. } => netlink
-                .filters(*ifindex, *direction)
-                .is_ok_and(|filters| filters.iter().any(|filter| filter.handle == *handle)),
+            // A dump can skip a filter while others change, and does not say so.
+            Self::Filter { added, .. } => {
+                Ok(added.is_listed(netlink)? || added.is_listed(netlink)?)
+            }
         }
     }
 
@@ -101,25 +102,22 @@ impl Attachment {
         log::info!("this kernel has no tcx, so {} gets a clsact filter", interface.name);
         let (ifindex, handle) = (interface.index, FILTER_HANDLES[role as usize]);
         let clsact = clsacts.ensure(netlink, interface)?;
-        let priority = clear_for_filter(netlink, ifindex, direction, handle)?;
-        let options =
-            TcAttachOptions::Netlink(NlOptions { priority, handle: handle.into(), classid: None });
-        let side = match direction {
-            Direction::Ingress => TcAttachType::Ingress,
-            Direction::Egress => TcAttachType::Egress,
-        };
-        let program = bank.filter_program(role)?;
-        let link = program
-            .attach_with_options(&interface.name, side, options)
-            .and_then(|link| program.take_link(link));
-        Ok(Self::Filter {
-            _link: link.doing(format!("add a tc filter to {}", interface.name))?,
-            _clsact: clsact,
-            handle,
-            ifindex,
-            direction,
-        })
+        let filter = Filter::bpf(handle, free_priority(netlink, ifindex, direction, handle)?);
+        let program = bank.filter_program(role)?.fd().doing("find the tc filter's program")?;
+        netlink.add_filter(interface, direction, filter, program.as_fd())?;
+        Ok(Self::Filter { added: AddedFilter { ifindex, direction, filter }, _clsact: clsact })
     }
+}
+
+/// Removes the filters that a killed daemon left for a link, whichever of them the link now needs.
+/// The caller holds its claim, so neither is in use.
+pub(super) fn remove_leftovers(
+    netlink: &mut Netlink,
+    ifindex: u32,
+    direction: Direction,
+) -> Result<()> {
+    remove_filters(netlink, ifindex, direction, FILTER_HANDLES[Role::Forward as usize])?;
+    remove_filters(netlink, ifindex, direction.opposite(), FILTER_HANDLES[Role::Answer as usize])
 }
 
 fn unfit_for_xdp(interface: &Interface) -> Option<String> {
@@ -141,19 +139,25 @@ fn why_no_xdp(error: &io::Error, interface: &Interface) -> String {
     }
 }
 
-/// Removes what a killed daemon left, and returns the earliest free priority. The caller holds the
-/// link's claim, so no such filter is in use.
-fn clear_for_filter(
+fn remove_filters(
+    netlink: &mut Netlink,
+    ifindex: u32,
+    direction: Direction,
+    handle: u32,
+) -> Result<()> {
+    (netlink.filters(ifindex, direction)?.into_iter())
+        .filter(|filter| filter.is_bpf && filter.handle == handle)
+        .try_for_each(|filter| netlink.remove_filter(ifindex, direction, filter))
+}
+
+/// The earliest, once any filter with this `handle` that could not be removed before is gone.
+fn free_priority(
     netlink: &mut Netlink,
     ifindex: u32,
     direction: Direction,
     handle: u32,
 ) -> Result<u16> {
-    for filter in netlink.filters(ifindex, direction)? {
-        if filter.is_bpf && filter.handle == handle {
-            netlink.remove_filter(ifindex, direction, filter)?;
-        }
-    }
+    remove_filters(netlink, ifindex, direction, handle)?;
     let others = netlink.filters(ifindex, direction)?;
     let is_free = |priority: &u16| others.iter().all(|other| other.priority() != *priority);
     let priority = (1..u16::MAX).find(is_free).unwrap_or(u16::MAX);
@@ -187,13 +191,28 @@ impl AddedClsacts {
     }
 }
 
+impl AddedFilter {
+    fn is_listed(&self, netlink: &mut Netlink) -> Result<bool> {
+        let filters = netlink.filters(self.ifindex, self.direction)?;
+        Ok(filters.iter().any(|filter| filter.handle == self.filter.handle))
+    }
+}
+
+impl Drop for AddedFilter {
+    fn drop(&mut self) {
+        undo(|netlink| netlink.remove_filter(self.ifindex, self.direction, self.filter));
+    }
+}
+
 impl Drop for AddedClsact {
     fn drop(&mut self) {
-        if let Err(error) =
-            Netlink::open().and_then(|mut netlink| netlink.remove_clsact_if_empty(self.ifindex))
-        {
-            // The interface may be gone, and the qdisc with it.
-            log::debug!("{error}");
-        }
+        undo(|netlink| netlink.remove_clsact_if_empty(self.ifindex));
+    }
+}
+
+fn undo(change: impl FnOnce(&mut Netlink) -> Result<()>) {
+    if let Err(error) = Netlink::open().and_then(|mut netlink| change(&mut netlink)) {
+        // The interface may be gone, and what was added with it.
+        log::debug!("{error}");
     }
 }

@@ -1,13 +1,19 @@
 //! Keeps two daemons off one link.
 //!
-//! A claim is an abstract socket. Its name is private to the network namespace, as interface
-//! indices are, and the kernel frees it however the daemon ends.
+//! A claim is two sockets, which are private to the network namespace, as interface indices are, and
+//! which the kernel frees however the daemon ends. An abstract socket's name decides between daemons,
+//! and tells one of the other's process. But anyone can take such a name, and a process in another
+//! PID namespace cannot be inspected. So the proof is a *seal*: a netlink socket that has the link's
+//! number for its multicast groups. Only `CAP_NET_ADMIN` over this namespace can join those.
 
-use std::io;
+use std::cell::OnceCell;
 use std::os::fd::AsRawFd;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener};
+use std::{fs, io};
 
+use netlink_sys::Socket;
+use netlink_sys::protocols::NETLINK_USERSOCK;
 use nix::sys::socket::{self, AddressFamily, SockFlag, SockType, UnixAddr, sockopt};
 
 use super::Direction;
@@ -16,47 +22,73 @@ use crate::netlink::Interface;
 use crate::{Error, Result, privilege};
 
 pub(super) struct Claim {
-    socket: Option<UnixListener>,
+    name: String,
+    /// Empty while something else has the name.
+    listener: OnceCell<UnixListener>,
+    _seal: Socket,
 }
 
 impl Claim {
     pub(super) fn new(interface: &Interface, direction: Direction) -> Result<Self> {
         let name = format!("router-ctl/{}/{}", interface.index, direction.name());
-        match SocketAddr::from_abstract_name(&name)
-            .and_then(|address| UnixListener::bind_addr(&address))
-            .and_then(|socket| socket.set_nonblocking(true).map(|()| socket))
-        {
-            Err(error) if error.kind() == io::ErrorKind::AddrInUse => {}
-            bound => return Ok(Self { socket: Some(bound.doing("claim the link")?) }),
-        }
-        // Any user can take such a name, and must not be able to keep the daemon out.
-        match holder(&name) {
-            Ok(pid) if privilege::is_network_admin(pid) => Err(Error::Taken {
-                iface: interface.name.clone(),
-                direction: direction.name(),
-                pid,
-            }),
-            _ => {
-                log::warn!(
-                    "something other than a daemon holds @{name}: a second daemon would not be noticed"
-                );
-                Ok(Self { socket: None })
+        let number = interface.index << 1 | direction as u32;
+        let seal = seal(number).doing("claim the link")?;
+        let listener = match listen(&name) {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse => OnceCell::new(),
+            bound => bound.doing("claim the link")?.into(),
+        };
+        if listener.get().is_none() {
+            let admin = holder(&name).ok().filter(|peer| privilege::is_network_admin(peer.pid()));
+            // A daemon of the first release has no seal.
+            let is_root = admin.is_some_and(|peer| peer.uid() == 0);
+            if is_root || count_seals(number).doing("look for another daemon")? > 1 {
+                return Err(Error::Taken {
+                    iface: interface.name.clone(),
+                    direction: direction.name(),
+                    holder: admin.map_or("another daemon".to_owned(), |peer| {
+                        format!("process {}", peer.pid())
+                    }),
+                });
             }
+            log::warn!("something other than a daemon holds @{name}, and is ignored");
         }
+        Ok(Self { name, listener, _seal: seal })
     }
 
-    /// Each rival leaves a connection behind, and a full backlog would refuse the next one.
-    pub(super) fn drain(&self) {
+    /// Each rival leaves a connection behind, and a full backlog would refuse the next one. A name
+    /// that has come free would let the next one in.
+    pub(super) fn keep(&self) {
         const AT_ONCE: usize = 64;
-        if let Some(socket) = &self.socket {
-            socket.incoming().take(AT_ONCE).map_while(Result::ok).for_each(drop);
+        match self.listener.get() {
+            Some(own) => own.incoming().take(AT_ONCE).map_while(Result::ok).for_each(drop),
+            None => drop(listen(&self.name).map(|listener| self.listener.set(listener))),
         }
     }
 }
 
-fn holder(name: &str) -> nix::Result<i32> {
+fn listen(name: &str) -> io::Result<UnixListener> {
+    let listener = UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?;
+    listener.set_nonblocking(true).map(|()| listener)
+}
+
+fn holder(name: &str) -> nix::Result<socket::UnixCredentials> {
     let flags = SockFlag::SOCK_NONBLOCK | SockFlag::SOCK_CLOEXEC;
     let probe = socket::socket(AddressFamily::Unix, SockType::Stream, flags, None)?;
     socket::connect(probe.as_raw_fd(), &UnixAddr::new_abstract(name.as_bytes())?)?;
-    Ok(socket::getsockopt(&probe, sockopt::PeerCredentials)?.pid())
+    socket::getsockopt(&probe, sockopt::PeerCredentials)
+}
+
+/// The kernel never sends on this protocol, so the socket costs nothing.
+fn seal(number: u32) -> io::Result<Socket> {
+    let mut socket = Socket::new(NETLINK_USERSOCK)?;
+    socket.bind(&netlink_sys::SocketAddr::new(0, number))?;
+    Ok(socket)
+}
+
+fn count_seals(number: u32) -> io::Result<usize> {
+    let (protocol, groups) = (NETLINK_USERSOCK.to_string(), format!("{number:08x}"));
+    // The columns begin with the socket, its protocol, its port and its groups.
+    let is_seal =
+        |row: &&str| row.split_whitespace().skip(1).step_by(2).take(2).eq([&protocol, &groups]);
+    Ok(fs::read_to_string("/proc/thread-self/net/netlink")?.lines().filter(is_seal).count())
 }

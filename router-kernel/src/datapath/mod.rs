@@ -22,7 +22,7 @@ use router_common::maps::{LinkState, SLOTS};
 use router_units::spelled_enum;
 pub use totals::Totals;
 
-use self::attach::{AddedClsacts, Attachment, Hook};
+use self::attach::{AddedClsacts, Attachment, Hook, remove_leftovers};
 use self::bank::Role;
 use self::claim::Claim;
 use crate::netlink::{Interface, Netlink};
@@ -65,11 +65,16 @@ pub struct Datapath {
 pub struct Port {
     // Fields drop in this order: the claim must outlast the attachments.
     answers: Option<Attachment>,
+    program: Placed,
+    claim: Claim,
+    direction: Direction,
+}
+
+/// A link's own program, on its interface. It only counts until it is given a signal.
+pub struct Placed {
     attachment: Attachment,
     slot: Slot,
-    claim: Claim,
     kind: ProgramKind,
-    direction: Direction,
 }
 
 struct Slot {
@@ -95,27 +100,32 @@ impl Datapath {
         direction: Direction,
         wanted: ProgramKind,
     ) -> Result<Port> {
-        let starts_at_ip = interface.starts_at_ip()?;
+        interface.starts_at_ip()?;
         refuse_generic_xdp(interface, direction)?;
         let claim = Claim::new(interface, direction)?;
-        let mut attach_as = |kind| {
-            let slot = self.slot(kind, direction, interface.index)?;
-            slot.bank.borrow().state(slot.index).format.set_starts_at_ip(starts_at_ip);
-            let hook = Hook { interface, direction, role: Role::Forward };
-            let attachment =
-                Attachment::new(&mut slot.bank.borrow_mut(), netlink, &mut self.clsacts, hook)?;
-            Ok::<_, Error>((attachment, slot, kind))
+        remove_leftovers(netlink, interface.index, direction)?;
+        let under_xdp = (direction, wanted) == (Direction::Ingress, ProgramKind::Xdp);
+        let program = match under_xdp.then(|| self.try_xdp(netlink, interface)).flatten() {
+            Some(program) => program,
+            None => self.place(netlink, interface, direction, ProgramKind::Tc)?,
         };
-        let (attachment, slot, kind) = match (direction, wanted) {
-            (Direction::Egress, _) | (_, ProgramKind::Tc) => attach_as(ProgramKind::Tc)?,
-            (Direction::Ingress, ProgramKind::Xdp) => {
-                attach_as(ProgramKind::Xdp).or_else(|error| {
-                    log::warn!("{error}; using tc at ingress instead");
-                    attach_as(ProgramKind::Tc)
-                })?
-            }
-        };
-        Ok(Port { answers: None, attachment, slot, claim, kind, direction })
+        Ok(Port { answers: None, program, claim, direction })
+    }
+
+    /// Attaches a program for [`Port::hand_over`] beside the port's own, if the link is to change
+    /// to the `wanted` hook and can.
+    pub fn prepare_hook(
+        &mut self,
+        port: &Port,
+        netlink: &mut Netlink,
+        interface: &Interface,
+        wanted: ProgramKind,
+    ) -> Result<Option<Placed>> {
+        match wanted {
+            _ if wanted == port.kind() || port.direction == Direction::Egress => Ok(None),
+            ProgramKind::Xdp => Ok(self.try_xdp(netlink, interface)),
+            ProgramKind::Tc => self.place(netlink, interface, port.direction, wanted).map(Some),
+        }
     }
 
     /// Lets the link see what goes the other way on its interface, which it needs to lower windows.
@@ -127,9 +137,9 @@ impl Datapath {
     ) -> Result<()> {
         let hook = Hook { interface, direction: port.direction.opposite(), role: Role::Answer };
         refuse_generic_xdp(interface, hook.direction)?;
-        let mut bank = port.slot.bank.borrow_mut();
+        let mut bank = port.program.slot.bank.borrow_mut();
         // Windows have passed unseen, so no edge that the table holds is known to be the furthest.
-        bank.forget_flows(port.slot.index);
+        bank.forget_flows(port.program.slot.index);
         port.answers = Some(Attachment::new(&mut bank, netlink, &mut self.clsacts, hook)?);
         Ok(())
     }
@@ -138,6 +148,27 @@ impl Datapath {
     pub fn heartbeat(&mut self) -> Result<()> {
         self.banks.retain(|(_, bank)| bank.strong_count() > 0);
         self.live_banks().try_for_each(|bank| bank.borrow_mut().heartbeat())
+    }
+
+    fn try_xdp(&mut self, netlink: &mut Netlink, interface: &Interface) -> Option<Placed> {
+        self.place(netlink, interface, Direction::Ingress, ProgramKind::Xdp)
+            .inspect_err(|error| log::warn!("{error}; using tc at ingress instead"))
+            .ok()
+    }
+
+    fn place(
+        &mut self,
+        netlink: &mut Netlink,
+        interface: &Interface,
+        direction: Direction,
+        kind: ProgramKind,
+    ) -> Result<Placed> {
+        let slot = self.slot(kind, direction, interface.index)?;
+        slot.bank.borrow().state(slot.index).format.set_starts_at_ip(interface.starts_at_ip()?);
+        let hook = Hook { interface, direction, role: Role::Forward };
+        let attachment =
+            Attachment::new(&mut slot.bank.borrow_mut(), netlink, &mut self.clsacts, hook)?;
+        Ok(Placed { attachment, slot, kind })
     }
 
     fn live_banks(&self) -> impl Iterator<Item = Rc<RefCell<Bank>>> {
@@ -178,6 +209,12 @@ impl Datapath {
 }
 
 impl Port {
+    /// Detaches its programs in favour of `successor`, which has other counters and no flows.
+    pub fn hand_over(&mut self, successor: Placed) {
+        self.answers = None;
+        self.program = successor;
+    }
+
     /// Whether it has a tc filter, which anyone can flush, and not only BPF links.
     pub fn has_filter(&self) -> bool {
         self.attachments().any(|attachment| matches!(attachment, Attachment::Filter { .. }))
@@ -193,36 +230,37 @@ impl Port {
 
     /// The table that holds the link's flows, and the slot that marks them.
     pub fn flows(&self) -> (Arc<FlowTable>, u32) {
-        (self.slot.bank.borrow().flows().clone(), self.slot.index)
+        let slot = &self.program.slot;
+        (slot.bank.borrow().flows().clone(), slot.index)
     }
 
     /// Call this now and then, so that other daemons can always learn who has the link.
     pub fn turn_away_rivals(&self) {
-        self.claim.drain();
+        self.claim.keep();
     }
 
     pub fn kind(&self) -> ProgramKind {
-        self.kind
+        self.program.kind
     }
 
     /// False once the interface has been deleted or has left the namespace, even if another now has
     /// its index.
-    pub fn is_attached(&self, netlink: &mut Netlink) -> bool {
-        self.attachments().all(|attachment| attachment.is_live(netlink))
+    pub fn is_attached(&self, netlink: &mut Netlink) -> Result<bool> {
+        self.attachments().try_fold(true, |all, attachment| Ok(all && attachment.is_live(netlink)?))
     }
 
     /// The sum of every CPU's counters. They start anywhere, so only differences mean anything.
     pub fn totals(&self) -> Totals {
-        self.slot.bank.borrow().totals(self.slot.index)
+        self.program.slot.bank.borrow().totals(self.program.slot.index)
     }
 
     /// Lends the state that the program reads.
     pub fn with_state<T>(&self, using: impl FnOnce(&LinkState) -> T) -> T {
-        using(self.slot.bank.borrow().state(self.slot.index))
+        using(self.program.slot.bank.borrow().state(self.program.slot.index))
     }
 
     fn attachments(&self) -> impl Iterator<Item = &Attachment> {
-        self.answers.iter().chain([&self.attachment])
+        self.answers.iter().chain([&self.program.attachment])
     }
 }
 

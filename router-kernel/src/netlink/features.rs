@@ -1,10 +1,9 @@
 //! Asks the `netdev` family of generic netlink what XDP a driver has, which spares attaching to see.
 
 use netlink_packet_core::{NLM_F_ACK, NLM_F_REQUEST};
-use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_GENERIC;
 
-use super::{Interface, Netlink, attribute, u64_at};
+use super::{Connection, Interface, attribute, u64_at};
 
 const NETDEV_CMD_DEV_GET: u8 = 1;
 const NETDEV_A_DEV_IFINDEX: u16 = 1;
@@ -16,7 +15,7 @@ const GENERIC_HEADER_BYTES: usize = 4;
 impl Interface {
     /// `None` on kernels before 6.3, which cannot say.
     pub fn has_native_xdp(&self) -> Option<bool> {
-        let mut netlink = Netlink::over(Socket::new(NETLINK_GENERIC).ok()?);
+        let mut netlink = Connection::open(NETLINK_GENERIC).ok()?;
         let by_name = (libc::CTRL_ATTR_FAMILY_NAME as u16, &b"netdev\0"[..]);
         let family = ask(
             &mut netlink,
@@ -35,7 +34,7 @@ impl Interface {
 
 /// Sends a command with one attribute, and returns the attribute `wanted` of the answer.
 fn ask(
-    netlink: &mut Netlink,
+    netlink: &mut Connection,
     family: u16,
     command: u8,
     (kind, value): (u16, &[u8]),
@@ -49,7 +48,6 @@ fn ask(
     request.extend([attribute_length as u16, kind].map(u16::to_ne_bytes).concat());
     request.extend(value);
     request.resize(length, 0);
-    netlink.socket.send(&request, 0).ok()?;
     let mut found = None;
     let read = |message: &[u8]| {
         found = message
@@ -57,6 +55,6 @@ fn ask(
             .and_then(|all| attribute(all, wanted))
             .map(Vec::from)
     };
-    netlink.receive(read).ok()?;
+    netlink.ask(&request, read).ok()?;
     found
 }

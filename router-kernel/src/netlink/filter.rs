@@ -1,8 +1,10 @@
 //! The clsact qdisc and its filters, for kernels without tcx.
 
+use std::os::fd::{AsRawFd, BorrowedFd};
+
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::RouteNetlinkMessage;
-use netlink_packet_route::tc::{TcAttribute, TcMessage};
+use netlink_packet_route::tc::{TcAttribute, TcBpfFlags, TcFilterBpfOption, TcMessage, TcOption};
 
 use super::qdisc::TcObject;
 use super::{Interface, Netlink};
@@ -23,6 +25,12 @@ pub(crate) struct Filter {
 }
 
 impl Filter {
+    /// One that runs a program on every packet.
+    pub(crate) fn bpf(handle: u32, priority: u16) -> Self {
+        let protocol = (libc::ETH_P_ALL as u16).to_be();
+        Self { handle, is_bpf: true, info: u32::from(priority) << 16 | u32::from(protocol) }
+    }
+
     pub(crate) fn priority(self) -> u16 {
         (self.info >> 16) as u16
     }
@@ -60,18 +68,35 @@ impl Netlink {
     }
 
     pub(crate) fn filters(&mut self, ifindex: u32, direction: Direction) -> Result<Vec<Filter>> {
-        let mut filters = Vec::new();
-        let add = |message: &[u8]| {
+        let parse = |message: &[u8]| {
             let filter = TcObject::parse(message);
-            filters.push(Filter {
+            Some(Filter {
                 handle: filter.handle,
                 is_bpf: filter.kind() == b"bpf",
                 info: filter.info,
-            });
+            })
         };
-        self.dump(RouteNetlinkMessage::GetTrafficFilter(hook(ifindex, direction)), add)
-            .doing("list the tc filters")?;
-        Ok(filters)
+        self.list(RouteNetlinkMessage::GetTrafficFilter(hook(ifindex, direction)), parse)
+            .doing("list the tc filters")
+    }
+
+    /// By the interface's index, since its name may change or be no text.
+    pub(crate) fn add_filter(
+        &mut self,
+        interface: &Interface,
+        direction: Direction,
+        filter: Filter,
+        program: BorrowedFd<'_>,
+    ) -> Result<()> {
+        let mut message = bpf_filter(interface.index, direction, filter);
+        let options = [
+            TcFilterBpfOption::ProgFd(program.as_raw_fd().cast_unsigned()),
+            TcFilterBpfOption::ProgName("router-ctl".to_owned()),
+            TcFilterBpfOption::Flags(TcBpfFlags::DirectAction),
+        ];
+        message.attributes.push(TcAttribute::Options(options.map(TcOption::Bpf).into()));
+        self.change(RouteNetlinkMessage::NewTrafficFilter(message), NLM_F_CREATE | NLM_F_EXCL)
+            .doing(format!("add a tc filter to {}", interface.name))
     }
 
     pub(crate) fn remove_filter(
@@ -80,13 +105,17 @@ impl Netlink {
         direction: Direction,
         filter: Filter,
     ) -> Result<()> {
-        let mut message = hook(ifindex, direction);
-        message.header.handle = filter.handle.into();
-        message.header.info = filter.info;
-        message.attributes.push(TcAttribute::Kind("bpf".to_owned()));
-        self.change(RouteNetlinkMessage::DelTrafficFilter(message), 0)
-            .doing("remove an earlier tc filter")
+        let message = bpf_filter(ifindex, direction, filter);
+        self.change(RouteNetlinkMessage::DelTrafficFilter(message), 0).doing("remove a tc filter")
     }
+}
+
+fn bpf_filter(ifindex: u32, direction: Direction, filter: Filter) -> TcMessage {
+    let mut message = hook(ifindex, direction);
+    message.header.handle = filter.handle.into();
+    message.header.info = filter.info;
+    message.attributes.push(TcAttribute::Kind("bpf".to_owned()));
+    message
 }
 
 fn clsact(ifindex: u32) -> TcMessage {

@@ -4,12 +4,13 @@ use std::io;
 use std::os::fd::{AsRawFd, RawFd};
 
 use netlink_packet_route::RouteNetlinkMessage;
+use netlink_packet_route::link::{LinkAttribute, LinkExtentMask, LinkMessage};
 use netlink_sys::protocols::NETLINK_ROUTE;
 use netlink_sys::{Socket, SocketAddr};
 use router_units::Rate;
 use router_units::text::suggest;
 
-use super::{Netlink, attribute, text, u32_at};
+use super::{Netlink, attribute, attributes, text, u32_at};
 use crate::error::Doing;
 use crate::{Error, Result};
 
@@ -17,56 +18,138 @@ use crate::{Error, Result};
 const HEADER_BYTES: usize = 16;
 const IFLA_XDP_ATTACHED: u16 = 2;
 const IFLA_XDP_SKB_PROG_ID: u16 = 6;
+const IFLA_PROP_LIST: u16 = 52;
+const IFLA_ALT_IFNAME: u16 = 53;
 const ARPHRD_RAWIP: u16 = 519;
 const ETHTOOL_GSET: u32 = 1;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Interface {
     pub index: u32,
+    /// As [`Self::spell_name`] writes it.
     pub name: String,
     /// The driver of a virtual device, such as `veth` or `bond`. Empty for a real one.
     pub kind: String,
     pub mtu: u32,
+    /// Whether it was set up. It may still have no carrier.
+    pub is_enabled: bool,
     pub is_up: bool,
+    /// The index of the bridge or bond that it belongs to.
+    pub master: Option<u32>,
     pub has_xdp_program: bool,
     pub(crate) has_generic_xdp_program: bool,
+    alternative_names: Vec<String>,
     link_layer: u16,
 }
 
 impl Netlink {
+    /// While interfaces come and go without pause, the list may miss some that stay.
     pub fn interfaces(&mut self) -> Result<Vec<Interface>> {
-        let mut interfaces = Vec::new();
-        let request = RouteNetlinkMessage::GetLink(Default::default());
-        self.dump(request, |message| interfaces.extend(Interface::parse(message)))
-            .doing("list the interfaces")?;
-        Ok(interfaces)
+        self.list(request(0), Interface::parse).doing("list the interfaces")
     }
+
+    /// `None` only if the kernel says that there is none.
+    pub fn interface(&mut self, index: u32) -> Result<Option<Interface>> {
+        let mut found = None;
+        match self.request(request(index), 0, |message| found = Interface::parse(message)) {
+            Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Ok(None),
+            asked => asked.map(|()| found).doing("look at an interface"),
+        }
+    }
+
+    /// The speed that an interface's driver reports, if any.
+    pub(crate) fn speed(&self, index: u32) -> Option<Rate> {
+        // `struct ethtool_cmd`. Unlike sysfs, the ioctl answers for the socket's own namespace.
+        let mut command = [0_u32; 11];
+        command[0] = ETHTOOL_GSET;
+        // SAFETY: zero is a valid `ifreq`.
+        let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+        let call = |code, request: &mut libc::ifreq| {
+            // SAFETY: both commands take an `ifreq`, and the second one's buffer has the size it fills.
+            (unsafe { libc::ioctl(self.connection.as_raw_fd(), code, request) } == 0).then_some(())
+        };
+        request.ifr_ifru.ifru_ifindex = index.cast_signed();
+        call(libc::SIOCGIFNAME as _, &mut request)?;
+        request.ifr_ifru.ifru_data = command.as_mut_ptr().cast();
+        call(libc::SIOCETHTOOL as _, &mut request)?;
+        let megabits = command[3] & 0xffff | command[7] << 16;
+        (megabits != 0 && megabits != u32::MAX).then(|| Rate::from_bps(f64::from(megabits) * 1e6))
+    }
+}
+
+fn request(index: u32) -> RouteNetlinkMessage {
+    let mut message = LinkMessage::default();
+    message.header.index = index;
+    // Only with a mask does the kernel make room for the largest entry.
+    message.attributes.push(LinkAttribute::ExtMask(vec![LinkExtentMask::SkipStats]));
+    RouteNetlinkMessage::GetLink(message)
 }
 
 impl Interface {
     fn parse(message: &[u8]) -> Option<Self> {
-        let (header, attributes) = message.split_at_checked(HEADER_BYTES)?;
-        let nested = |outer, inner| attribute(attribute(attributes, outer)?, inner);
-        let string = |value| String::from_utf8_lossy(text(value)).into_owned();
+        let (header, all) = message.split_at_checked(HEADER_BYTES)?;
+        let nested = |outer, inner| attribute(attribute(all, outer)?, inner);
+        let string = |value| Self::spell_name(text(value));
+        let has_flag = |flag: i32| u32_at(header, 8) & flag.cast_unsigned() != 0;
         Some(Self {
             index: u32_at(header, 4),
-            name: string(attribute(attributes, libc::IFLA_IFNAME)),
+            name: string(attribute(all, libc::IFLA_IFNAME)),
             kind: string(nested(libc::IFLA_LINKINFO, libc::IFLA_INFO_KIND)),
-            mtu: u32_at(attribute(attributes, libc::IFLA_MTU)?, 0),
-            is_up: u32_at(header, 8) & libc::IFF_RUNNING as u32 != 0,
+            mtu: u32_at(attribute(all, libc::IFLA_MTU)?, 0),
+            is_enabled: has_flag(libc::IFF_UP),
+            is_up: has_flag(libc::IFF_RUNNING),
+            master: attribute(all, libc::IFLA_MASTER).map(|index| u32_at(index, 0)),
             has_xdp_program: nested(libc::IFLA_XDP, IFLA_XDP_ATTACHED)
                 .is_some_and(|mode| mode != [0]),
             has_generic_xdp_program: nested(libc::IFLA_XDP, IFLA_XDP_SKB_PROG_ID).is_some(),
+            alternative_names: attributes(attribute(all, IFLA_PROP_LIST).unwrap_or_default())
+                .filter(|(kind, _)| *kind == IFLA_ALT_IFNAME)
+                .map(|(_, name)| string(Some(name)))
+                .collect(),
             link_layer: u16::from_ne_bytes([header[2], header[3]]),
         })
     }
 
+    /// The kernel's names are bytes. Those that would not show as text become `\xNN`.
+    pub fn spell_name(name: &[u8]) -> String {
+        let escape = |bytes: &[u8]| bytes.iter().map(|byte| format!("\\x{byte:02x}")).collect();
+        let spell = |c: char| -> String {
+            match c.is_control() || c.is_whitespace() || c == char::REPLACEMENT_CHARACTER {
+                true if c != ' ' => escape(c.to_string().as_bytes()),
+                _ => c.to_string(),
+            }
+        };
+        name.utf8_chunks()
+            .flat_map(|chunk| chunk.valid().chars().map(spell).chain([escape(chunk.invalid())]))
+            .collect()
+    }
+
+    /// Reads a name as `ip` and `tc` do: an interface's own, an alternative one, the label of an
+    /// address such as `eth0:1`, or `if` and an index.
+    pub fn find<'a>(interfaces: &'a [Self], name: &str) -> Option<&'a Self> {
+        let called = |name: &str| {
+            interfaces.iter().find(|interface| {
+                interface.name == name || interface.alternative_names.iter().any(|own| own == name)
+            })
+        };
+        called(name).or_else(|| called(name.split_once(':')?.0)).or_else(|| {
+            let index: u32 = name.strip_prefix("if")?.parse().ok()?;
+            interfaces.iter().find(|interface| interface.index == index)
+        })
+    }
+
+    /// The same, with an error that suggests a name.
     pub fn named<'a>(interfaces: &'a [Self], name: &str) -> Result<&'a Self> {
-        interfaces.iter().find(|interface| interface.name == name).ok_or_else(|| {
-            let names: Vec<&str> =
-                interfaces.iter().map(|interface| interface.name.as_str()).collect();
+        Self::find(interfaces, name).ok_or_else(|| {
+            let own = interfaces.iter().map(|interface| &interface.name);
+            let others = interfaces.iter().flat_map(|interface| &interface.alternative_names);
+            let names: Vec<&str> = own.chain(others).map(String::as_str).collect();
             Error::NoInterface { name: name.to_owned(), remedy: suggest(name, &names) }
         })
+    }
+
+    pub fn is_loopback(&self) -> bool {
+        self.link_layer == libc::ARPHRD_LOOPBACK
     }
 
     /// Whether its packets have no Ethernet header.
@@ -83,28 +166,6 @@ impl Interface {
             | ARPHRD_RAWIP => Ok(true),
             kind => Err(Error::LinkLayer { iface: self.name.clone(), kind }),
         }
-    }
-
-    /// The negotiated speed, if the driver knows one.
-    pub fn speed(&self, netlink: &Netlink) -> Option<Rate> {
-        // `struct ethtool_cmd`. Unlike sysfs, the ioctl answers for the socket's own namespace.
-        let mut command = [0_u32; 11];
-        command[0] = ETHTOOL_GSET;
-        // SAFETY: zero is a valid `ifreq`.
-        let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
-        for (to, from) in request.ifr_name.iter_mut().zip(self.name.bytes()) {
-            *to = from as libc::c_char;
-        }
-        request.ifr_ifru.ifru_data = command.as_mut_ptr().cast();
-        // SAFETY: the request points to a buffer of the size that this command fills.
-        if unsafe {
-            libc::ioctl(netlink.socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request)
-        } != 0
-        {
-            return None;
-        }
-        let megabits = command[3] & 0xffff | command[7] << 16;
-        (megabits != 0 && megabits != u32::MAX).then(|| Rate::from_bps(f64::from(megabits) * 1e6))
     }
 }
 

@@ -3,6 +3,7 @@
 //! Replies are read in place and only for the attributes needed. Polling a backlog then allocates
 //! nothing, and an attribute from a newer kernel cannot fail a read.
 
+mod connection;
 mod features;
 mod filter;
 mod interface;
@@ -10,38 +11,34 @@ mod qdisc;
 
 use std::io;
 
-pub use interface::{Interface, InterfaceEvents};
 use netlink_packet_core::{
-    NLA_HEADER_SIZE, NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkBuffer, NetlinkMessage, NlaBuffer,
+    NLA_HEADER_SIZE, NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage, NlaBuffer,
 };
 use netlink_packet_route::RouteNetlinkMessage;
-use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
-pub use qdisc::QdiscStats;
 
+pub use self::connection::Failures;
+use self::connection::{Connection, Reply};
+pub(crate) use self::filter::Filter;
+pub use self::interface::{Interface, InterfaceEvents};
+pub use self::qdisc::QdiscStats;
+pub(crate) use self::qdisc::{ROOT, TcObject};
 use crate::Result;
 use crate::error::Doing;
 
-/// The kernel fills at most this much of a dump at a time.
-const REPLY_BYTES: usize = 32 << 10;
-
-/// A connection to the network namespace that it was opened in.
+/// A connection to the network namespace that it was opened in. After a failed read it connects
+/// anew, to that of the calling thread.
 pub struct Netlink {
-    socket: Socket,
+    connection: Connection,
     /// Requests that are made all the time, encoded once.
     qdisc_dump: Vec<u8>,
     class_dump: Vec<u8>,
-    reply: Vec<u8>,
 }
 
 impl Netlink {
     pub fn open() -> Result<Self> {
-        Socket::new(NETLINK_ROUTE).map(Self::over).doing("open a netlink socket")
-    }
-
-    fn over(socket: Socket) -> Self {
-        Self {
-            socket,
+        Ok(Self {
+            connection: Connection::open(NETLINK_ROUTE).doing("open a netlink socket")?,
             qdisc_dump: encode(
                 RouteNetlinkMessage::GetQueueDiscipline(Default::default()),
                 NLM_F_DUMP,
@@ -50,40 +47,38 @@ impl Netlink {
                 RouteNetlinkMessage::GetTrafficClass(Default::default()),
                 NLM_F_DUMP,
             ),
-            reply: Vec::with_capacity(REPLY_BYTES),
-        }
+        })
     }
 
-    fn dump(&mut self, request: RouteNetlinkMessage, visit: impl FnMut(&[u8])) -> io::Result<()> {
-        self.socket.send(&encode(request, NLM_F_DUMP), 0)?;
-        self.receive(visit)
+    /// Asks again after a failure or an interruption, but not for ever: the last list may have gaps.
+    fn list<T>(
+        &mut self,
+        request: RouteNetlinkMessage,
+        parse: impl Fn(&[u8]) -> Option<T>,
+    ) -> io::Result<Vec<T>> {
+        const RETRIES: usize = 2;
+        let (request, mut all) = (encode(request, NLM_F_DUMP), Vec::new());
+        let mut attempt = || {
+            all.clear();
+            self.connection.ask(&request, |message| all.extend(parse(message)))
+        };
+        if !(0..RETRIES).any(|_| matches!(attempt(), Ok(Reply::Whole))) {
+            attempt()?;
+        }
+        Ok(all)
+    }
+
+    fn request(
+        &mut self,
+        request: RouteNetlinkMessage,
+        flags: u16,
+        visit: impl FnMut(&[u8]),
+    ) -> io::Result<()> {
+        self.connection.ask(&encode(request, flags | NLM_F_ACK), visit).map(drop)
     }
 
     fn change(&mut self, request: RouteNetlinkMessage, flags: u16) -> io::Result<()> {
-        self.socket.send(&encode(request, flags | NLM_F_ACK), 0)?;
-        self.receive(|_| ())
-    }
-
-    /// Passes the payload of each message to `visit`, up to the one that ends the reply.
-    fn receive(&mut self, mut visit: impl FnMut(&[u8])) -> io::Result<()> {
-        loop {
-            self.reply.clear();
-            self.socket.recv(&mut self.reply, 0)?;
-            let mut rest = self.reply.as_slice();
-            while !rest.is_empty() {
-                let message = NetlinkBuffer::new_checked(rest).map_err(io::Error::other)?;
-                if matches!(i32::from(message.message_type()), libc::NLMSG_DONE | libc::NLMSG_ERROR)
-                {
-                    return match u32_at(message.payload(), 0).cast_signed() {
-                        0.. => Ok(()),
-                        code => Err(io::Error::from_raw_os_error(-code)),
-                    };
-                }
-                visit(message.payload());
-                rest =
-                    rest.get((message.length() as usize).next_multiple_of(4)..).unwrap_or_default();
-            }
-        }
+        self.request(request, flags, |_| ())
     }
 }
 
@@ -96,30 +91,32 @@ fn encode(request: RouteNetlinkMessage, flags: u16) -> Vec<u8> {
     bytes
 }
 
-/// The value of the attribute `kind` among `attributes`.
-fn attribute(mut attributes: &[u8], kind: u16) -> Option<&[u8]> {
-    // Running off the end would make an error, which allocates.
-    while attributes.len() >= NLA_HEADER_SIZE {
-        let first = NlaBuffer::new_checked(attributes).ok()?;
+/// The kind and the value of each attribute in `all`.
+fn attributes(mut all: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
+    std::iter::from_fn(move || {
+        // Running off the end would make an error, which allocates.
+        let first = (all.len() >= NLA_HEADER_SIZE).then(|| NlaBuffer::new_checked(all))?.ok()?;
         let length = usize::from(first.length());
-        if first.kind() == kind {
-            return attributes.get(NLA_HEADER_SIZE..length);
-        }
-        attributes = attributes.get(length.next_multiple_of(4)..)?;
-    }
-    None
+        let value = all.get(NLA_HEADER_SIZE..length)?;
+        all = all.get(length.next_multiple_of(4)..).unwrap_or_default();
+        Some((first.kind(), value))
+    })
+}
+
+pub(crate) fn attribute(all: &[u8], wanted: u16) -> Option<&[u8]> {
+    attributes(all).find_map(|(kind, value)| (kind == wanted).then_some(value))
 }
 
 /// A string attribute's bytes, without the terminator.
-fn text(value: Option<&[u8]>) -> &[u8] {
+pub(crate) fn text(value: Option<&[u8]>) -> &[u8] {
     value.and_then(|bytes| bytes.split(|byte| *byte == 0).next()).unwrap_or_default()
 }
 
 /// The native integer at `offset`, or zero if the bytes are too few.
-fn u32_at(bytes: &[u8], offset: usize) -> u32 {
+pub(crate) fn u32_at(bytes: &[u8], offset: usize) -> u32 {
     bytes.get(offset..).and_then(<[u8]>::first_chunk).copied().map_or(0, u32::from_ne_bytes)
 }
 
-fn u64_at(bytes: &[u8], offset: usize) -> u64 {
+pub(crate) fn u64_at(bytes: &[u8], offset: usize) -> u64 {
     bytes.get(offset..).and_then(<[u8]>::first_chunk).copied().map_or(0, u64::from_ne_bytes)
 }

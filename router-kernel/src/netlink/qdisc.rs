@@ -1,20 +1,18 @@
-//! Reads the root qdisc of interfaces. Nothing here changes one.
+//! Reads qdiscs and their classes. Nothing here changes one.
 
-use router_units::{Bytes, Rate};
+use router_units::Bytes;
 
 use super::{Netlink, attribute, text, u32_at, u64_at};
 use crate::Result;
 use crate::error::Doing;
 
-pub(super) const ROOT: u32 = u32::MAX;
+pub(crate) const ROOT: u32 = u32::MAX;
 const MESSAGE_HEADER_BYTES: usize = 16;
 const TCA_STATS_BASIC: u16 = 1;
 const TCA_STATS_QUEUE: u16 = 3;
-const TCA_TBF_PARMS: u16 = 1;
-const TCA_TBF_RATE64: u16 = 4;
-const TCA_HTB_PARMS: u16 = 1;
-const TCA_HTB_CEIL64: u16 = 7;
-const TCA_CAKE_BASE_RATE64: u16 = 2;
+const TCA_STATS_APP: u16 = 4;
+/// The place of `throttled_flows` in `struct tc_fq_qd_stats`.
+const FQ_THROTTLED_FLOWS: usize = 72;
 
 /// A root qdisc. Its counts include those of all qdiscs below it.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -27,7 +25,7 @@ pub struct QdiscStats {
 }
 
 /// A qdisc, class or filter: a `struct tcmsg` and its attributes.
-pub(super) struct TcObject<'a> {
+pub(crate) struct TcObject<'a> {
     pub ifindex: u32,
     pub handle: u32,
     pub parent: u32,
@@ -46,92 +44,67 @@ impl<'a> TcObject<'a> {
         }
     }
 
-    pub(super) fn kind(&self) -> &'a [u8] {
+    pub(crate) fn kind(&self) -> &'a [u8] {
         text(attribute(self.attributes, libc::TCA_KIND))
     }
 
-    fn nested(&self, outer: u16, inner: u16) -> &'a [u8] {
+    pub(crate) fn options(&self) -> &'a [u8] {
+        attribute(self.attributes, libc::TCA_OPTIONS).unwrap_or_default()
+    }
+
+    /// Empty if it is absent.
+    pub(crate) fn nested(&self, outer: u16, inner: u16) -> &'a [u8] {
         attribute(self.attributes, outer)
             .and_then(|nest| attribute(nest, inner))
             .unwrap_or_default()
     }
 
-    /// The most that this qdisc or class lets through, in bytes a second, or zero.
-    fn limit(&self) -> u64 {
-        let option = |kind| self.nested(libc::TCA_OPTIONS, kind);
-        // A rate that fits 32 bits is in a `struct tc_ratespec`.
-        match self.kind() {
-            b"tbf" => {
-                u64_at(option(TCA_TBF_RATE64), 0).max(u32_at(option(TCA_TBF_PARMS), 8).into())
-            }
-            b"htb" => {
-                u64_at(option(TCA_HTB_CEIL64), 0).max(u32_at(option(TCA_HTB_PARMS), 20).into())
-            }
-            b"cake" => u64_at(option(TCA_CAKE_BASE_RATE64), 0),
-            _ => 0,
+    pub(crate) fn stats(&self) -> QdiscStats {
+        let basic = self.nested(libc::TCA_STATS2, TCA_STATS_BASIC);
+        let queue = self.nested(libc::TCA_STATS2, TCA_STATS_QUEUE);
+        QdiscStats {
+            ifindex: self.ifindex,
+            backlog: Bytes::new(u32_at(queue, 4).into()),
+            sent_bytes: u64_at(basic, 0),
+            sent_packets: u32_at(basic, 8),
+            drops: u32_at(queue, 8),
         }
+    }
+
+    /// Whether some of its backlog waits for its sender's pace, and not for the link.
+    pub(crate) fn is_pacing(&self) -> bool {
+        self.kind() == b"fq"
+            && u32_at(self.nested(libc::TCA_STATS2, TCA_STATS_APP), FQ_THROTTLED_FLOWS) != 0
     }
 }
 
 impl Netlink {
     /// Passes every interface's root qdisc to `visit`.
-    ///
-    /// This asks for all because the kernel broadcasts its answer about a single one to every
-    /// program that listens for qdisc changes, routing daemons among them.
     pub fn root_qdiscs(&mut self, mut visit: impl FnMut(QdiscStats)) -> Result<()> {
         self.qdiscs(|qdisc| {
-            if qdisc.parent != ROOT {
-                return;
+            if qdisc.parent == ROOT {
+                visit(qdisc.stats());
             }
-            let basic = qdisc.nested(libc::TCA_STATS2, TCA_STATS_BASIC);
-            let queue = qdisc.nested(libc::TCA_STATS2, TCA_STATS_QUEUE);
-            visit(QdiscStats {
-                ifindex: qdisc.ifindex,
-                backlog: Bytes::new(u32_at(queue, 4).into()),
-                sent_bytes: u64_at(basic, 0),
-                sent_packets: u32_at(basic, 8),
-                drops: u32_at(queue, 8),
-            });
         })
     }
 
-    /// The kind of an interface's root qdisc. It is empty while the interface has never been up.
-    pub fn root_kind(&mut self, ifindex: u32) -> Result<String> {
-        let mut kind = String::new();
-        self.qdiscs(|qdisc| {
-            if qdisc.ifindex == ifindex && qdisc.parent == ROOT {
-                kind = String::from_utf8_lossy(qdisc.kind()).into_owned();
-            }
-        })?;
-        Ok(kind)
+    /// Each interface's come together, with the root first.
+    ///
+    /// This asks for all because the kernel broadcasts its answer about a single one to every
+    /// program that listens for qdisc changes, routing daemons among them.
+    pub(crate) fn qdiscs(&mut self, mut visit: impl FnMut(TcObject<'_>)) -> Result<()> {
+        let read = self.connection.ask(&self.qdisc_dump, |message| visit(TcObject::parse(message)));
+        read.map(drop).doing("read the qdiscs")
     }
 
-    /// The rate that an interface's root qdisc shapes to, if it is tbf, htb or cake.
-    pub fn shaped_rate(&mut self, ifindex: u32) -> Result<Option<Rate>> {
-        let (mut has_classes, mut bytes_per_second) = (false, 0_u64);
-        self.qdiscs(|qdisc| {
-            if qdisc.ifindex == ifindex && qdisc.parent == ROOT {
-                (has_classes, bytes_per_second) = (qdisc.kind() == b"htb", qdisc.limit());
-            }
-        })?;
-        if has_classes {
-            self.class_dump[MESSAGE_HEADER_BYTES + 4..][..4]
-                .copy_from_slice(&ifindex.to_ne_bytes());
-            let add_top_class = |message: &[u8]| {
-                let class = TcObject::parse(message);
-                if class.parent == ROOT {
-                    bytes_per_second = bytes_per_second.saturating_add(class.limit());
-                }
-            };
-            let sent = self.socket.send(&self.class_dump, 0);
-            sent.and_then(|_| self.receive(add_top_class)).doing("read the htb classes")?;
-        }
-        Ok((bytes_per_second != 0).then(|| Rate::from_bps(bytes_per_second as f64 * 8.0)))
-    }
-
-    pub(super) fn qdiscs(&mut self, mut visit: impl FnMut(TcObject<'_>)) -> Result<()> {
-        let sent = self.socket.send(&self.qdisc_dump, 0);
-        sent.and_then(|_| self.receive(|message| visit(TcObject::parse(message))))
-            .doing("read the qdiscs")
+    /// Those of all the interface's qdiscs.
+    pub(crate) fn classes(
+        &mut self,
+        ifindex: u32,
+        mut visit: impl FnMut(TcObject<'_>),
+    ) -> Result<()> {
+        self.class_dump[MESSAGE_HEADER_BYTES + 4..][..4].copy_from_slice(&ifindex.to_ne_bytes());
+        let read = self.connection.ask(&self.class_dump, |message| visit(TcObject::parse(message)));
+        read.map(drop).doing("read the classes")
     }
 }

@@ -43,6 +43,9 @@ pub struct Measurement {
     pub requested_weight: f64,
     /// The real queue. Without it, the controller keeps a virtual one.
     pub backlog: Option<Bytes>,
+    /// The backlog of the interface's own qdisc, if it was read since the last interval. It is not
+    /// in place of the virtual queue, because the link's queue may also be elsewhere.
+    pub qdisc_backlog: Option<Bytes>,
 }
 
 /// A law, the queue that it watches, and its treatment of plain traffic.

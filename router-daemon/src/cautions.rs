@@ -1,0 +1,87 @@
+//! What works otherwise than an operator would expect. `run` and `doctor` both say it.
+
+use std::fmt;
+
+use router_kernel::netlink::Interface;
+
+/// Those that send everything from one address and port. VXLAN and Geneve vary their source port.
+const TUNNEL_KINDS: &str = "wireguard ovpn ovpn-dco ipip sit ip6tnl gre gretap ip6gre ip6gretap \
+    vti vti6 xfrm";
+const MOST_NAMES: usize = 4;
+
+pub struct Caution {
+    /// A word for `doctor`'s first column.
+    pub subject: &'static str,
+    pub found: String,
+    pub remedy: String,
+}
+
+/// For an interface that sees less of the traffic than it seems to.
+pub fn of_reach(interface: &Interface, all: &[Interface]) -> Option<Caution> {
+    let name = &interface.name;
+    if matches!(interface.kind.as_str(), "bridge" | "openvswitch") {
+        let ports = names(all.iter().filter(|port| port.master == Some(interface.index)));
+        return Some(Caution {
+            subject: "bridge",
+            found: format!(
+                "{name} is a bridge: it sees what this host sends, receives or routes, and no traffic that is bridged between its ports"
+            ),
+            remedy: format!(
+                "for that, control the port where the queue forms{}",
+                ports.map(|ports| format!(" ({ports})")).unwrap_or_default()
+            ),
+        });
+    }
+    let master = all.iter().find(|other| Some(other.index) == interface.master)?;
+    matches!(master.kind.as_str(), "bond" | "team").then(|| Caution {
+        subject: "bond",
+        found: format!(
+            "{name} is a member of {}: TCP whose acknowledgements take another member gets no windows",
+            master.name
+        ),
+        remedy: format!("control {}, unless this member alone is the bottleneck", master.name),
+    })
+}
+
+/// What native XDP costs on the interface.
+pub fn of_xdp(interface: &Interface) -> Option<Caution> {
+    let name = &interface.name;
+    let found = match interface.kind.as_str() {
+        "veth" => format!(
+            "XDP on the veth {name} turns off its peer's segmentation offload, which slows TCP from there"
+        ),
+        "" if !interface.is_loopback() => format!(
+            "some drivers, such as ixgbe, reset the NIC when XDP is attached or detached, so {name} may pause at each start and stop"
+        ),
+        _ => return None,
+    };
+    Some(Caution { subject: "xdp", found, remedy: "the default --hook tc does not".to_owned() })
+}
+
+pub fn of_tunnels(all: &[Interface]) -> Option<Caution> {
+    let is_tunnel = |interface: &&Interface| match interface.kind.as_str() {
+        // A tap is more often a virtual machine's port.
+        "tun" => interface.starts_at_ip().unwrap_or(false),
+        kind => TUNNEL_KINDS.split(' ').any(|tunnel| tunnel == kind),
+    };
+    let tunnels = names(all.iter().filter(|interface| interface.is_enabled).filter(is_tunnel))?;
+    Some(Caution {
+        subject: "tunnels",
+        found: format!(
+            "a tunnel ({tunnels}) counts as one flow on the link that carries it, however many connections it holds"
+        ),
+        remedy: "to give it more, spread it over several ports or addresses, or control the tunnel's own device in place of that link".to_owned(),
+    })
+}
+
+fn names<'a>(mut interfaces: impl Iterator<Item = &'a Interface>) -> Option<String> {
+    let first: Vec<&str> = interfaces.by_ref().take(MOST_NAMES).map(|one| &*one.name).collect();
+    let more = if interfaces.next().is_some() { " and more" } else { "" };
+    (!first.is_empty()).then(|| first.join(", ") + more)
+}
+
+impl fmt::Display for Caution {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}; {}", self.found, self.remedy)
+    }
+}

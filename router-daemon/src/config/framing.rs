@@ -1,0 +1,105 @@
+//! CAKE's keywords for a line's framing, as `tc` reads them.
+
+use std::ops::RangeInclusive;
+use std::str::FromStr;
+
+use router_common::framing::{Base, Cells, Framing, Terms};
+use router_units::text::{ParseError, Spelled, suggest};
+
+/// Each adds so many bytes to the overhead, and may set the cells and the minimum.
+const LINES: [(&str, i32, Option<Cells>, Option<u32>); 13] = [
+    ("ethernet", 38, None, Some(84)),
+    ("ether-vlan", 4, None, None),
+    ("docsis", 18, Some(Cells::None), Some(64)),
+    ("pppoe-ptm", 30, Some(Cells::Ptm), None),
+    ("bridged-ptm", 22, Some(Cells::Ptm), None),
+    ("pppoa-vcmux", 10, Some(Cells::Atm), None),
+    ("pppoa-llc", 14, Some(Cells::Atm), None),
+    ("pppoe-vcmux", 32, Some(Cells::Atm), None),
+    ("pppoe-llcsnap", 40, Some(Cells::Atm), None),
+    ("bridged-vcmux", 24, Some(Cells::Atm), None),
+    ("bridged-llcsnap", 32, Some(Cells::Atm), None),
+    ("ipoa-vcmux", 8, Some(Cells::Atm), None),
+    ("ipoa-llcsnap", 16, Some(Cells::Atm), None),
+];
+const OTHER_WORDS: [&str; 7] = ["conservative", "raw", "overhead", "mpu", "atm", "ptm", "noatm"];
+/// One whole cell.
+const CONSERVATIVE_OVERHEAD: i32 = 48;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Keywords(pub Framing);
+
+impl Spelled for Keywords {
+    fn read(text: &str) -> Result<Self, ParseError> {
+        let lower = text.to_lowercase();
+        let is_gap = |c: char| c.is_whitespace() || c == ',' || c == '=';
+        let mut words = lower.split(is_gap).filter(|word| !word.is_empty());
+        if words.clone().next().is_none() {
+            return Err(ParseError::new(text, "is empty: give a keyword such as docsis, or raw"));
+        }
+        let (mut terms, mut is_raw) = (Terms::default(), false);
+        while let Some(word) = words.next() {
+            match word {
+                "atm" => terms.cells = Cells::Atm,
+                "ptm" => terms.cells = Cells::Ptm,
+                "noatm" => terms.cells = Cells::None,
+                "mpu" => terms.minimum = bytes(word, words.next(), Framing::MINIMUMS)?,
+                "overhead" => {
+                    terms.overhead = bytes(word, words.next(), Framing::OVERHEADS)?;
+                    terms.base = Base::Packet;
+                }
+                "raw" => (terms.overhead, terms.cells, is_raw) = (0, Cells::None, true),
+                "conservative" => {
+                    (terms.overhead, terms.cells) = (CONSERVATIVE_OVERHEAD, Cells::Atm);
+                    terms.base = Base::Packet;
+                }
+                // Old scripts have it, and CAKE ignores it.
+                "via-ethernet" => {}
+                _ => terms = on_line(word, terms)?,
+            }
+        }
+        let base = if is_raw { Base::Frame } else { terms.base };
+        Framing::new(Terms { base, ..terms }).map(Self).ok_or_else(|| {
+            let most = Framing::OVERHEADS.end();
+            ParseError::new(text, format!("adds up to more than {most} bytes: remove a keyword"))
+        })
+    }
+
+    fn spell(&self) -> String {
+        let Terms { base, overhead, minimum, cells } = self.0.terms();
+        let words = [
+            (base == Base::Frame).then(|| "raw".to_owned()),
+            (base == Base::Packet || overhead != 0).then(|| format!("overhead {overhead}")),
+            (minimum != 0).then(|| format!("mpu {minimum}")),
+            (cells == Cells::Atm).then(|| "atm".to_owned()),
+            (cells == Cells::Ptm).then(|| "ptm".to_owned()),
+        ];
+        words.into_iter().flatten().collect::<Vec<_>>().join(" ")
+    }
+}
+
+fn on_line(word: &str, terms: Terms) -> Result<Terms, ParseError> {
+    let Some((_, more, cells, minimum)) = LINES.into_iter().find(|line| line.0 == word) else {
+        let known: Vec<&str> = LINES.iter().map(|line| line.0).chain(OTHER_WORDS).collect();
+        return Err(ParseError::new(word, format!("is not a framing: {}", suggest(word, &known))));
+    };
+    Ok(Terms {
+        base: Base::Packet,
+        overhead: terms.overhead.saturating_add(more),
+        minimum: minimum.unwrap_or(terms.minimum),
+        cells: cells.unwrap_or(terms.cells),
+    })
+}
+
+fn bytes<T: FromStr + PartialOrd + std::fmt::Display>(
+    keyword: &str,
+    number: Option<&str>,
+    range: RangeInclusive<T>,
+) -> Result<T, ParseError> {
+    number.and_then(|number| number.parse().ok()).filter(|bytes| range.contains(bytes)).ok_or_else(
+        || {
+            let (least, most) = (range.start(), range.end());
+            ParseError::new(keyword, format!("needs a number of bytes from {least} to {most}"))
+        },
+    )
+}

@@ -15,7 +15,7 @@ use crate::offloads::{qdisc_counts, transfer};
 use crate::support::{adding, each_hook, eventually, tc, through};
 
 #[test]
-fn each_frame_counts_with_its_framing_whatever_its_tags() {
+fn counts_and_prices_include_the_framing_whatever_the_tags() {
     // An IP packet of 28 bytes, and so many more.
     let datagram = |more| Frame { payload: vec![0; more], ..Frame::default() };
     let foreign = [&[2; 12][..], &[0x88, 0xb5], &[0; 50]].concat();
@@ -41,6 +41,10 @@ fn each_frame_counts_with_its_framing_whatever_its_tags() {
             let counted = probe.totals().since(&before);
             assert_eq!(counted.plain.bytes + counted.recorded.bytes, expected, "{words}");
         }
+        // A full frame takes 33 cells, so a sender that counts frames must go that much slower.
+        probe.state().format.set_framing(Keywords::read("pppoe-llcsnap").unwrap().0);
+        let stamped = through(probe, &adding(1514), &Frame::udp(record(0, 1, 1)).bytes()).unwrap();
+        assert_eq!(stamped[50..54], (33 * 53_u32).to_be_bytes());
     });
 }
 

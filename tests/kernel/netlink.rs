@@ -35,12 +35,11 @@ fn request_sockets(daemon: &Daemon) -> Vec<Socket> {
     // SAFETY: the call takes integers.
     let process =
         own(unsafe { libc::syscall(libc::SYS_pidfd_open, daemon.process.id(), 0) }).unwrap();
+    // SAFETY: the call takes integers.
+    let copy =
+        |fd: i32| unsafe { libc::syscall(libc::SYS_pidfd_getfd, process.as_raw_fd(), fd, 0) };
     let sockets: Vec<Socket> = (fs::read_dir(format!("/proc/{}/fd", daemon.process.id())).unwrap())
-        .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse::<i32>().ok())
-        // SAFETY: the call takes integers.
-        .filter_map(|fd| {
-            own(unsafe { libc::syscall(libc::SYS_pidfd_getfd, process.as_raw_fd(), fd, 0) })
-        })
+        .filter_map(|entry| own(copy(entry.ok()?.file_name().to_str()?.parse().ok()?)))
         .filter(|fd| {
             getsockname::<NetlinkAddr>(fd.as_raw_fd()).is_ok_and(|name| name.groups() == 0)
         })

@@ -1,6 +1,7 @@
 //! Writes a law's signal in the form that the programs read.
 
 use router_common::flow::ByteRate;
+use router_common::framing::Framing;
 use router_common::maps::{
     self, CERTAIN, LinkState, PriceWord, Rationed, STEP_FRACTION_BITS, Thresholds, mode,
 };
@@ -14,15 +15,16 @@ use router_units::{Bytes, Price, Probability, Rate};
 pub fn publish(state: &LinkState, signal: &Signal, seen: PriceWord) {
     let mut bits = 0;
     let mut price = 0;
+    let stretch = stretch(state.format.framing());
+    let wire = |price: Price| (price.wire() * stretch).round() as u32;
     if let Some(stamp) = signal.stamp {
         bits |= match stamp.combine {
             Combine::Add => mode::ADD_PRICE,
             Combine::Raise => mode::RAISE_PRICE,
         };
         price = wire(stamp.price);
-        let step =
-            stamp.steps.per_weight.min(Price::WIRE_MAX).wire() * f64::from(1 << STEP_FRACTION_BITS);
-        state.step.set(step.round() as u64);
+        let step = (stamp.steps.per_weight * stretch).min(Price::WIRE_MAX).wire();
+        state.step.set((step * f64::from(1 << STEP_FRACTION_BITS)).round() as u64);
         state.allowance.set(wire(stamp.steps.allowance));
         state.floor.set(wire(stamp.floor).max(1));
     }
@@ -71,8 +73,10 @@ fn threshold(chance: f64) -> u32 {
     (chance * f64::from(CERTAIN)).ceil() as u32
 }
 
-fn wire(price: Price) -> u32 {
-    price.wire().round() as u32
+/// A sender with a record paces Ethernet frames and knows no framing, so its price must allow for that.
+fn stretch(framing: Framing) -> f64 {
+    let frame = Bytes::FULL_FRAME.get();
+    f64::from(crate::shaping::ethernet_wire_bytes(framing, frame as u32)) / frame
 }
 
 /// Returns whether anything can happen to a packet.

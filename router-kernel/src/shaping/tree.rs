@@ -157,8 +157,12 @@ impl Limit {
     }
 
     fn frames_per_second(self, bytes: u32) -> f64 {
-        let has_header = self.framing.terms().base == Base::Frame;
-        let base = if has_header { bytes } else { bytes - ETHERNET_HEADER_BYTES };
-        self.rate.bps() / 8.0 / f64::from(self.framing.wire_bytes(base).max(1))
+        self.rate.bps() / 8.0 / f64::from(ethernet_wire_bytes(self.framing, bytes).max(1))
     }
+}
+
+/// What an untagged Ethernet frame of so many `bytes` takes.
+pub(crate) fn ethernet_wire_bytes(framing: Framing, bytes: u32) -> u32 {
+    let has_header = framing.terms().base == Base::Frame;
+    framing.wire_bytes(if has_header { bytes } else { bytes - ETHERNET_HEADER_BYTES })
 }

@@ -8,6 +8,7 @@ use std::thread;
 use anyhow::{Context, Result, ensure};
 use aya::EbpfLoader;
 use aya::programs::{Program, SockOps};
+use router_common::framing::{Base, Cells, Framing, Terms};
 use router_kernel::datapath::Totals;
 use router_kernel::objects::{HOST, program};
 use router_laws::link::{Marking, Signal};
@@ -21,6 +22,7 @@ use super::references::{REPEAT, References, nanoseconds};
 use super::stamps::{PRICE, ensure_stamped, stamping};
 use super::{Figure, Target, flows, interleave, many_links};
 
+const FRAMED: &str = "count only, with a framing";
 const VERIFIER_LIMIT: f64 = 1e6;
 
 /// A frame, the signal that it meets, and the counter that must then grow with every run.
@@ -101,6 +103,14 @@ fn cases() -> Vec<Case> {
             proof: |totals| totals.plain.packets,
             target: Some(1.6),
         },
+        Case {
+            name: FRAMED,
+            frame: plain.clone(),
+            signal: stamping(),
+            // Three cells.
+            proof: |totals| totals.plain.bytes / 159,
+            target: None,
+        },
         stamp("stamp TCP, IPv4", Frame::tcp(follow), Some(1.6)),
         stamp("stamp TCP, IPv6", Frame { is_ipv6: true, ..Frame::tcp(follow) }, Some(1.6)),
         stamp("stamp UDP, IPv4", Frame::udp(follow), Some(1.6)),
@@ -119,12 +129,16 @@ fn cases() -> Vec<Case> {
 /// Nanoseconds for one run of the datapath, and of the empty program.
 fn round(case: &Case, probe: &mut Probe, references: &mut References) -> Result<(f64, f64)> {
     let frame = case.frame.bytes();
+    let adsl =
+        Framing::new(Terms { base: Base::Packet, overhead: 40, minimum: 0, cells: Cells::Atm });
+    probe.state().format.set_framing(adsl.filter(|_| case.name == FRAMED).unwrap_or_default());
     probe.signal(&case.signal)?;
     let (before, empty) = (probe.totals(), nanoseconds(references.program("empty")?, &frame)?);
     let ours = match case.signal.stamp {
         Some(_) => nanoseconds(probe.bank.program(), &frame)?,
         None => references.time_rewound(probe.bank.program(), &frame)?,
     };
+    probe.state().format.set_framing(Framing::NONE);
     let per_run = if case.name.starts_with("stamp") || case.name.starts_with("worst") {
         frame.len() as u64
     } else {

@@ -55,7 +55,7 @@ pub fn of_xdp(interface: &Interface) -> Option<Caution> {
         ),
         _ => return None,
     };
-    Some(Caution { subject: "xdp", found, remedy: "the default --hook tc does not".to_owned() })
+    Some(Caution { subject: "xdp", found, remedy: "to avoid that, use --hook tc".to_owned() })
 }
 
 pub fn of_tunnels(all: &[Interface]) -> Option<Caution> {

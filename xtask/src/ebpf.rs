@@ -1,11 +1,13 @@
 //! Compiles the eBPF objects, with a toolchain that it fetches if need be.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 use object::build::elf::{Builder, SectionData};
+use object::read::elf::ElfFile64;
+use object::{Endianness, Object, ObjectSection, ObjectSymbol};
 
 use crate::packages::{self, Package};
 use crate::process::{Run, cache_dir, cargo, find_program, home, target_dir, workspace};
@@ -24,7 +26,7 @@ const DEBIAN_RUST: &[Package] = &[
 const LLVM: &[Package] = &[("llvm-22-dev", "/usr/lib/llvm-22/include/llvm-c")];
 
 pub(crate) fn build(out: Option<PathBuf>) -> Result<()> {
-    let out = out.unwrap_or_else(|| workspace().join("router-kernel/objects"));
+    let out = out.unwrap_or_else(committed_dir);
     ebpf_cargo("build")?.run()?;
     fs::create_dir_all(&out)?;
     for name in OBJECTS {
@@ -42,6 +44,39 @@ pub(crate) fn build(out: Option<PathBuf>) -> Result<()> {
         eprintln!("wrote {} ({} bytes)", file.display(), object.len());
     }
     Ok(())
+}
+
+/// Whether a loader would find in the objects in `folder` just what it finds in the committed ones.
+pub(crate) fn matches_committed(folder: &Path) -> Result<bool> {
+    for name in OBJECTS {
+        let read = |folder: &Path| {
+            let file = folder.join(name).with_extension("o");
+            let bytes =
+                fs::read(&file).with_context(|| format!("cannot read {}", file.display()))?;
+            contents(&bytes)
+        };
+        if read(folder)? != read(&committed_dir())? {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+/// Every section and symbol. Mangled names are left out: they hold a hash of the checkout's path.
+fn contents(object: &[u8]) -> Result<Vec<(String, Vec<u8>)>> {
+    let (file, mut contents) = (ElfFile64::<Endianness>::parse(object)?, Vec::new());
+    for section in file.sections() {
+        if ![".symtab", ".strtab"].contains(&section.name()?) {
+            contents.push((section.name()?.to_owned(), section.data()?.to_vec()));
+        }
+    }
+    for symbol in file.symbols() {
+        let name = Some(symbol.name()?).filter(|name| !name.starts_with("_R")).unwrap_or_default();
+        // The entry starts with the offset of the name.
+        let entry = &object::bytes_of(symbol.elf_symbol())[4..];
+        contents.push((name.to_owned(), entry.to_vec()));
+    }
+    Ok(contents)
 }
 
 pub(crate) fn lint() -> Result<()> {
@@ -148,10 +183,35 @@ fn without_dwarf(object: &[u8]) -> Result<Vec<u8>> {
     Ok(stripped)
 }
 
+fn committed_dir() -> PathBuf {
+    workspace().join("router-kernel/objects")
+}
+
 fn build_dir() -> PathBuf {
     target_dir().join("ebpf")
 }
 
 fn cargo_home() -> PathBuf {
     env::var_os("CARGO_HOME").map_or_else(|| home().join(".cargo"), PathBuf::from)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn objects_differ_by_an_instruction_and_not_by_a_mangled_name() {
+        let object = fs::read(committed_dir().join("router.o")).unwrap();
+        let changed_at = |at: usize| {
+            let mut changed = object.clone();
+            changed[at] ^= 1;
+            contents(&changed).unwrap() != contents(&object).unwrap()
+        };
+        let file = ElfFile64::<Endianness>::parse(&*object).unwrap();
+        let start = |name| file.section_by_name(name).unwrap().file_range().unwrap().0 as usize;
+        let names = start(".strtab");
+        let mangled = object[names..].windows(4).position(|bytes| bytes == b"\0_RN").unwrap();
+        assert!(changed_at(start(".text")) && changed_at(start(".BTF")));
+        assert!(!changed_at(names + mangled + 10));
+    }
 }

@@ -7,6 +7,7 @@ mod fuzz;
 mod guest;
 mod packages;
 mod process;
+mod release;
 #[path = "../../router-kernel/source_hash.rs"]
 mod source_hash;
 mod test;
@@ -48,6 +49,8 @@ enum Task {
         #[arg(long, value_name = "DIR")]
         out: Option<PathBuf>,
     },
+    /// Build the first release, which `test` holds this one to
+    BuildFirstRelease,
     /// Run clippy on the eBPF programs
     LintEbpf,
 }
@@ -72,6 +75,7 @@ fn main() -> ExitCode {
         Task::Dist(options) => dist::run(&options),
         Task::Test(options) => test::run(&options),
         Task::BuildEbpf { out } => ebpf::build(out),
+        Task::BuildFirstRelease => release::build(),
         Task::LintEbpf => ebpf::lint(),
     };
     if let Err(error) = outcome {

@@ -1,13 +1,15 @@
 //! Runs the tests: first those that need nothing, then, as root, those that need the kernel.
 
-use std::path::{self, PathBuf};
+use std::path::{self, Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::Args;
+use serde_json::Value;
 
 use crate::packages::{self, Package};
 use crate::process::{Run, cargo, is_root};
+use crate::{ebpf, release};
 
 /// The real programs that read what router-ctl writes.
 const CHECKERS: &[Package] = &[
@@ -17,18 +19,29 @@ const CHECKERS: &[Package] = &[
     ("systemd", "systemd-analyze"),
     ("perl-base", "perl"),
 ];
-const BUILD: [&str; 5] = ["build", "--workspace", "--locked", "--bins", "--tests"];
+const BUILD: [&str; 4] = ["build", "--workspace", "--locked", "--all-targets"];
+/// The targets of the package `tests`.
+const PRIVILEGED: [&str; 3] = ["kernel", "release", "live"];
 
 #[derive(Args)]
 pub(crate) struct Options {
     /// Also run every frame of the .pcap files in this folder through both programs
     #[arg(long, value_name = "DIR")]
     captures: Option<PathBuf>,
-    /// Also run the kernel tests on the objects that `build-ebpf --out DIR` wrote
+    /// Also run the kernel tests on the objects that `build-ebpf --out DIR` wrote, if they differ from the committed ones
     #[arg(long, value_name = "DIR")]
     objects: Option<PathBuf>,
     /// Run only the tests whose names contain this
     filter: Option<String>,
+}
+
+/// One that holds tests.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Program {
+    /// Its folder.
+    package: PathBuf,
+    name: String,
+    path: PathBuf,
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
@@ -51,14 +64,17 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         tests.args(&options.filter);
         tests
     };
-    build()?;
-    cargo()
-        .args(["test", "--workspace", "--locked", "--exclude", "tests"])
-        .args(&options.filter)
-        .run()?;
-    privileged("kernel").run()?;
-    privileged("live").run()?;
+    run_unprivileged(options.filter.as_deref())?;
+    release::build()?;
+    PRIVILEGED.into_iter().try_for_each(|target| privileged(target).run())?;
     if let Some(objects) = &options.objects {
+        if ebpf::matches_committed(objects)? {
+            eprintln!(
+                "The objects in {} are the committed programs, which have passed.",
+                objects.display()
+            );
+            return Ok(());
+        }
         let objects = path::absolute(objects)?;
         cargo().args(BUILD).env("ROUTER_EBPF_OBJECTS", &objects).run()?;
         privileged("kernel").env("ROUTER_EBPF_OBJECTS", &objects).run()?;
@@ -70,13 +86,38 @@ pub(crate) fn build() -> Result<()> {
     cargo().args(BUILD).run()
 }
 
+/// `cargo test --exclude tests` would give the dependencies other features, and build all again.
+fn run_unprivileged(filter: Option<&str>) -> Result<()> {
+    let mut programs = programs()?;
+    programs.retain(|program| !program.package.ends_with("tests"));
+    ensure!(!programs.is_empty(), "cargo built no tests");
+    for program in programs {
+        eprintln!("Running {}", program.path.display());
+        Command::new(program.path).args(filter).current_dir(program.package).run()?;
+    }
+    cargo().args(["test", "--workspace", "--locked", "--doc"]).args(filter).run()
+}
+
 /// Builds the test program `name`, and returns where it is.
 pub(crate) fn program(name: &str) -> Result<PathBuf> {
+    let found = programs()?.into_iter().find(|program| program.name == name);
+    Ok(found.with_context(|| format!("cargo built no test named {name}"))?.path)
+}
+
+/// Builds everything.
+fn programs() -> Result<Vec<Program>> {
     let messages = cargo().args(BUILD).arg("--message-format=json-render-diagnostics").read()?;
-    (messages.lines().filter_map(|line| serde_json::from_str::<serde_json::Value>(line).ok()))
-        .filter(|message| message["target"]["name"] == name)
-        .find_map(|message| Some(message["executable"].as_str()?.into()))
-        .with_context(|| format!("cargo built no test named {name}"))
+    let program = |line: &str| {
+        let message: Value = serde_json::from_str(line).ok()?;
+        message["profile"]["test"].as_bool()?.then_some(Program {
+            name: message["target"]["name"].as_str()?.to_owned(),
+            path: message["executable"].as_str()?.into(),
+            package: Path::new(message["manifest_path"].as_str()?).parent()?.to_owned(),
+        })
+    };
+    let mut programs: Vec<Program> = messages.lines().filter_map(program).collect();
+    programs.sort();
+    Ok(programs)
 }
 
 /// Cargo builds as the user and runs only the test program as root, one test at a time.

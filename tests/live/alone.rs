@@ -11,8 +11,6 @@ use router_units::Rate;
 use crate::{built_in, holds, live, plain, shortened};
 
 const PAYLOAD_PART: f64 = 1448.0 / 1514.0;
-/// Every stall of a shared machine stands in the queue, so delays may be this many times their goals.
-const DELAY_ALLOWANCE: f64 = 2.0;
 
 fn alone(name: &str) -> Scenario {
     built_in(&format!("alone/{name}"))
@@ -33,7 +31,6 @@ fn fills(scenario: &Scenario, summary: &Summary, part: f64) -> bool {
 }
 
 fn waits_at_most(summary: &Summary, median_ms: f64, tail_ms: f64) -> bool {
-    let (median_ms, tail_ms) = (median_ms * DELAY_ALLOWANCE, tail_ms * DELAY_ALLOWANCE);
     (summary.links.iter())
         .all(|link| link.queue_delay_p50_ms <= median_ms && link.queue_delay_p99_ms <= tail_ms)
 }
@@ -62,11 +59,13 @@ fn check(scenario: Scenario, is_right: impl Fn(&Scenario, &Summary) -> bool) {
 
 #[test]
 fn near_and_far_flows_share_a_full_link_equally_with_no_queue_and_no_loss() {
-    for name in ["round-trips-cubic", "round-trips-bbr"] {
+    for (name, median_ms, tail_ms) in
+        [("round-trips-cubic", 1.2, 8.0), ("round-trips-bbr", 0.75, 10.0)]
+    {
         check(alone(name), |scenario, summary| {
             fills(scenario, summary, 0.96)
                 && is_even(summary, 1.1)
-                && waits_at_most(summary, 1.0, 8.0)
+                && waits_at_most(summary, median_ms, tail_ms)
                 && loses_at_most(summary, 1e-4)
         });
     }
@@ -89,7 +88,7 @@ fn so_do_they_at_other_rates_and_round_trips() {
 #[test]
 fn one_flow_fills_a_long_path() {
     for name in ["one-flow-50ms", "one-flow-100ms", "one-flow-200ms"] {
-        check(alone(name), |scenario, summary| fills(scenario, summary, 0.93));
+        check(alone(name), |scenario, summary| fills(scenario, summary, 0.94));
     }
 }
 
@@ -110,10 +109,10 @@ fn one_flow_fills_most_of_a_long_path_without_windows() {
 
 #[test]
 fn a_fast_lan_is_full_and_empty_with_one_flow_or_many() {
-    for name in ["lan-1", "lan-4", "lan-64"] {
+    for (name, tail_ms) in [("lan-1", 5.0), ("lan-4", 5.0), ("lan-64", 15.0)] {
         check(alone(name), |scenario, summary| {
             fills(scenario, summary, 0.92)
-                && waits_at_most(summary, 1.0, f64::MAX)
+                && waits_at_most(summary, 0.3, tail_ms)
                 && loses_at_most(summary, 5e-4)
         });
     }
@@ -121,10 +120,12 @@ fn a_fast_lan_is_full_and_empty_with_one_flow_or_many() {
 
 #[test]
 fn a_providers_buffer_is_kept_empty_from_behind_it() {
-    for scenario in [alone("download"), moved("download", 40.0, &[50])] {
+    for (scenario, median_ms, tail_ms) in
+        [(alone("download"), 0.75, 6.0), (moved("download", 40.0, &[50]), 1.5, 10.0)]
+    {
         check(scenario, |scenario, summary| {
-            fills(scenario, summary, 0.92)
-                && waits_at_most(summary, 3.0, 15.0)
+            fills(scenario, summary, 0.95)
+                && waits_at_most(summary, median_ms, tail_ms)
                 && loses_at_most(summary, 0.0)
         });
     }
@@ -132,9 +133,9 @@ fn a_providers_buffer_is_kept_empty_from_behind_it() {
 
 #[test]
 fn a_call_loses_nothing_beside_downloads() {
-    for name in ["call-cubic", "call-bbr"] {
+    for (name, median_ms, tail_ms) in [("call-cubic", 12.0, 18.0), ("call-bbr", 2.0, 7.0)] {
         check(alone(name), |_, summary| {
-            spares_the_call(summary) && waits_at_most(summary, 15.0, f64::MAX)
+            spares_the_call(summary) && waits_at_most(summary, median_ms, tail_ms)
         });
     }
 }
@@ -144,18 +145,19 @@ fn a_flood_gets_one_share_whatever_its_records_claim() {
     for name in ["flood", "flood-records"] {
         check(alone(name), |scenario, summary| {
             spares_the_call(summary)
-                && group(summary, "cubic").goodput_bps >= 0.65 * scenario.links[0].capacity.bps()
+                && group(summary, "cubic").goodput_bps >= 0.7 * scenario.links[0].capacity.bps()
+                && waits_at_most(summary, 1.5, 7.0)
         });
     }
 }
 
 #[test]
 fn quic_and_tcp_share_alike() {
-    for name in ["quic-cubic", "quic-bbr"] {
+    for (name, median_ms) in [("quic-cubic", 2.0), ("quic-bbr", 4.5)] {
         check(alone(name), |scenario, summary| {
-            is_even(summary, 1.5)
-                && fills(scenario, summary, 0.88)
-                && waits_at_most(summary, 5.0, f64::MAX)
+            is_even(summary, 1.25)
+                && fills(scenario, summary, 0.92)
+                && waits_at_most(summary, median_ms, 12.0)
         });
     }
 }
@@ -164,7 +166,7 @@ fn quic_and_tcp_share_alike() {
 fn a_narrow_upload_carries_the_downloads_acknowledgements_and_data_of_its_own() {
     for name in ["both-ways", "both-ways-agents"] {
         check(alone(name), |_, summary| {
-            group(summary, "down").goodput_bps >= 80e6
+            group(summary, "down").goodput_bps >= 87e6
                 && group(summary, "up").goodput_bps >= 0.6e6
                 && waits_at_most(summary, 20.0, f64::MAX)
         });
@@ -174,7 +176,7 @@ fn a_narrow_upload_carries_the_downloads_acknowledgements_and_data_of_its_own() 
 #[test]
 fn a_link_of_a_few_packets_a_round_trip_keeps_a_short_queue() {
     check(alone("slow"), |scenario, summary| {
-        fills(scenario, summary, 0.8) && waits_at_most(summary, 100.0, f64::MAX)
+        fills(scenario, summary, 0.87) && waits_at_most(summary, 60.0, 100.0)
     });
 }
 
@@ -182,9 +184,9 @@ fn a_link_of_a_few_packets_a_round_trip_keeps_a_short_queue() {
 fn flows_with_and_without_agents_share_alike_with_no_loss() {
     for name in ["live/tcp-beside-cubic", "live/tcp-beside-bbr"] {
         check(shortened(name, 8.0, 5.0), |scenario, summary| {
-            is_even(summary, 1.15)
+            is_even(summary, 1.1)
                 && fills(scenario, summary, 0.92)
-                && waits_at_most(summary, 5.0, f64::MAX)
+                && waits_at_most(summary, 0.75, 5.0)
                 && loses_at_most(summary, 1e-4)
         });
     }

@@ -15,14 +15,16 @@ mod tools;
 mod transfer;
 mod udp;
 
-use std::time::Instant;
+use std::env;
+use std::fmt::Debug;
+use std::io::{self, Write};
 
 use router_input::Document;
 use router_scenario::builtin;
 use router_scenario::scenario::{Scenario, Transport};
 use router_scenario::summary::Summary;
-use testbed::awake::stolen_time;
 use testbed::run::{run, without_control};
+use testbed::stalls::Watch;
 
 fn parse(text: &str) -> Scenario {
     Scenario::parse(&Document::from_bytes("test", text.as_bytes()).unwrap()).unwrap()
@@ -55,42 +57,35 @@ fn plain(scenario: &Scenario, tcp: Transport) -> Summary {
     live(&without_control(scenario, tcp))
 }
 
-/// A shared machine can stall for longer than any margin allows, so a miss is shown and tried again.
-/// A fault of the product misses every time. A few misses during which the hypervisor took the cores
-/// away do not count, since such a spell can outlast all the attempts.
+/// Measures once. A miss is measured again only if the machine stalled during it, which is shown.
 #[track_caller]
-fn holds<T: std::fmt::Debug>(measure: impl Fn() -> T, is_right: impl Fn(&T) -> bool) {
-    const ATTEMPTS: u32 = 3;
-    const MOST_EXCUSED: u32 = 5;
-    const TOLERATED_THEFT: f64 = 0.002;
-    let (mut missed, mut excused) = (0, 0);
-    while missed < ATTEMPTS {
-        let (start, stolen_before) = (Instant::now(), stolen_time());
+fn holds<T: Debug>(measure: impl Fn() -> T, is_right: impl Fn(&T) -> bool) {
+    /// A shared machine's bad spell can last for minutes.
+    const MOST_RUNS: u32 = 12;
+    if env::var_os("ROUTER_TEST_COUNTS_INSTRUCTIONS").is_some() {
         let measured = measure();
+        return assert!(is_right(&measured), "missed on the instruction clock: {measured:.3?}");
+    }
+    for run in 1..=MOST_RUNS {
+        let watch = Watch::start();
+        let (measured, stalls) = (measure(), watch.finish());
+        println!("{stalls}");
         if is_right(&measured) {
             return;
         }
-        let theft = (stolen_time() - stolen_before).div_duration_f64(start.elapsed());
-        if theft > TOLERATED_THEFT && excused < MOST_EXCUSED {
-            excused += 1;
-        } else {
-            missed += 1;
-        }
-        // Not captured, so that a pass on a later attempt is not silent.
-        let (attempt, percent) = (missed + excused, theft * 100.0);
-        let report = format!(
-            "attempt {attempt} missed, with {percent:.1}% of a core stolen: {measured:.3?}\n"
-        );
-        let _ = std::io::Write::write_all(&mut std::io::stderr(), report.as_bytes());
+        assert!(stalls.are_measurable(), "missed with no stall ({stalls}): {measured:.3?}");
+        // Not captured, so that a pass in a later run is not silent.
+        let report =
+            format!("run {run} missed while the machine stalled ({stalls}): {measured:.3?}\n");
+        let _ = io::stderr().write_all(report.as_bytes());
     }
-    panic!("missed in all {} attempts", missed + excused);
+    panic!("missed in all {MOST_RUNS} runs, and the machine stalled in each");
 }
 
 /// Fair shares on a full link with a nearly empty queue, and no loss.
 fn is_full_fair_and_empty(summary: &Summary) -> bool {
-    summary.distance < 0.1
-        && summary
-            .links
-            .iter()
-            .all(|link| link.utilization > 0.88 && link.queue_delay_p50_ms < 2.0 && link.drops == 0)
+    summary.distance < 0.03
+        && summary.links.iter().all(|link| {
+            link.utilization > 0.93 && link.queue_delay_p50_ms < 0.75 && link.drops == 0
+        })
 }

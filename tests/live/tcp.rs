@@ -16,11 +16,11 @@ fn eight_flows_keep_the_goodput_of_cubic_without_its_queue() {
         || (live(&scenario), plain(&scenario, Transport::Cubic)),
         |(ours, cubic)| {
             let is_shorter =
-                ours.links[0].queue_delay_p99_ms < cubic.links[0].queue_delay_p99_ms / 2.0;
+                ours.links[0].queue_delay_p99_ms < cubic.links[0].queue_delay_p99_ms / 10.0;
             is_full_fair_and_empty(ours)
                 && is_shorter
                 && ours.jain > 0.99
-                && ours.goodput_bps > 0.88 * cubic.goodput_bps
+                && ours.goodput_bps > 0.94 * cubic.goodput_bps
         },
     );
 }
@@ -38,7 +38,7 @@ fn a_download_skips_slow_start() {
     let time = |summary: Summary| summary.flows[0].completion_ms.unwrap().mean;
     holds(
         || time(live(&scenario)) / time(plain(&scenario, Transport::Cubic)),
-        |ratio| *ratio < 0.7,
+        |ratio| *ratio < 0.55,
     );
 }
 
@@ -52,7 +52,7 @@ fn web_transfers_finish_sooner() {
         },
         |[ours, cubic]| {
             ours.unfinished == 0
-                && ours.completion_ms.unwrap().mean < cubic.completion_ms.unwrap().mean
+                && ours.completion_ms.unwrap().mean < 0.85 * cubic.completion_ms.unwrap().mean
         },
     );
 }
@@ -61,11 +61,11 @@ fn web_transfers_finish_sooner() {
 fn a_flood_and_a_stream_of_tiny_connections_leave_bulk_flows_their_rate() {
     holds(
         || live(&shortened("live/tcp-beside-flood", 4.0, 2.0)).flows.remove(0),
-        |agents| agents.rate_bps * 4.0 > 25e6,
+        |agents| agents.rate_bps * 4.0 > 70e6,
     );
     holds(
         || live(&shortened("live/tcp-churn", 3.0, 2.0)),
-        |summary| summary.flows[0].rate_bps > 0.85 * 97e6 && summary.flows[1].unfinished == 0,
+        |summary| summary.flows[0].rate_bps > 0.95 * 97e6 && summary.flows[1].unfinished == 0,
     );
 }
 
@@ -75,7 +75,7 @@ fn a_router_alone_is_a_good_queue_manager() {
         // Without it, the same flows keep the 40 ms buffer nearly full.
         holds(
             || live(&shortened(name, 7.0, 4.0)),
-            |summary| summary.links[0].queue_delay_p50_ms < 8.0 && summary.goodput_bps > 80e6,
+            |summary| summary.links[0].queue_delay_p50_ms < 2.0 && summary.goodput_bps > 80e6,
         );
     }
 }

@@ -21,7 +21,7 @@ fn two_routers_in_a_row_are_proportionally_or_max_min_fair() {
                     .flows
                     .iter()
                     .zip(thirds)
-                    .all(|(flow, thirds)| (flow.rate_bps / (thirds * 9.5e6) - 1.0).abs() < 0.1)
+                    .all(|(flow, thirds)| (flow.rate_bps / (thirds * 9.5e6) - 1.0).abs() < 0.05)
             },
         );
     }
@@ -32,8 +32,8 @@ fn a_joining_flow_starts_at_its_rate_after_one_round_trip() {
     holds(
         || live(&shortened("live/join", 3.5, 0.7)).flows.remove(1),
         |flow| {
-            flow.start_delay_ms < Some(30.0)
-                && (flow.start_rate_bps.unwrap() / flow.rate_bps - 1.0).abs() < 0.25
+            flow.start_delay_ms < Some(24.0)
+                && (flow.start_rate_bps.unwrap() / flow.rate_bps - 1.0).abs() < 0.1
         },
     );
 }

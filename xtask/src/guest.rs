@@ -21,7 +21,10 @@ pub(crate) enum Clock {
     Real,
     /// Each instruction takes a nanosecond, and idle time is skipped. The guest then never notices
     /// how slow or busy this machine is.
+    /// It leaps to the next timer while the guest waits for a file.
     Instructions,
+    /// The same, but idle time passes as it does here, so the clock never leaps.
+    InstructionsAndRealWaits,
 }
 
 /// A kernel package, unpacked in the user's cache. It is never installed.
@@ -97,9 +100,12 @@ impl Kernel {
             "-nic",
             "none",
         ]);
-        if clock == Clock::Instructions {
+        let mut setting = "";
+        if clock != Clock::Real {
+            setting = "export ROUTER_TEST_COUNTS_INSTRUCTIONS=1; ";
+            let sleep = if clock == Clock::Instructions { "off" } else { "on" };
             // Such a clock has no jitter for the kernel to seed its random numbers from.
-            qemu.args(["-icount", "shift=0,sleep=off", "-cpu", "qemu64,+rdrand"]);
+            qemu.args(["-icount", &format!("shift=0,sleep={sleep}"), "-cpu", "qemu64,+rdrand"]);
         }
         qemu.args(["-display", "none", "-serial", "stdio", "-monitor", "none", "-no-reboot"]);
         qemu.args([
@@ -113,7 +119,7 @@ impl Kernel {
         qemu.arg("-kernel")
             .arg(self.root.join(format!("boot/vmlinuz-{}", self.release)))
             .arg("-initrd")
-            .arg(self.initramfs(guest, script)?);
+            .arg(self.initramfs(guest, &format!("{setting}{script}"))?);
         let mut guest = qemu
             .stdin(Stdio::null())
             .stdout(Stdio::piped())

@@ -1,5 +1,6 @@
 //! Runs the kernel tests, or the comparison with other queue managers, on Debian's kernels.
 
+use std::path::Path;
 use std::process::Command;
 use std::{fs, thread};
 
@@ -21,7 +22,9 @@ const TOOLS: &[Package] = &[
 /// Each kernel, and the Debian 12 package that depends on its newest build.
 const KERNELS: [(&str, &str); 2] =
     [("6.1", "linux-image-amd64"), ("6.12", "linux-image-6.12-amd64")];
-const CLOSED_LOOP_TEST: &str = "a_slow_link_is_shared_by_weight";
+/// The live tests that also run in a guest have one of these in their names.
+const CLOSED_LOOPS: [&str; 2] = ["a_slow_link_is_shared_by_weight", "::in_a_guest_"];
+const NEEDS_CAPTURES: &str = "captures::";
 const MOST_GUESTS: usize = 4;
 
 #[derive(Args)]
@@ -47,7 +50,7 @@ pub(crate) struct Options {
     /// Give the script a clock that counts instructions, as the tests and --bench have
     #[arg(long, requires = "run")]
     count_instructions: bool,
-    /// Run only the kernel tests whose names contain one of these
+    /// Run only the tests whose names contain one of these
     filters: Vec<String>,
 }
 
@@ -78,12 +81,27 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     Ok(())
 }
 
-/// On a real clock, a busy host leaves a guest too slow to carry the tests' packets. This one can
-/// leap while the guest waits for a file, so a failure is shown and tried again.
+/// On a real clock, a busy host leaves a guest too slow to carry the tests' packets.
 fn test(kernel: &Kernel, filters: &[String]) -> Result<()> {
-    let closed_loop = format!("{} {CLOSED_LOOP_TEST}", quote(&test::program("live")?));
-    kernel.boot_each(&kernel_test_scripts(filters)?, Clock::Instructions)?;
-    kernel.boot_each(&[format!("{closed_loop} || {closed_loop}")], Clock::Instructions).map(drop)
+    let (functional, live) = (test::program("kernel")?, test::program("live")?);
+    let (mut tests, mut loops) = (listed(&functional, filters)?, listed(&live, filters)?);
+    tests.retain(|name| !name.starts_with(NEEDS_CAPTURES));
+    loops.retain(|name| CLOSED_LOOPS.iter().any(|part| name.contains(part)));
+    ensure!(tests.len() + loops.len() > 0, "no test for a guest has such a name");
+    ensure!(!loops.is_empty() || !filters.is_empty(), "no live test is named as a closed loop");
+    kernel.boot_each(&deal(&functional, &tests, "")?, Clock::InstructionsAndRealWaits)?;
+    kernel.boot_each(&deal(&live, &loops, &preloading(&live))?, Clock::Instructions).map(drop)
+}
+
+/// Reads a closed loop's programs and their libraries, while a leap of the clock can do no harm.
+fn preloading(tests: &Path) -> String {
+    let [ours, testbed] =
+        ["router-ctl", "testbed"].map(|name| quote(target_dir().join("debug").join(name)));
+    format!(
+        r#"set -- {} {ours} {testbed} $(command -v ip; command -v tc; command -v iperf3)
+cat "$@" $(ldd "$@" | grep -o '/[^ ]*\.so[^ ]*' | sort -u) >/dev/null && "#,
+        quote(tests)
+    )
 }
 
 fn bench(kernel: &Kernel, rounds: u32, only: &str) -> Result<()> {
@@ -115,22 +133,20 @@ fn most_guests() -> Result<usize> {
     Ok(thread::available_parallelism()?.get().min(MOST_GUESTS))
 }
 
-/// Deals the kernel tests out among the guests. Those named `in_a_guest_…` are ignored elsewhere.
-fn kernel_test_scripts(filters: &[String]) -> Result<Vec<String>> {
-    let program = test::program("kernel")?;
-    let listed = Command::new(&program).args(["--list", "--format=terse"]).args(filters).read()?;
-    let names: Vec<&str> = listed.lines().filter_map(|line| line.strip_suffix(": test")).collect();
-    ensure!(!names.is_empty(), "no kernel test has such a name");
+/// The tests in `program` that one of `filters` names, or all.
+fn listed(program: &Path, filters: &[String]) -> Result<Vec<String>> {
+    let list = Command::new(program).args(["--list", "--format=terse"]).args(filters).read()?;
+    Ok(list.lines().filter_map(|line| line.strip_suffix(": test")).map(str::to_owned).collect())
+}
+
+/// Deals tests out among the guests, with those that are ignored because they need one.
+fn deal(program: &Path, names: &[String], preamble: &str) -> Result<Vec<String>> {
     let guests = most_guests()?.min(names.len());
     let script = |guest| {
-        let hand: Vec<&str> = names.iter().copied().skip(guest).step_by(guests).collect();
-        format!(
-            "ignored() {{ case $1 in *::in_a_guest_*) echo --include-ignored;; esac; }}; \
-try() {{ {} --exact $1 $(ignored $1) >/run/log 2>&1 && grep '^test .* \\.\\.\\.' /run/log || {{ cat /run/log; false; }}; }}; \
-failed=0; for name in {}; do try $name || try $name || failed=1; done; exit $failed",
-            quote(&program),
-            hand.join(" ")
-        )
+        let hand: Vec<&str> =
+            names.iter().skip(guest).step_by(guests).map(String::as_str).collect();
+        let flags = "--test-threads=1 --color=never --include-ignored --exact";
+        format!("{preamble}{} {flags} {}", quote(program), hand.join(" "))
     };
     Ok((0..guests).map(script).collect())
 }

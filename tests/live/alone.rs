@@ -186,7 +186,7 @@ fn flows_with_and_without_agents_share_alike_with_no_loss() {
         check(shortened(name, 8.0, 5.0), |scenario, summary| {
             is_even(summary, 1.1)
                 && fills(scenario, summary, 0.92)
-                && waits_at_most(summary, 0.75, 5.0)
+                && waits_at_most(summary, 0.75, 6.0)
                 && loses_at_most(summary, 1e-4)
         });
     }

@@ -18,6 +18,7 @@ mod udp;
 use std::env;
 use std::fmt::Debug;
 use std::io::{self, Write};
+use std::time::{Duration, Instant};
 
 use router_input::Document;
 use router_scenario::builtin;
@@ -61,12 +62,13 @@ fn plain(scenario: &Scenario, tcp: Transport) -> Summary {
 #[track_caller]
 fn holds<T: Debug>(measure: impl Fn() -> T, is_right: impl Fn(&T) -> bool) {
     /// A shared machine's bad spell can last for minutes.
-    const MOST_RUNS: u32 = 12;
+    const PATIENCE: Duration = Duration::from_secs(300);
     if env::var_os("ROUTER_TEST_COUNTS_INSTRUCTIONS").is_some() {
         let measured = measure();
         return assert!(is_right(&measured), "missed on the instruction clock: {measured:.3?}");
     }
-    for run in 1..=MOST_RUNS {
+    let start = Instant::now();
+    for run in (1..).take_while(|_| start.elapsed() < PATIENCE) {
         let watch = Watch::start();
         let (measured, stalls) = (measure(), watch.finish());
         println!("{stalls}");
@@ -79,7 +81,7 @@ fn holds<T: Debug>(measure: impl Fn() -> T, is_right: impl Fn(&T) -> bool) {
             format!("run {run} missed while the machine stalled ({stalls}): {measured:.3?}\n");
         let _ = io::stderr().write_all(report.as_bytes());
     }
-    panic!("missed in all {MOST_RUNS} runs, and the machine stalled in each");
+    panic!("missed in every run for {PATIENCE:?}, and the machine stalled in each");
 }
 
 /// Fair shares on a full link with a nearly empty queue, and no loss.

@@ -14,6 +14,8 @@ use crate::process::{Run, cache_dir, cargo, find_program, home, target_dir, work
 use crate::source_hash::{OBJECTS, source_hash};
 
 const TARGET: &str = "bpfel-unknown-none";
+/// How the names that rustc makes up begin.
+const MANGLED: &str = "_RN";
 const LINKER_VERSION: &str = "0.13.0";
 /// A nightly on LLVM 22, which is what the linker is built against.
 const NIGHTLY: &str = "nightly-2026-05-20";
@@ -66,12 +68,24 @@ pub(crate) fn matches_committed(folder: &Path) -> Result<bool> {
 fn contents(object: &[u8]) -> Result<Vec<(String, Vec<u8>)>> {
     let (file, mut contents) = (ElfFile64::<Endianness>::parse(object)?, Vec::new());
     for section in file.sections() {
-        if ![".symtab", ".strtab"].contains(&section.name()?) {
-            contents.push((section.name()?.to_owned(), section.data()?.to_vec()));
-        }
+        let (name, data) = (section.name()?, section.data()?);
+        let data = match name {
+            ".symtab" | ".strtab" => continue,
+            ".BTF" => {
+                let strings = data.split_inclusive(|byte| *byte == 0);
+                strings
+                    .filter(|string| !string.starts_with(MANGLED.as_bytes()))
+                    .flatten()
+                    .copied()
+                    .collect()
+            }
+            _ => data.to_vec(),
+        };
+        contents.push((name.to_owned(), data));
     }
     for symbol in file.symbols() {
-        let name = Some(symbol.name()?).filter(|name| !name.starts_with("_R")).unwrap_or_default();
+        let name =
+            Some(symbol.name()?).filter(|name| !name.starts_with(MANGLED)).unwrap_or_default();
         // The entry starts with the offset of the name.
         let entry = &object::bytes_of(symbol.elf_symbol())[4..];
         contents.push((name.to_owned(), entry.to_vec()));
@@ -209,9 +223,10 @@ mod tests {
         };
         let file = ElfFile64::<Endianness>::parse(&*object).unwrap();
         let start = |name| file.section_by_name(name).unwrap().file_range().unwrap().0 as usize;
-        let names = start(".strtab");
-        let mangled = object[names..].windows(4).position(|bytes| bytes == b"\0_RN").unwrap();
-        assert!(changed_at(start(".text")) && changed_at(start(".BTF")));
-        assert!(!changed_at(names + mangled + 10));
+        assert!(changed_at(start(".text")) && changed_at(start(".BTF") + 30));
+        for names in [start(".strtab"), start(".BTF")] {
+            let mangled = object[names..].windows(4).position(|bytes| bytes == b"\0_RN").unwrap();
+            assert!(!changed_at(names + mangled + 10));
+        }
     }
 }

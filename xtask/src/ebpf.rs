@@ -15,7 +15,7 @@ use crate::source_hash::{OBJECTS, source_hash};
 
 const TARGET: &str = "bpfel-unknown-none";
 /// How the names that rustc makes up begin.
-const MANGLED: &str = "_RN";
+const MANGLED: &str = "_R";
 const LINKER_VERSION: &str = "0.13.0";
 /// A nightly on LLVM 22, which is what the linker is built against.
 const NIGHTLY: &str = "nightly-2026-05-20";

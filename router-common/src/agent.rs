@@ -1,6 +1,13 @@
 //! What the host agent knows of a TCP connection, and what it decides from that.
 
-use crate::record::{Echo, Intent, Record, WirePrice, WireRtt};
+mod cubic;
+pub mod field;
+pub mod policy;
+mod standing;
+pub mod window;
+
+pub use self::standing::Standing;
+use crate::record::{CARRIED_LENGTH, Echo, Intent, Record, WirePrice, WireRtt};
 
 /// Bytes a second at a price of 1.
 const BYTES_PER_SECOND_AT_UNIT_PRICE: u64 = 4096 * 1_000_000_000;
@@ -18,10 +25,11 @@ const LONGEST_COUNTED_GAP_NS: u64 = 50 * MILLISECOND;
 const LEAST_CAP: u64 = 1000;
 const OFFERS: u16 = 3;
 const REMINDER_PERIOD: u16 = 1024;
-const LARGEST_WINDOW_SEGMENTS: u64 = 16_384;
+/// All that a TCP header can hold.
+const MOST_OPTION_BYTES: u32 = 40;
 
-/// The agent's flags, fixed when it starts.
-#[derive(Clone, Copy, Debug, Default)]
+/// What a connection claims.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(C)]
 pub struct Terms {
     pub min_bytes_per_second: u64,
@@ -37,20 +45,29 @@ pub struct Connection {
     pub segment_bytes: u32,
     /// The Ethernet, IP and TCP headers of such a segment.
     pub header_bytes: u32,
+    pub retransmissions: u32,
+}
+
+/// A segment, or a batch of them, that TCP is about to send.
+#[derive(Clone, Copy, Debug)]
+pub enum Outgoing {
+    Syn,
+    /// With this many bytes of payload.
+    Data(u32),
+    /// As large as the path may allow, whatever the size of the others.
+    MtuProbe,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(u8)]
-pub enum Stage {
+enum Stage {
     /// The first SYN carries the option.
     #[default]
     Connecting,
     /// The option has gone out in a SYN. Any further SYN goes without, in case it was the cause.
     SynSent,
-    /// The SYN was repeated, so the connection stays ordinary TCP.
-    SynRepeated,
-    /// The SYN-ACK had no record. A listener that is older than its agent cannot write one, so a few
-    /// more segments offer it. One would not do, since a deferred accept discards the first.
+    /// The handshake went without records: Fast Open leaves them no room, and not every listener
+    /// can write one. A few more segments offer it, since a deferred accept discards the first.
     Offering,
     /// No option is sent until the peer sends one.
     Quiet,
@@ -58,8 +75,8 @@ pub enum Stage {
     /// The peer has stopped sending records. A long loss recovery can do that to both ends, so an
     /// occasional segment still carries one.
     Lapsed,
-    /// The next segment is such a one.
-    Reminding,
+    /// Ordinary TCP for good.
+    LeftAlone,
 }
 
 /// One connection's state. All zeros is a new one.
@@ -70,40 +87,125 @@ pub struct Flow {
     last_full_segment_ns: u64,
     /// For how long the connection has been sending without hearing a record.
     silence_ns: u64,
-    /// The rate, in bytes a second, that was allowed when the window last backed off.
-    backed_off_at: u64,
     /// The price of this direction, as the peer echoed it. Zero is none.
     price: WirePrice,
-    last_window: u32,
+    /// The connection's count when the offers began.
+    retransmissions: u32,
     /// The price of the other direction.
     echo: Echo,
     rtt: WireRtt,
-    pub stage: Stage,
+    stage: Stage,
+    /// Why the connection is left alone, if it is.
+    reason: Standing,
     is_admitted: bool,
+    /// Whether TCP left room for the record when it last chose a size for its segments.
+    has_room: bool,
     /// Segments offered or skipped in this stage.
     segments: u16,
 }
 
 impl Flow {
     #[inline(always)]
-    pub fn sends_option(&self) -> bool {
-        matches!(self.stage, Stage::Connecting | Stage::Offering | Stage::Active | Stage::Reminding)
+    pub fn accepted() -> Self {
+        Self { stage: Stage::Quiet, ..Self::default() }
     }
 
-    /// Notes that TCP is preparing a segment.
+    /// One that opened before the agent came.
     #[inline(always)]
-    pub fn on_segment(&mut self) {
-        if self.stage == Stage::Lapsed {
-            self.segments = (self.segments + 1) % REMINDER_PERIOD;
-            if self.segments == 0 {
-                self.stage = Stage::Reminding;
+    pub fn adopted(retransmissions: u32) -> Self {
+        Self { stage: Stage::Offering, retransmissions, ..Self::default() }
+    }
+
+    #[inline(always)]
+    pub fn left_alone(reason: Standing) -> Self {
+        Self { stage: Stage::LeftAlone, reason, ..Self::default() }
+    }
+
+    #[inline(always)]
+    pub fn is_left_alone(&self) -> bool {
+        self.stage == Stage::LeftAlone
+    }
+
+    #[inline(always)]
+    pub fn standing(&self) -> Standing {
+        match self.stage {
+            Stage::Active if self.has_price() => Standing::Paced,
+            Stage::Active => Standing::NoPrice,
+            Stage::Connecting | Stage::SynSent | Stage::Offering => Standing::Handshake,
+            Stage::Quiet => Standing::NoPeerAgent,
+            Stage::Lapsed => Standing::PeerSilent,
+            Stage::LeftAlone => self.reason,
+        }
+    }
+
+    /// Notes that the SYN was answered. A record in the answer goes to [`Self::on_record`] next.
+    #[inline(always)]
+    pub fn on_connected(&mut self, connection: &Connection) {
+        if matches!(self.stage, Stage::Connecting | Stage::SynSent) {
+            (self.stage, self.retransmissions) = (Stage::Offering, connection.retransmissions);
+        }
+    }
+
+    /// Whether TCP, as it chooses a size for its segments, should leave room for the record.
+    #[inline(always)]
+    pub fn wants_room(&self) -> bool {
+        matches!(self.stage, Stage::Offering | Stage::Active)
+    }
+
+    /// Notes whether it did. SACK blocks may have taken the room, and be gone when it sends.
+    #[inline(always)]
+    pub fn on_sized(&mut self, has_room: bool) {
+        self.has_room = has_room;
+    }
+
+    /// Whether `segment` should carry a record. It never does if that could exceed the MTU.
+    #[inline(always)]
+    pub fn on_segment(&mut self, segment: Outgoing, connection: &Connection) -> bool {
+        let fits = match segment {
+            Outgoing::Syn => {
+                if self.stage == Stage::SynSent {
+                    (self.stage, self.reason) = (Stage::LeftAlone, Standing::SynRepeated);
+                }
+                return self.stage == Stage::Connecting;
             }
+            Outgoing::Data(bytes) => {
+                self.has_room
+                    || bytes + MOST_OPTION_BYTES <= connection.segment_bytes + CARRIED_LENGTH as u32
+            }
+            Outgoing::MtuProbe => false,
+        };
+        match self.stage {
+            Stage::Active => fits,
+            // The path may drop the option, which no SYN has tried.
+            Stage::Offering if connection.retransmissions != self.retransmissions => {
+                self.stage = Stage::Quiet;
+                false
+            }
+            Stage::Offering => {
+                self.segments += u16::from(fits);
+                if self.segments >= OFFERS {
+                    self.stage = Stage::Quiet;
+                }
+                fits
+            }
+            Stage::Lapsed => {
+                self.segments = self.segments.saturating_add(1);
+                let reminds = fits && self.segments >= REMINDER_PERIOD;
+                if reminds {
+                    self.segments = 0;
+                }
+                reminds
+            }
+            _ => false,
         }
     }
 
     /// Takes the peer's record, and returns whether the price has changed.
     #[inline(always)]
     pub fn on_record(&mut self, record: &Record) -> bool {
+        if self.is_left_alone() {
+            return false;
+        }
         self.stage = Stage::Active;
         self.silence_ns = 0;
         self.echo = Echo::of(record.price);
@@ -120,13 +222,7 @@ impl Flow {
         payload_bytes: u32,
     ) -> Record {
         self.count_silence(connection);
-        let idle_ns = connection.now_ns.saturating_sub(self.last_full_segment_ns);
-        if self.is_admitted
-            && idle_ns > LEAST_IDLE_NS
-            && idle_ns > self.longest_pause_ns(terms, connection)
-        {
-            self.is_admitted = false;
-        }
+        self.is_admitted = self.is_admitted(terms, connection);
         let mut intent = if self.is_admitted { Intent::Follow } else { Intent::Probe };
         // Anything that fills most of a segment, since SACK blocks shorten it.
         if payload_bytes > connection.segment_bytes / 4 * 3 {
@@ -139,6 +235,14 @@ impl Flow {
         let follows_price = payload_bytes != 0 && self.price.0 != 0;
         let rtt = if follows_price { self.steady_rtt(connection) } else { WireRtt::UNKNOWN };
         Record { intent, weight: terms.weight as u8, rtt, price: WirePrice(0), echo: self.echo }
+    }
+
+    /// Whether the flow has asked for its share, and has not been idle since.
+    #[inline(always)]
+    pub fn is_admitted(&self, terms: &Terms, connection: &Connection) -> bool {
+        let idle_ns = connection.now_ns.saturating_sub(self.last_full_segment_ns);
+        self.is_admitted
+            && (idle_ns <= LEAST_IDLE_NS || idle_ns <= self.longest_pause_ns(terms, connection))
     }
 
     #[inline(always)]
@@ -156,29 +260,6 @@ impl Flow {
         Some((on_wire * u64::from(connection.segment_bytes) / frame.max(1)).max(LEAST_CAP))
     }
 
-    /// Whether to put a window of `window` segments back into slow start, so that it can reach `rate`.
-    ///
-    /// A window grows only while it is in use, and CUBIC leaves slow start when it sees pacing. But
-    /// a window that has backed off has met a limit that no router stamps, and is left to TCP until
-    /// the price says that things have changed.
-    #[inline(always)]
-    pub fn should_reopen(
-        &mut self,
-        rate: u64,
-        connection: &Connection,
-        window: u32,
-        threshold: u32,
-    ) -> bool {
-        // A restart after idling shrinks the window too, but leaves the threshold high.
-        let before = core::mem::replace(&mut self.last_window, window);
-        if window < before && threshold < before {
-            self.backed_off_at = rate;
-        }
-        window >= threshold
-            && window < window_for(rate, connection)
-            && rate / 3 * 2 > self.backed_off_at
-    }
-
     #[inline(always)]
     fn count_silence(&mut self, connection: &Connection) {
         let gap = connection
@@ -192,11 +273,6 @@ impl Flow {
         }
         self.stage = match self.stage {
             Stage::Connecting => Stage::SynSent,
-            Stage::Offering => {
-                self.segments += 1;
-                if self.segments < OFFERS { Stage::Offering } else { Stage::Quiet }
-            }
-            Stage::Reminding => Stage::Lapsed,
             Stage::Active if unexplained > PEER_LIFETIME_NS => Stage::Lapsed,
             stage => stage,
         };
@@ -220,12 +296,4 @@ impl Flow {
         }
         self.rtt
     }
-}
-
-/// The window, in segments, that lets a connection send at `rate` with some to spare.
-#[inline(always)]
-pub fn window_for(rate: u64, connection: &Connection) -> u32 {
-    let in_flight = rate / 1000 * u64::from(connection.smoothed_rtt_us.min(2_000_000)) / 1000;
-    (in_flight / u64::from(connection.segment_bytes).max(1) * 3 / 2).min(LARGEST_WINDOW_SEGMENTS)
-        as u32
 }

@@ -3,9 +3,9 @@
 use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
-use router_daemon::daemon;
+use router_daemon::{daemon, host};
 
-use crate::commands::{check, client, doctor, flows, host, plan, recv, send, sim, top};
+use crate::commands::{check, client, doctor, flows, plan, recv, send, sim, top};
 
 /// Explicit congestion control for Linux: routers tell each sender its fair rate, so links run
 /// full with empty queues
@@ -44,7 +44,7 @@ Examples:
     /// Validate a configuration file and print the settings that it comes to
     #[command(after_help = "Example:\n  router-ctl check /etc/router-ctl/router.toml")]
     Check(check::Options),
-    /// Print the state of the daemon's links
+    /// Print the state of the daemon's links, or of a host agent's connections
     #[command(after_help = "Example:\n  router-ctl status --json")]
     Status(client::StatusOptions),
     /// List the busiest flows: rate, share, round trip, and how each is told its rate
@@ -67,7 +67,7 @@ Examples:
         after_help = "Keys: up and down choose a link, q quits.\n\nExample:\n  router-ctl top --refresh 100ms"
     )]
     Top(top::Options),
-    /// Make the daemon read its configuration file again, as SIGHUP does
+    /// Make the daemon or a host agent read its configuration file again, as SIGHUP does
     #[command(after_help = "Example:\n  router-ctl reload")]
     Reload(client::Socket),
     /// Change a running link's capacity
@@ -81,9 +81,14 @@ Examples:
 Both ends of a connection need an agent.
 
 Examples:
+  router-ctl host --peers 10.0.0.0/8 --all
+  router-ctl host --config /etc/router-ctl/host.toml --all --metrics 127.0.0.1:9644
   router-ctl host --peers 10.0.0.0/8 --weight 3 -- curl -O http://10.1.2.3/big.iso
-  router-ctl host --peers 10.0.0.0/8,fd00::/8 --cgroup /system.slice/nginx.service")]
+  router-ctl host --peers 10.0.0.0/8,fd00::/8 --cgroup nginx.service")]
     Host(host::Options),
+    /// Remove what killed host agents have left in the kernel
+    #[command(hide = true)]
+    TidyHost,
     /// Receive UDP flows from any number of senders
     #[command(after_help = "Example:\n  router-ctl recv --listen 10.0.0.2:52430")]
     Recv(recv::Options),

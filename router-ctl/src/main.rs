@@ -9,7 +9,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Parser;
 use clap::error::ErrorKind;
-use router_daemon::daemon;
+use router_daemon::{daemon, host};
 
 use crate::cli::{Cli, Command};
 
@@ -57,7 +57,8 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Reload(socket) => commands::client::reload(&socket)?,
         Command::Set(options) => commands::client::set(&options)?,
         Command::Doctor(options) => return commands::doctor::run(&options),
-        Command::Host(options) => return commands::host::run(&options),
+        Command::Host(options) => return host::run(&options),
+        Command::TidyHost => host::tidy()?,
         Command::Recv(options) => commands::recv::run(&options)?,
         Command::Send(options) => commands::send::run(&options)?,
         Command::Sim(options) => commands::sim::run(&options)?,

@@ -8,9 +8,12 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use serde::{Deserialize, Serialize};
 
+use crate::host_status::HostStatus;
 use crate::status::{FlowStatus, Status};
 
 pub const DEFAULT_SOCKET: &str = "/run/router-ctl/control.sock";
+/// That of the agent for a whole host.
+pub const DEFAULT_HOST_SOCKET: &str = "/run/router-ctl-host/control.sock";
 /// In one reply.
 pub const MOST_FLOWS: usize = 10_000;
 /// Starts the error for a request that cannot be read. Clients know older daemons by it, so it must
@@ -37,6 +40,8 @@ pub enum Request {
 #[serde(rename_all = "snake_case")]
 pub enum Reply {
     Status(Status),
+    /// A host agent's status.
+    Host(HostStatus),
     Flows(Vec<FlowStatus>),
     /// What was changed.
     Done(String),
@@ -44,10 +49,16 @@ pub enum Reply {
 }
 
 pub fn status(socket: &Path) -> Result<Status> {
-    match ask(socket, &Request::Status, Duration::from_secs(5))? {
+    match any_status(socket)? {
         Reply::Status(status) => Ok(status),
+        Reply::Host(_) => bail!("a host agent listens on {}: use `status`", socket.display()),
         other => bail!("the daemon answered {other:?} in place of its status"),
     }
+}
+
+/// That of a daemon or of a host agent.
+pub fn any_status(socket: &Path) -> Result<Reply> {
+    ask(socket, &Request::Status, Duration::from_secs(5))
 }
 
 /// The daemon reads its whole flow table for this, and for one client at a time.

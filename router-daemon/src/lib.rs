@@ -1,4 +1,4 @@
-//! The router's daemon, its configuration, and what its clients say to it.
+//! The router's daemon and the host agent, their configuration, and what their clients say to them.
 //!
 //! This crate is internal to router-ctl: its interface may change in any release.
 
@@ -7,5 +7,7 @@ pub mod config;
 pub mod control;
 pub mod daemon;
 pub mod flags;
+pub mod host;
+pub mod host_status;
 pub mod service;
 pub mod status;

@@ -56,7 +56,7 @@ impl Visitor<'_> for ScalarVisitor {
     }
 }
 
-/// A list of values, or one string that stands for a list of one.
+/// A list of values, or one value that stands for a list of one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Scalars(pub Vec<String>);
 
@@ -77,6 +77,10 @@ impl<'de> Visitor<'de> for ScalarsVisitor {
 
     fn visit_str<E: de::Error>(self, value: &str) -> Result<Vec<String>, E> {
         Ok(vec![value.to_owned()])
+    }
+
+    fn visit_i64<E: de::Error>(self, value: i64) -> Result<Vec<String>, E> {
+        Ok(vec![value.to_string()])
     }
 
     fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Vec<String>, A::Error> {

@@ -1,5 +1,6 @@
 //! Folders of cgroup version 2.
 
+use std::collections::HashSet;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::fd::{AsFd, BorrowedFd};
@@ -34,7 +35,8 @@ impl Cgroup {
         {
             let folder = File::open(candidate).doing(format!("open {}", candidate.display()))?;
             if fstatfs(&folder).is_ok_and(|kind| kind.filesystem_type() == CGROUP2_SUPER_MAGIC) {
-                return Ok(Self { path: candidate.to_owned(), folder, is_temporary: false });
+                let path = candidate.canonicalize().unwrap_or_else(|_| candidate.to_owned());
+                return Ok(Self { path, folder, is_temporary: false });
             }
         }
         Err(Error::NotCgroup {
@@ -81,6 +83,40 @@ impl Cgroup {
         Ok(())
     }
 
+    /// The number by which the kernel knows it.
+    pub(crate) fn id(&self) -> u64 {
+        self.folder.metadata().map_or(0, |folder| folder.ino())
+    }
+
+    /// The highest cgroup of the same mount.
+    pub(crate) fn top(self) -> Self {
+        let parent = self.path.parent().filter(|parent| parent.join("cgroup.procs").exists());
+        parent.and_then(|parent| Self::open(parent).ok()).map_or(self, Self::top)
+    }
+
+    /// The one with this identifier, at or below this one.
+    pub(crate) fn find(&self, id: u64) -> Option<Self> {
+        let is_it = |path: &PathBuf| path.metadata().is_ok_and(|folder| folder.ino() == id);
+        Self::open(&self.tree().find(is_it)?).ok()
+    }
+
+    /// Those in this cgroup and below it.
+    pub(crate) fn processes(&self) -> HashSet<u32> {
+        let listed = |path: PathBuf| {
+            let list = fs::read_to_string(path.join("cgroup.procs")).unwrap_or_default();
+            // A process outside this PID namespace is listed as zero.
+            list.lines()
+                .filter_map(|pid| pid.parse().ok().filter(|pid| *pid != 0))
+                .collect::<Vec<_>>()
+        };
+        self.tree().flat_map(listed).collect()
+    }
+
+    fn tree(&self) -> impl Iterator<Item = PathBuf> {
+        let mut waiting = vec![self.path.clone()];
+        std::iter::from_fn(move || waiting.pop().inspect(|next| waiting.extend(children(next))))
+    }
+
     pub(crate) fn folder(&self) -> &File {
         &self.folder
     }
@@ -118,6 +154,13 @@ impl Drop for Cgroup {
             log::warn!("cannot remove the cgroup {}: {error}", self.path.display());
         }
     }
+}
+
+/// The cgroups directly below the one at `path`.
+pub(crate) fn children(path: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+    (fs::read_dir(path).into_iter().flatten().flatten())
+        .filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()))
+        .map(|entry| entry.path())
 }
 
 /// Where cgroup version 2 is mounted.

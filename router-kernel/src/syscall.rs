@@ -97,7 +97,7 @@ pub(crate) fn query_sock_ops(cgroup: BorrowedFd<'_>) -> io::Result<Vec<u32>> {
 
 /// # Safety
 /// `attributes` must be the start of the `bpf_attr` for `command`, with valid addresses.
-unsafe fn bpf<T>(command: i32, attributes: &mut T) -> io::Result<i32> {
+pub(crate) unsafe fn bpf<T>(command: i32, attributes: &mut T) -> io::Result<i32> {
     // SAFETY: passed on to the caller.
     match unsafe {
         libc::syscall(libc::SYS_bpf, command, std::ptr::from_mut(attributes), size_of::<T>())

@@ -14,13 +14,13 @@ use crate::process::pin_to_one_core;
 pub(crate) const MOST_CORES: usize = 8;
 
 /// A thread on each core that runs when nothing else wants to, until this is dropped.
-pub(crate) struct Awake {
+pub struct Awake {
     stop: Arc<AtomicBool>,
     threads: Vec<JoinHandle<()>>,
 }
 
 impl Awake {
-    pub(crate) fn keep() -> Self {
+    pub fn keep() -> Self {
         let stop = Arc::new(AtomicBool::new(false));
         let cores = if stolen_time().is_zero() { 0 } else { MOST_CORES };
         let spinner = |rank| {

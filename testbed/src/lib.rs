@@ -3,7 +3,7 @@
 //! Everything lives in anonymous network namespaces, which the kernel removes with their last user,
 //! so nothing is left behind however a run ends.
 
-mod awake;
+pub mod awake;
 pub mod daemon;
 mod delay;
 pub mod frames;
@@ -17,6 +17,7 @@ pub mod network;
 pub mod probe;
 pub mod process;
 pub mod run;
+pub mod sockets;
 pub mod stalls;
 pub mod tap;
 mod traffic;

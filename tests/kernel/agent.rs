@@ -1,5 +1,6 @@
 //! The host agent, with stock programs under it.
 
+use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
 
 use nix::sys::signal::Signal;
@@ -380,7 +381,8 @@ fn a_command_keeps_its_streams_and_status_and_its_cgroup_goes() {
     let lines: Vec<&str> = said.lines().collect();
     assert_eq!((lines[0], lines[2]), ("typed", "two  words; $HOME"));
     let cgroup = router_kernel::cgroup::mount_point().unwrap().join(&lines[1][4..]);
-    assert!(lines[1].contains("router-ctl-") && !cgroup.exists(), "{said}");
+    assert!(lines[1].contains("router-ctl-"), "{said}");
+    eventually("the cgroup to go", || !cgroup.exists());
 
     let failed = host(&["sh", "-c", "echo oh >&2; exit 42"]).output().unwrap();
     assert_eq!((failed.status.code(), &failed.stderr[..]), (Some(42), &b"oh\n"[..]));
@@ -388,7 +390,7 @@ fn a_command_keeps_its_streams_and_status_and_its_cgroup_goes() {
     let mut sleeping =
         Process::spawn(&mut host(&["sh", "-c", "echo up >&2; exec sleep 600"])).unwrap();
     sleeping.wait_for_log("up").unwrap();
-    assert_eq!(sleeping.stop(Signal::SIGTERM).unwrap().code(), Some(128 + 15));
+    assert_eq!(sleeping.stop(Signal::SIGTERM).unwrap().signal(), Some(15));
 
     assert_refused(&router_ctl(&namespace, "host --peers 10.9.0.0/33 -- true"), "not a network");
     assert_refused(

@@ -9,6 +9,7 @@ mod connections;
 mod failures;
 mod flows;
 mod framing;
+mod hosts;
 mod interfaces;
 mod marking;
 mod netlink;

@@ -2,6 +2,7 @@
 //!
 //! docs/performance.md has the exact figures.
 
+mod agents;
 mod alone;
 mod framing;
 mod hostile;

@@ -110,6 +110,7 @@ fn systemd_accepts_the_units() {
     let folder = TempDir::new().unwrap();
     for (file, unit) in [
         ("router-ctl.service", "router-ctl.service"),
+        ("router-ctl-host.service", "router-ctl-host.service"),
         ("router-ctl-host@.service", "router-ctl-host@web.service"),
     ] {
         let text = fs::read_to_string(deployed(file))

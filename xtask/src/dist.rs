@@ -12,9 +12,11 @@ use crate::process::{Run, build_release, cargo, target_dir, workspace};
 use crate::{packages, test};
 
 /// A file of the workspace, and the folder that it is installed in.
-const FILES: [(&str, &str); 9] = [
+const FILES: [(&str, &str); 11] = [
     ("deploy/router.toml", "etc/router-ctl"),
     ("deploy/host.conf", "etc/router-ctl"),
+    ("deploy/host.toml", "etc/router-ctl"),
+    ("deploy/router-ctl-host.service", "lib/systemd/system"),
     ("deploy/router-ctl.service", "lib/systemd/system"),
     ("deploy/router-ctl-host@.service", "lib/systemd/system"),
     ("deploy/alerts.yml", "usr/share/router-ctl"),
@@ -32,11 +34,11 @@ const COMPLETIONS: [(&str, &str); 3] = [
 const SCRIPTS: [(&str, &str); 2] = [
     (
         "postinst",
-        "if [ \"$1\" = configure ] && [ -d /run/systemd/system ]; then\n    systemctl daemon-reload\n    systemctl try-restart router-ctl.service 'router-ctl-host@*.service'\nfi\n",
+        "if [ \"$1\" = configure ] && [ -d /run/systemd/system ]; then\n    systemctl daemon-reload\n    systemctl try-restart router-ctl.service router-ctl-host.service 'router-ctl-host@*.service'\nfi\n",
     ),
     (
         "prerm",
-        "if [ \"$1\" = remove ] && [ -d /run/systemd/system ]; then\n    systemctl stop router-ctl.service 'router-ctl-host@*.service'\nfi\n",
+        "if [ \"$1\" = remove ] && [ -d /run/systemd/system ]; then\n    systemctl stop router-ctl.service router-ctl-host.service 'router-ctl-host@*.service'\nfi\n",
     ),
 ];
 /// The tests that show an installed binary doing its main jobs.
@@ -105,7 +107,11 @@ fn build(binary: &Path) -> Result<PathBuf> {
 
     let architecture = Command::new("dpkg").arg("--print-architecture").read()?;
     put("DEBIAN/control", control(&architecture)?.as_bytes(), 0o644)?;
-    put("DEBIAN/conffiles", b"/etc/router-ctl/router.toml\n/etc/router-ctl/host.conf\n", 0o644)?;
+    put(
+        "DEBIAN/conffiles",
+        b"/etc/router-ctl/router.toml\n/etc/router-ctl/host.conf\n/etc/router-ctl/host.toml\n",
+        0o644,
+    )?;
     for (name, script) in SCRIPTS {
         put(&format!("DEBIAN/{name}"), format!("#!/bin/sh\nset -e\n{script}").as_bytes(), 0o755)?;
     }

@@ -67,7 +67,9 @@ fn main() -> ExitCode {
     let outcome = match Task::parse() {
         Task::Demo(forwarded) => testbed("demo", forwarded),
         Task::Testbed(forwarded) => testbed("testbed", forwarded),
-        Task::Bench(forwarded) => testbed("bench", forwarded),
+        Task::Bench(forwarded) => {
+            packages::ensure(packages::SERVICES).and_then(|()| testbed("bench", forwarded))
+        }
         Task::Generate(forwarded) => testbed("generate", forwarded),
         Task::Soak(forwarded) => testbed("soak", forwarded),
         Task::Vm(options) => vm::run(&options),

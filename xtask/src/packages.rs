@@ -23,6 +23,9 @@ pub(crate) const TESTBED: &[Package] = &[
     ("openssl", "openssl"),
 ];
 
+/// The real services that the benchmark runs.
+pub(crate) const SERVICES: &[Package] = &[("nginx-light", "nginx"), ("wrk", "wrk")];
+
 pub(crate) fn missing(packages: &[Package]) -> Vec<&'static str> {
     let present = |proof: &str| match proof.starts_with('/') {
         true => Path::new(proof).exists(),
@@ -60,8 +63,11 @@ pub(crate) fn ensure(packages: &[Package]) -> Result<()> {
         .args(&missing)
         .run()?;
     // Debian starts a server when its package is installed, and the tests start their own.
-    if missing.contains(&"prometheus") && Path::new("/run/systemd/system").exists() {
-        privileged("systemctl").args(["disable", "--now", "prometheus.service"]).run()?;
+    for (package, unit) in [("prometheus", "prometheus.service"), ("nginx-light", "nginx.service")]
+    {
+        if missing.contains(&package) && Path::new("/run/systemd/system").exists() {
+            privileged("systemctl").args(["disable", "--now", unit]).run()?;
+        }
     }
     Ok(())
 }

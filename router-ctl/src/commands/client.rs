@@ -1,12 +1,13 @@
 //! `router-ctl status`, `reload` and `set`, which talk to a running daemon.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::Args;
 use router_daemon::config::Capacity;
-use router_daemon::control::{self, DEFAULT_SOCKET, Request};
+use router_daemon::control::{self, DEFAULT_HOST_SOCKET, DEFAULT_SOCKET, Reply, Request};
 use router_daemon::flags::key_and_value;
+use router_daemon::host_status::HostStatus;
 use router_daemon::status::LinkStatus;
 use router_scenario::report::Table;
 use router_units::Rate;
@@ -42,7 +43,12 @@ pub(crate) struct SetOptions {
 }
 
 pub(crate) fn status(options: &StatusOptions) -> Result<()> {
-    let status = control::status(&options.socket.path)?;
+    let status = match control::any_status(options.socket.or_hosts())? {
+        Reply::Status(status) => status,
+        Reply::Host(status) if options.json => return print_json(&status),
+        Reply::Host(status) => return print_host(&status),
+        other => bail!("the daemon answered {other:?} in place of its status"),
+    };
     if options.json {
         return print_json(&status);
     }
@@ -83,13 +89,41 @@ pub(crate) fn status(options: &StatusOptions) -> Result<()> {
 }
 
 pub(crate) fn reload(socket: &Socket) -> Result<()> {
-    print(control::change(&socket.path, &Request::Reload)? + "\n")
+    print(control::change(socket.or_hosts(), &Request::Reload)? + "\n")
 }
 
 pub(crate) fn set(options: &SetOptions) -> Result<()> {
     let request =
         Request::SetCapacity { link: options.link.clone(), capacity: options.capacity.spell() };
     print(control::change(&options.socket.path, &request)? + "\n")
+}
+
+impl Socket {
+    /// A host with an agent and no daemon needs no flag.
+    fn or_hosts(&self) -> &Path {
+        let hosts = Path::new(DEFAULT_HOST_SOCKET);
+        let has_no_daemon = self.path == Path::new(DEFAULT_SOCKET) && !self.path.exists();
+        if has_no_daemon && hosts.exists() { hosts } else { &self.path }
+    }
+}
+
+fn print_host(status: &HostStatus) -> Result<()> {
+    let mut table = Table::new(&["State", "Reason", "Open", "Done", "Meaning"]);
+    for group in status.connections.iter().filter(|group| group.open + group.done > 0) {
+        let [open, done] = [group.open, group.done].map(|count| count.to_string());
+        table.rows.push(vec![
+            group.state.clone(),
+            group.reason.clone(),
+            open,
+            done,
+            group.meaning.clone(),
+        ]);
+    }
+    let HostStatus { serving, served, paced, unserved, .. } = status;
+    print(format_args!(
+        "{serving}: {served} connections served, {paced} of them paced; {unserved} unserved\n"
+    ))?;
+    if table.rows.is_empty() { Ok(()) } else { print(format_args!("\n{table}")) }
 }
 
 fn row(link: &LinkStatus) -> Vec<String> {

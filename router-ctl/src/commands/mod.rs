@@ -4,7 +4,6 @@ pub(crate) mod check;
 pub(crate) mod client;
 pub(crate) mod doctor;
 pub(crate) mod flows;
-pub(crate) mod host;
 pub(crate) mod manuals;
 pub(crate) mod plan;
 pub(crate) mod recv;

@@ -19,6 +19,13 @@ const SNAPSHOT_SPACING: Duration = Duration::from_millis(10);
 /// After listing flows, the control loop is left alone for this many times as long as that took.
 const REST_AFTER_FLOWS: u32 = 9;
 
+/// What answers clients: the daemon, or a host agent.
+pub(crate) trait Service: Send + Sync + 'static {
+    fn answer(&self, request: Request) -> impl Future<Output = io::Result<Reply>> + Send;
+    /// In Prometheus's text format.
+    fn metrics(&self) -> impl Future<Output = io::Result<String>> + Send;
+}
+
 /// The daemon, as its clients see it.
 pub(super) struct Daemon {
     control: ControlLoop,

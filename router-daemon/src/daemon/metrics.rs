@@ -8,7 +8,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::clients::{CLIENT_PATIENCE, Daemon, LONGEST_REQUEST};
+use super::clients::{CLIENT_PATIENCE, LONGEST_REQUEST, Service};
 use crate::status::{LinkStatus, Status};
 
 /// A name after `router_ctl_link_`, its help, and a link's value if it has one.
@@ -93,12 +93,10 @@ const COUNTERS: &[LinkMetric] = &[
 ];
 
 /// Answers one HTTP request.
-pub(super) async fn answer(mut stream: TcpStream, daemon: Arc<Daemon>) -> io::Result<()> {
+pub(super) async fn answer(mut stream: TcpStream, service: Arc<impl Service>) -> io::Result<()> {
     let (method, path) = timeout(CLIENT_PATIENCE, read_request(&mut stream)).await??;
     let (status, body) = match (method.as_str(), path.split('?').next()) {
-        ("GET" | "HEAD", Some("/metrics")) => {
-            ("200 OK", render(&*daemon.status().await?).map_err(io::Error::other)?)
-        }
+        ("GET" | "HEAD", Some("/metrics")) => ("200 OK", service.metrics().await?),
         ("GET" | "HEAD", _) => ("404 Not Found", "Only /metrics is served.\n".to_owned()),
         _ => ("405 Method Not Allowed", "Only GET is served.\n".to_owned()),
     };
@@ -130,7 +128,7 @@ async fn read_request(stream: &mut TcpStream) -> io::Result<(String, String)> {
     }
 }
 
-fn render(status: &Status) -> prometheus::Result<String> {
+pub(super) fn render(status: &Status) -> prometheus::Result<String> {
     let registry = Registry::new_custom(Some("router_ctl".to_owned()), None)?;
     let values = |value: fn(&LinkStatus) -> Option<f64>| {
         status.links.iter().filter_map(move |link| Some(([&link.name], value(link)?)))

@@ -29,10 +29,12 @@ use router_kernel::netlink::InterfaceEvents;
 use router_kernel::privilege::{self, Capability};
 use router_units::text::Spelled;
 
+pub(crate) use self::clients::Service;
 use self::links::Links;
 use self::orders::{Answer, Event};
 use self::placement::Patience;
-use self::socket::ControlSocket;
+pub(crate) use self::server::serve_clients_of;
+pub(crate) use self::socket::ControlSocket;
 use crate::config::{self, Capacity, Config, LinkFlags, MaxFlows};
 use crate::control::{Reply, Request};
 use crate::flags::spelled;

@@ -12,7 +12,7 @@ use tokio::net::{TcpListener, UnixListener, UnixStream};
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
-use super::clients::{CLIENT_PATIENCE, Daemon, LONGEST_REQUEST};
+use super::clients::{CLIENT_PATIENCE, Daemon, LONGEST_REQUEST, Service};
 use super::metrics;
 use super::orders::ControlLoop;
 use super::socket::ControlSocket;
@@ -28,7 +28,15 @@ pub(super) fn serve(
     metrics: Option<net::TcpListener>,
     control: ControlLoop,
 ) -> io::Result<impl Future<Output = ()> + use<>> {
-    let daemon = Arc::new(Daemon::new(control));
+    serve_clients_of(Arc::new(Daemon::new(control)), socket, metrics)
+}
+
+/// The same for any service.
+pub(crate) fn serve_clients_of<S: Service>(
+    service: Arc<S>,
+    socket: Option<&ControlSocket>,
+    metrics: Option<net::TcpListener>,
+) -> io::Result<impl Future<Output = ()> + use<S>> {
     let socket = socket.map(|socket| {
         socket.listener.set_nonblocking(true)?;
         UnixListener::from_std(socket.listener.try_clone()?)
@@ -42,7 +50,7 @@ pub(super) fn serve(
             let Some(listener) = &socket else { return pending().await };
             serve_clients(
                 || async { Ok(listener.accept().await?.0) },
-                |stream| answer(stream, daemon.clone()),
+                |stream| answer(stream, service.clone()),
             )
             .await
         };
@@ -50,12 +58,26 @@ pub(super) fn serve(
             let Some(listener) = &metrics else { return pending().await };
             serve_clients(
                 || async { Ok(listener.accept().await?.0) },
-                |stream| metrics::answer(stream, daemon.clone()),
+                |stream| metrics::answer(stream, service.clone()),
             )
             .await
         };
         tokio::join!(socket, metrics);
     })
+}
+
+impl Service for Daemon {
+    async fn answer(&self, request: Request) -> io::Result<Reply> {
+        match request {
+            Request::Status => Ok(Reply::Status(Status::clone(&*self.status().await?))),
+            Request::Flows { link, limit } => self.flows(link, limit).await,
+            request => self.change(request).await,
+        }
+    }
+
+    async fn metrics(&self) -> io::Result<String> {
+        metrics::render(&*self.status().await?).map_err(io::Error::other)
+    }
 }
 
 async fn serve_clients<S, A, F>(accept: impl Fn() -> A, answer: impl Fn(S) -> F)
@@ -81,7 +103,7 @@ where
     }
 }
 
-async fn answer(mut stream: UnixStream, daemon: Arc<Daemon>) -> io::Result<()> {
+async fn answer(mut stream: UnixStream, service: Arc<impl Service>) -> io::Result<()> {
     let is_owner = [0, geteuid().as_raw()].contains(&stream.peer_cred()?.uid());
     let mut line = Vec::new();
     timeout(
@@ -91,12 +113,11 @@ async fn answer(mut stream: UnixStream, daemon: Arc<Daemon>) -> io::Result<()> {
     .await??;
     let reply = match serde_json::from_slice(&line) {
         Err(error) => Reply::Error(format!("{NOT_UNDERSTOOD}: {error}")),
-        Ok(Request::Status) => Reply::Status(Status::clone(&*daemon.status().await?)),
-        Ok(Request::Flows { link, limit }) => daemon.flows(link, limit).await?,
+        Ok(request @ (Request::Status | Request::Flows { .. })) => service.answer(request).await?,
         Ok(_) if !is_owner => {
             Reply::Error("only root and the daemon's own user may change it: use sudo".to_owned())
         }
-        Ok(request) => daemon.change(request).await?,
+        Ok(request) => service.answer(request).await?,
     };
     let mut line = serde_json::to_vec(&reply)?;
     line.push(b'\n');

@@ -11,7 +11,7 @@ use anyhow::{Context, Result, bail};
 use crate::control::DEFAULT_SOCKET;
 
 /// The file is removed when this is dropped.
-pub(super) struct ControlSocket {
+pub(crate) struct ControlSocket {
     pub listener: UnixListener,
     path: PathBuf,
 }
@@ -19,7 +19,11 @@ pub(super) struct ControlSocket {
 impl ControlSocket {
     /// A daemon that names no socket can do without the default one, which may be another's.
     pub(super) fn bind(named: Option<&Path>) -> Result<Option<Self>> {
-        let path = named.unwrap_or(Path::new(DEFAULT_SOCKET));
+        Self::bind_or(named, Path::new(DEFAULT_SOCKET))
+    }
+
+    pub(crate) fn bind_or(named: Option<&Path>, default: &Path) -> Result<Option<Self>> {
+        let path = named.unwrap_or(default);
         match Self::bind_at(path).with_context(|| format!("cannot listen on {}", path.display())) {
             Err(error) if named.is_none() => {
                 log::warn!(

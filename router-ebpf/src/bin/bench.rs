@@ -3,12 +3,14 @@
 #![no_std]
 #![no_main]
 
-use aya_ebpf::bindings::TC_ACT_UNSPEC;
 use aya_ebpf::bindings::xdp_action::{XDP_ABORTED, XDP_DROP, XDP_PASS, XDP_TX};
+use aya_ebpf::bindings::{
+    BPF_SOCK_OPS_ACTIVE_ESTABLISHED_CB, BPF_SOCK_OPS_PASSIVE_ESTABLISHED_CB, TC_ACT_UNSPEC,
+};
 use aya_ebpf::btf_maps::{Array, ProgramArray};
 use aya_ebpf::helpers::generated::{bpf_xdp_adjust_tail, bpf_xdp_get_buff_len};
-use aya_ebpf::macros::{btf_map, classifier, xdp};
-use aya_ebpf::programs::{TcContext, XdpContext};
+use aya_ebpf::macros::{btf_map, classifier, sock_ops, xdp};
+use aya_ebpf::programs::{SockOpsContext, TcContext, XdpContext};
 use router_common::frame::Frame;
 
 router_ebpf::object_boilerplate!();
@@ -118,4 +120,26 @@ fn rewind(start: usize, end: usize) {
         ip.set_raw::<u32, 8>(original[2]);
         ip.set_raw::<u32, 32>(original[8]);
     }
+}
+
+/// The callbacks that `neighbour` sets, and those of the socket's that it keeps.
+#[btf_map]
+static WANTED: Array<[u32; 2], 1> = Array::new();
+/// How often it was called for each operation.
+#[btf_map]
+static CALLS: Array<u64, 32> = Array::new();
+
+/// Somebody else's program on the host agent's cgroup.
+#[sock_ops]
+fn neighbour(ctx: SockOpsContext) -> u32 {
+    if let Some(calls) = CALLS.get_ptr_mut(ctx.op()) {
+        // SAFETY: the pointer is the map's.
+        unsafe { *calls += 1 };
+    }
+    if let BPF_SOCK_OPS_ACTIVE_ESTABLISHED_CB | BPF_SOCK_OPS_PASSIVE_ESTABLISHED_CB = ctx.op()
+        && let Some([set, kept]) = WANTED.get(0)
+    {
+        let _ = ctx.set_cb_flags((ctx.cb_flags() & kept | set) as i32);
+    }
+    1
 }

@@ -8,6 +8,7 @@ mod many_links;
 mod packet;
 mod queues;
 mod references;
+mod services;
 mod simulator;
 mod stamps;
 
@@ -42,6 +43,8 @@ enum Part {
     Forwarding,
     /// Bulk TCP with and without the host agent
     Agent,
+    /// nginx, a backup and an incast under host agents, beside plain CUBIC and BBR
+    Services,
     /// The daemon's time and memory
     Controller,
     /// Both simulators
@@ -91,6 +94,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
             Part::Packet => with_list(packet::measure(10 * rounds + 1)?),
             Part::Forwarding => with_list(forwarding::measure(rounds)?),
             Part::Agent => with_list(agent::measure(rounds)?),
+            Part::Services => with_list(services::measure(rounds)?),
             Part::Controller => with_list(controller::measure(rounds)?),
             Part::Simulator => with_list(simulator::measure(rounds)?),
             Part::Queues => queues::measure(&options.queues, gathered.take(), rounds)?,

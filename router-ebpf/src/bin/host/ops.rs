@@ -2,21 +2,26 @@
 
 use core::ffi::c_void;
 
-use aya_ebpf::bindings::bpf_sock_ops;
+use aya_ebpf::bindings::{
+    BPF_SOCK_OPS_PARSE_UNKNOWN_HDR_OPT_CB_FLAG, BPF_SOCK_OPS_PASSIVE_ESTABLISHED_CB,
+    BPF_SOCK_OPS_STATE_CB_FLAG, BPF_SOCK_OPS_WRITE_HDR_OPT_CB_FLAG, bpf_sock_ops,
+};
 use aya_ebpf::helpers::generated::{
-    bpf_ktime_get_coarse_ns, bpf_load_hdr_opt, bpf_reserve_hdr_opt, bpf_sock_ops_cb_flags_set,
-    bpf_store_hdr_opt,
+    bpf_get_netns_cookie, bpf_ktime_get_coarse_ns, bpf_load_hdr_opt, bpf_reserve_hdr_opt,
+    bpf_sock_ops_cb_flags_set, bpf_store_hdr_opt,
 };
 use router_common::agent::Connection;
-use router_common::frame::Frame;
 use router_common::record::{CARRIED_LENGTH, Record, TCP_PREFIX};
 
+use crate::kernel::{Address, Tcp};
+use crate::place::{AF_INET, Ends, Local, MAPPED};
 use crate::socket::Socket;
 
-const AF_INET: u32 = 2;
+pub(crate) const WRITE_OPTION: u32 = BPF_SOCK_OPS_WRITE_HDR_OPT_CB_FLAG;
+pub(crate) const READ_OPTION: u32 = BPF_SOCK_OPS_PARSE_UNKNOWN_HDR_OPT_CB_FLAG;
+pub(crate) const WATCH_STATE: u32 = BPF_SOCK_OPS_STATE_CB_FLAG;
+pub(crate) const CALLBACKS: u32 = WRITE_OPTION | READ_OPTION | WATCH_STATE;
 const SYN: u32 = 0x02;
-/// The third word of an IPv4-mapped address.
-const MAPPED: u32 = 0xffff_u32.to_be();
 /// Ethernet, TCP, timestamps and the record.
 const HEADERS_BESIDES_IP: u32 = 14 + 20 + 12 + CARRIED_LENGTH as u32;
 /// Left in the context's reply, which these callbacks do not use, for agents on outer cgroups.
@@ -31,7 +36,26 @@ macro_rules! field {
     };
 }
 
+/// Reads an address. An IPv4 one is given in its mapped form.
+macro_rules! address {
+    ($ops:expr, $ipv4:ident, $ipv6:ident) => {{
+        // Read on both branches, or the optimizer makes one load of this and the last IPv6 word.
+        let ipv4 = field!($ops, $ipv4);
+        if field!($ops, family) == AF_INET {
+            [0, 0, MAPPED, ipv4]
+        } else {
+            [
+                field!($ops, $ipv6[0]),
+                field!($ops, $ipv6[1]),
+                field!($ops, $ipv6[2]),
+                field!($ops, $ipv6[3]),
+            ]
+        }
+    }};
+}
+
 #[derive(Clone, Copy)]
+#[repr(transparent)]
 pub(crate) struct Ops(pub *mut bpf_sock_ops);
 
 /// Which received segment to read. The values are the helper's flags.
@@ -63,14 +87,21 @@ impl Ops {
         Socket(self.0.cast())
     }
 
+    /// The socket's place in the kernel's memory, if its fields are known.
     #[inline(always)]
-    pub(crate) fn window(self) -> u32 {
-        field!(self, snd_cwnd)
+    pub(crate) fn address(self) -> Address {
+        Tcp::of(self.sk()).map_or(Address(0), Tcp::address)
     }
 
     #[inline(always)]
-    pub(crate) fn threshold(self) -> u32 {
-        field!(self, snd_ssthresh)
+    pub(crate) fn is_accepted(self) -> bool {
+        self.op() == BPF_SOCK_OPS_PASSIVE_ESTABLISHED_CB
+    }
+
+    /// Whether TCP asks for the option's length without a segment. Every segment has a flag.
+    #[inline(always)]
+    pub(crate) fn is_sizing(self) -> bool {
+        field!(self, skb_tcp_flags) == 0
     }
 
     #[inline(always)]
@@ -78,20 +109,31 @@ impl Ops {
         field!(self, skb_tcp_flags) & SYN != 0
     }
 
-    /// An IPv4 address is given in its mapped form.
     #[inline(always)]
-    pub(crate) fn remote_address(self) -> [u32; 4] {
-        // Read on both branches, or the optimizer makes one load of this and the last IPv6 word.
-        let ipv4 = field!(self, remote_ip4);
-        if field!(self, family) == AF_INET {
-            return [0, 0, MAPPED, ipv4];
+    pub(crate) fn ends(self) -> Ends {
+        Ends {
+            local: Local {
+                // SAFETY: the context is the kernel's.
+                network: unsafe { bpf_get_netns_cookie(self.0.cast()) },
+                address: address!(self, local_ip4, local_ip6),
+                port: field!(self, local_port).into(),
+            },
+            remote_address: self.remote_address(),
+            remote_port: u32::from_be(field!(self, remote_port)).into(),
         }
-        [
-            field!(self, remote_ip6[0]),
-            field!(self, remote_ip6[1]),
-            field!(self, remote_ip6[2]),
-            field!(self, remote_ip6[3]),
-        ]
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_loopback(self) -> bool {
+        let ([a, b, c, d], [e, f, g, h]) =
+            (self.remote_address(), address!(self, local_ip4, local_ip6));
+        (a ^ e) | (b ^ f) | (c ^ g) | (d ^ h) == 0 || (c == MAPPED && u32::from_be(d) >> 24 == 127)
+    }
+
+    /// The payload of a full segment without the record.
+    #[inline(always)]
+    pub(crate) fn segment_bytes(self) -> u32 {
+        field!(self, mss_cache)
     }
 
     #[inline(always)]
@@ -101,54 +143,52 @@ impl Ops {
             // SAFETY: the helper takes nothing.
             now_ns: unsafe { bpf_ktime_get_coarse_ns() },
             smoothed_rtt_us: field!(self, srtt_us) / 8,
-            segment_bytes: field!(self, mss_cache).saturating_sub(CARRIED_LENGTH as u32),
+            segment_bytes: self.segment_bytes().saturating_sub(CARRIED_LENGTH as u32),
             header_bytes: HEADERS_BESIDES_IP + if is_ipv4 { 20 } else { 40 },
+            retransmissions: field!(self, total_retrans),
         }
     }
 
-    /// The data in the segment whose option is being written.
+    /// The data in the segment whose option is being reserved.
     #[inline(always)]
     pub(crate) fn payload_bytes(self) -> u32 {
-        let (start, end) =
-            (field!(self, __bindgen_anon_3.skb_data), field!(self, __bindgen_anon_4.skb_data_end));
-        // SAFETY: the kernel lends the program the TCP header, which is only read.
-        let header = unsafe { Frame::from_raw(start.cast(), end.cast()) }.view::<20>(0);
-        header.map_or(0, |header| {
-            field!(self, skb_len).saturating_sub(u32::from(header.u8::<12>() >> 4) * 4)
-        })
+        field!(self, skb_len)
     }
 
-    /// Whether no agent on an inner cgroup has taken this new connection.
-    #[inline(always)]
-    pub(crate) fn is_unclaimed(self) -> bool {
-        field!(self, __bindgen_anon_1.reply) != CLAIMED
-    }
-
-    /// Takes this new connection, unless it is taken.
+    /// Takes this new connection, unless an agent on an inner cgroup has.
     #[inline(always)]
     pub(crate) fn claim(self) -> bool {
-        let is_free = self.is_unclaimed();
-        // SAFETY: the reply is the context's one writable field.
-        unsafe { (&raw mut (*self.0).__bindgen_anon_1.reply).write_volatile(CLAIMED) };
+        let is_free = field!(self, __bindgen_anon_1.reply) != CLAIMED;
+        self.reply(CLAIMED);
         is_free
     }
 
+    /// Answers the kernel's question, unless another program has.
     #[inline(always)]
-    pub(crate) fn enable(self, callbacks: u32) {
-        self.set_callbacks(field!(self, bpf_sock_ops_cb_flags) | callbacks);
+    pub(crate) fn suggest(self, answer: u32) {
+        if field!(self, __bindgen_anon_1.reply).cast_signed() <= 0 {
+            self.reply(answer);
+        }
     }
 
     #[inline(always)]
-    pub(crate) fn disable(self, callbacks: u32) {
-        self.set_callbacks(field!(self, bpf_sock_ops_cb_flags) & !callbacks);
+    pub(crate) fn has(self, callbacks: u32) -> bool {
+        field!(self, bpf_sock_ops_cb_flags) & callbacks == callbacks
+    }
+
+    /// All programs share a socket's callbacks, so none is ever turned off: another may want it.
+    #[inline(always)]
+    pub(crate) fn enable(self, callbacks: u32) {
+        let all = field!(self, bpf_sock_ops_cb_flags) | callbacks;
+        // SAFETY: the context is the kernel's.
+        unsafe { bpf_sock_ops_cb_flags_set(self.0, all as i32) };
     }
 
     #[inline(always)]
     pub(crate) fn record(self, segment: Segment) -> Option<Record> {
         // The helper looks for an option that starts as the buffer does: kind, length of the
         // prefix, experiment identifier. Words keep the buffer aligned, as the stack must be.
-        let mut option =
-            [u32::from_ne_bytes([TCP_PREFIX[0], 4, TCP_PREFIX[2], TCP_PREFIX[3]]), 0, 0, 0];
+        let mut option = [u32::from_ne_bytes([TCP_PREFIX[0], 4, TCP_PREFIX[2], TCP_PREFIX[3]]); 4];
         // SAFETY: the buffer is as long as the helper is told.
         let length = unsafe {
             bpf_load_hdr_opt(
@@ -161,11 +201,11 @@ impl Ops {
         (length == CARRIED_LENGTH as i64).then(|| Record::read_words(option, TCP_PREFIX))?
     }
 
-    /// Fails quietly when SACK blocks have taken the room.
+    /// Fails when SACK blocks have taken the room.
     #[inline(always)]
-    pub(crate) fn reserve_option(self) {
+    pub(crate) fn reserve_option(self) -> bool {
         // SAFETY: the context is the kernel's.
-        unsafe { bpf_reserve_hdr_opt(self.0, CARRIED_LENGTH as u32, 0) };
+        unsafe { bpf_reserve_hdr_opt(self.0, CARRIED_LENGTH as u32, 0) == 0 }
     }
 
     #[inline(always)]
@@ -176,8 +216,13 @@ impl Ops {
     }
 
     #[inline(always)]
-    fn set_callbacks(self, callbacks: u32) {
-        // SAFETY: the context is the kernel's.
-        unsafe { bpf_sock_ops_cb_flags_set(self.0, callbacks as i32) };
+    fn remote_address(self) -> [u32; 4] {
+        address!(self, remote_ip4, remote_ip6)
+    }
+
+    #[inline(always)]
+    fn reply(self, value: u32) {
+        // SAFETY: the reply is the context's one writable field.
+        unsafe { (&raw mut (*self.0).__bindgen_anon_1.reply).write_volatile(value) };
     }
 }

@@ -12,7 +12,7 @@ const SO_MAX_PACING_RATE: SocketOption = (1, 47);
 const TCP_WINDOW_CLAMP: SocketOption = (6, 10);
 const TCP_CONGESTION: SocketOption = (6, 13);
 const TCP_BPF_IW: SocketOption = (6, 1001);
-const TCP_BPF_SNDCWND_CLAMP: SocketOption = (6, 1002);
+const TCP_BPF_SOCK_OPS_CB_FLAGS: SocketOption = (6, 1008);
 
 /// What a peer may send in the first round trip.
 const FIRST_RECEIVE_WINDOW: u32 = 1 << 20;
@@ -25,7 +25,7 @@ pub(crate) struct Socket(pub *mut c_void);
 
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
-pub(crate) struct CongestionName([u64; 2]);
+pub(crate) struct CongestionName(pub [u64; 2]);
 
 impl Socket {
     /// In bytes a second. The highest value is no limit.
@@ -45,23 +45,32 @@ impl Socket {
         self.set(TCP_BPF_IW, segments);
     }
 
-    /// The clamp is the only way to raise the slow-start threshold.
+    /// Works outside a sockops program, from Linux 6.12 on.
     #[inline(always)]
-    pub(crate) fn restart_slow_start(self) {
-        self.set(TCP_BPF_SNDCWND_CLAMP, NO_CLAMP);
+    pub(crate) fn set_callbacks(self, callbacks: u32) -> bool {
+        self.set(TCP_BPF_SOCK_OPS_CB_FLAGS, callbacks)
     }
 
-    /// Lets the peer start at its rate. A low-water mark grows the buffer and, unlike `SO_RCVBUF`,
-    /// leaves it free to grow further. Its other effects are undone.
+    /// Lets the peer start at its rate, unless the application has set a clamp.
     #[inline(always)]
-    pub(crate) fn widen_receive_window(self) {
-        if self.get(SO_RCVLOWAT, 0_u32) == 1 && self.get(TCP_WINDOW_CLAMP, 1_u32) == 0 {
-            self.set(SO_RCVLOWAT, FIRST_RECEIVE_WINDOW);
-            self.set(SO_RCVLOWAT, 1_u32);
-            // A listener's clamp cannot go back to zero.
-            if !self.set(TCP_WINDOW_CLAMP, 0_u32) {
-                self.set(TCP_WINDOW_CLAMP, NO_CLAMP);
-            }
+    pub(crate) fn widen_before_syn(self) {
+        if self.window_clamp() == 0 && self.grow_receive_buffer() && self.window_clamp() != 0 {
+            // It would limit the window scale, and cannot go back to zero.
+            self.set(TCP_WINDOW_CLAMP, NO_CLAMP);
+        }
+    }
+
+    /// Whether neither the listener nor the route limits a new connection's window.
+    #[inline(always)]
+    pub(crate) fn may_widen(self) -> bool {
+        self.window_clamp() > FIRST_RECEIVE_WINDOW
+    }
+
+    /// A rise of the clamp makes TCP go on offering the window that the handshake began with.
+    #[inline(always)]
+    pub(crate) fn widen_after_accept(self) {
+        if self.grow_receive_buffer() {
+            self.set(TCP_WINDOW_CLAMP, self.window_clamp() + 1);
         }
     }
 
@@ -77,8 +86,21 @@ impl Socket {
 
     #[inline(always)]
     pub(crate) fn use_loss_based_control(self) -> bool {
-        self.set_congestion_control(CongestionName::short(*b"cubic\0\0\0"))
-            || self.set_congestion_control(CongestionName::short(*b"reno\0\0\0\0"))
+        self.set_congestion_control(CongestionName::CUBIC)
+            || self.set_congestion_control(CongestionName::RENO)
+    }
+
+    /// A low-water mark grows the buffer and, unlike `SO_RCVBUF`, leaves it free to grow further.
+    #[inline(always)]
+    fn grow_receive_buffer(self) -> bool {
+        self.get(SO_RCVLOWAT, 0_u32) == 1
+            && self.set(SO_RCVLOWAT, FIRST_RECEIVE_WINDOW)
+            && self.set(SO_RCVLOWAT, 1_u32)
+    }
+
+    #[inline(always)]
+    fn window_clamp(self) -> u32 {
+        self.get(TCP_WINDOW_CLAMP, 1)
     }
 
     #[inline(always)]
@@ -100,7 +122,24 @@ impl Socket {
     }
 }
 
+impl PartialEq for CongestionName {
+    /// Word by word, since eBPF has no `memcmp`.
+    #[inline(always)]
+    fn eq(&self, other: &Self) -> bool {
+        (self.0[0] ^ other.0[0]) | (self.0[1] ^ other.0[1]) == 0
+    }
+}
+
 impl CongestionName {
+    const CUBIC: Self = Self::short(*b"cubic\0\0\0");
+    const RENO: Self = Self::short(*b"reno\0\0\0\0");
+
+    /// Whether it is one of those that are meant for any network.
+    #[inline(always)]
+    pub(crate) fn is_general(self) -> bool {
+        self.is_bbr() || self == Self::CUBIC || self == Self::RENO
+    }
+
     #[inline(always)]
     pub(crate) fn is_bbr(self) -> bool {
         self.0[0] & 0xff_ffff == Self::short(*b"bbr\0\0\0\0\0").0[0]

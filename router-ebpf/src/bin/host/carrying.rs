@@ -61,7 +61,7 @@ pub(crate) fn parse(ops: Ops) -> Option<()> {
 
 #[inline(always)]
 pub(crate) fn hear(ops: Ops, governed: &mut Governed, record: &Record) {
-    if governed.flow.on_record(record) {
+    if governed.flow.on_record(record) || governed.is_lifted() {
         follow_price(ops, governed);
     }
     if governed.is_capped() && !governed.is_controlled {

@@ -148,7 +148,7 @@ fn apply(tcp: Tcp, governed: &Governed, sender: &Sender) {
 #[inline(always)]
 fn keep_callbacks(tcp: Tcp, governed: &mut Governed) {
     let callbacks = u32::from(tcp.get::<u8>(Field::Callbacks));
-    if callbacks & CALLBACKS != CALLBACKS && governed.rate != u64::MAX {
+    if callbacks & CALLBACKS != CALLBACKS && !governed.is_lifted() {
         governed.flow.on_sized(false);
         if !Socket(tcp.0).set_callbacks(callbacks | CALLBACKS) {
             governed.lift_cap(Socket(tcp.0));

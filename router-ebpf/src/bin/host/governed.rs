@@ -79,6 +79,12 @@ impl Governed {
         self.cap != 0
     }
 
+    /// Whether [`Self::lift_cap`] has suspended a cap that the price still calls for.
+    #[inline(always)]
+    pub(crate) fn is_lifted(&self) -> bool {
+        self.cap != 0 && self.rate == u64::MAX
+    }
+
     /// Paces the socket at `rate`, in bytes a second.
     #[inline(never)]
     pub(crate) fn cap(&mut self, socket: Socket, rate: u64) {

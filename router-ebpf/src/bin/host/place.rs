@@ -115,7 +115,6 @@ impl Lineage {
 /// Exported, so that the verifier checks the loop once and not for each path that leads to it.
 #[unsafe(no_mangle)]
 #[inline(never)]
-#[expect(clippy::needless_range_loop, reason = "the verifier cannot bound a loop over pointers")]
 extern "C" fn read_lineage(lineage: *mut Lineage, cgroup: u64) -> u32 {
     // SAFETY: the verifier checks that the pointer is null or valid.
     let (Some(lineage), Some(settings)) = (unsafe { lineage.as_mut() }, settings()) else {
@@ -125,6 +124,7 @@ extern "C" fn read_lineage(lineage: *mut Lineage, cgroup: u64) -> u32 {
         return 1;
     }
     let (mut cgroup, mut is_served) = (Address(cgroup), false);
+    // The verifier cannot bound a loop over pointers.
     for level in 0..DEEPEST_CGROUP {
         let folder = cgroup.follow(Field::Folder);
         let id = folder.get::<u64>(Field::FolderId);

@@ -19,7 +19,13 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: "{{ $labels.link }} keeps a queue. Its capacity is set too high, or a sender ignores its rate."
+          summary: "{{ $labels.link }} keeps a queue. Its capacity is outside the range, or a sender ignores its rate."
+      - alert: RouterCtlCapacityTooHigh
+        expr: router_ctl_link_capacity_too_high == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.link }} carries less than its capacity says. Lower that, or give a range."
       - alert: RouterCtlHeavyDropping
         expr: rate(router_ctl_link_dropped_packets_total[5m]) > 0.1 * rate(router_ctl_link_packets_total[5m])
         for: 5m

@@ -139,6 +139,9 @@ impl Link<'_> {
             rtt => self.count_round_trip(rtt, size.bytes),
         }
         let intent = if self.repeats_request(packet) { Intent::Follow } else { record.intent() };
+        if intent == Intent::Probe && packet.is_syn() {
+            count(&mut self.counters.handshake_weight, record.weight().into());
+        }
         match self.stamp(record, intent, mode) {
             Some(rise) => count(&mut self.counters.revenue, u64::from(rise.0) * size.bytes),
             None => count(&mut self.counters.unstamped, size.packets),
@@ -229,7 +232,9 @@ impl Link<'_> {
             }
         }
         let earlier = u64::from(word.pending_weight()).wrapping_mul(step) >> STEP_FRACTION_BITS;
+        let premium = if intent == Intent::Probe { self.state.premium.get() } else { 0 };
         u64::from(word.price().0)
+            + u64::from(premium)
             + earlier.min(u64::from(self.state.allowance.get()))
             + (own_weight.wrapping_mul(step) >> STEP_FRACTION_BITS)
     }

@@ -19,6 +19,10 @@ pub const STEP_FRACTION_BITS: u32 = 8;
 /// How long a signal outlives the daemon's last heartbeat, in nanoseconds.
 pub const SIGNAL_LIFETIME_NS: u64 = 600_000_000;
 
+/// The queueing delay, in microseconds, at which [`calmness`] is half of [`CALM`].
+pub const HALF_CALM_MICROS: u32 = 2500;
+pub const CALM: u64 = 1 << 16;
+
 /// Bits of [`LinkState::mode`]. With none set, a link only counts.
 pub mod mode {
     pub const ADD_PRICE: u32 = 1 << 0;
@@ -51,6 +55,8 @@ pub struct LinkState {
     pub step: Shared<u64>,
     /// The most that pending requests add to the price.
     pub allowance: Shared<u32>,
+    /// What a probe is told besides its own step.
+    pub premium: Shared<u32>,
     /// Its own place among the links, which marks its flows in the table.
     pub slot: Shared<u32>,
     /// Odd and random, so that the routers on a path mark independently.
@@ -85,6 +91,10 @@ pub struct Share {
     pub queue_micros: Shared<u32>,
     /// The queue that flows with the smallest window may keep.
     pub tolerated_micros: Shared<u32>,
+    /// Nonzero if the link's queue is on the senders' side of the router.
+    pub queue_is_upstream: Shared<u32>,
+    /// When this changes, each flow takes its present round trip for one with no queue.
+    pub baseline: Shared<u32>,
     /// For each [`Rationed`] class, a threshold as in [`Thresholds`].
     pub refusals: [Shared<u32>; Rationed::COUNT],
 }
@@ -166,8 +176,10 @@ pub struct Counters {
     pub fastest_flow: [u64; 2],
     /// The part of `plain.bytes` whose flows have a measured round trip.
     pub timed_bytes: u64,
-    /// The sum, over those bytes, of the microseconds by which it exceeds the flow's shortest.
-    pub queueing_byte_sum: u64,
+    /// The sum, over those bytes, of [`calmness`].
+    pub calm_byte_sum: u64,
+    /// What the receivers of flows with windows have acknowledged.
+    pub acknowledged_bytes: u64,
     /// The bytes in each [`Rationed`] class.
     pub rationed_bytes: [u64; Rationed::COUNT],
     /// Bytes that flows were let have beyond their share.
@@ -189,6 +201,8 @@ pub struct Counters {
     pub request_end: u64,
     /// Requests.
     pub admitted: u64,
+    /// The weights in the trusted records of SYNs.
+    pub handshake_weight: u64,
     /// The part of `recorded` that was dropped.
     pub recorded_dropped: Traffic,
     /// The part of `plain` that was dropped.
@@ -202,6 +216,12 @@ pub struct Counters {
 pub struct Traffic {
     pub packets: u64,
     pub bytes: u64,
+}
+
+/// From [`CALM`] for a flow that meets no queue, towards zero.
+#[inline(always)]
+pub(crate) fn calmness(queueing_micros: u32) -> u64 {
+    CALM * u64::from(HALF_CALM_MICROS) / (u64::from(HALF_CALM_MICROS) + u64::from(queueing_micros))
 }
 
 /// Where a CPU counts for the link in `slot`. Each CPU has a run of entries to itself.

@@ -4,6 +4,7 @@
 use std::fmt;
 use std::net::IpAddr;
 
+use router_laws::link::LoopState;
 use router_units::Rate;
 use serde::{Deserialize, Serialize};
 
@@ -30,7 +31,13 @@ pub struct LinkStatus {
     /// In CAKE's keywords. The load and `bytes` include it.
     pub framing: String,
     pub law: String,
+    /// As given or read from the interface. With a range, the estimate.
     pub capacity_bps: u64,
+    pub capacity_range_bps: Option<[u64; 2]>,
+    /// What the law goes by. It is less than a fixed capacity while the real queue says so.
+    pub estimated_capacity_bps: u64,
+    /// What a fixed capacity seems to be, if it looks too high.
+    pub apparent_capacity_bps: Option<u64>,
     pub target_bps: u64,
     /// Over the last quarter of a second.
     pub load_bps: u64,
@@ -46,6 +53,9 @@ pub struct LinkStatus {
     pub qdisc_backlog_bytes: Option<u64>,
     /// The mean of the latest round trips, from records and from flows with windows.
     pub rtt_ms: Option<f64>,
+    /// Only `rcp` and `er` have it, and not with a paper's gains.
+    #[serde(rename = "loop")]
+    pub default_loop: Option<LoopStatus>,
     pub flows: FlowCounts,
     pub flow_table: FlowTable,
     pub packets: u64,
@@ -63,6 +73,18 @@ pub struct LinkStatus {
     pub untrusted: u64,
     /// Bits times the price that this link charged for them.
     pub revenue: f64,
+}
+
+/// The fields are those of [`LoopState`].
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct LoopStatus {
+    pub busy_weight: f64,
+    pub pending_weight: f64,
+    pub trust: f64,
+    pub surcharge: f64,
+    pub gain: f64,
+    pub feedback_delay_ms: f64,
 }
 
 /// The flows that were active in about the last two seconds, by how they are told their rate.
@@ -166,6 +188,22 @@ impl LinkStatus {
         }
     }
 
+    /// An estimate has a tilde. Daemons from before estimates give none.
+    pub fn capacity_text(&self) -> String {
+        let is_estimate = self.capacity_range_bps.is_some()
+            || (1..self.capacity_bps).contains(&self.estimated_capacity_bps);
+        match is_estimate {
+            true => format!("~{}", rate_text(Some(self.estimated_capacity_bps))),
+            false => rate_text(Some(self.capacity_bps)),
+        }
+    }
+
+    pub fn capacity_warning(&self) -> Option<String> {
+        let (given, found) = (Some(self.capacity_bps), Some(self.apparent_capacity_bps?));
+        let [given, found] = [given, found].map(rate_text);
+        Some(format!("the capacity of {given} looks too high, and seems to be {found}"))
+    }
+
     /// Whether there is anything to say of its flows. Daemons from before the flow table say nothing.
     pub fn knows_flows(&self) -> bool {
         self.flow_table.size > 0 || self.flows.total() > 0
@@ -173,6 +211,19 @@ impl LinkStatus {
 
     pub fn load_share(&self) -> f64 {
         self.load_bps as f64 / (self.capacity_bps as f64).max(1.0)
+    }
+}
+
+impl From<LoopState> for LoopStatus {
+    fn from(state: LoopState) -> Self {
+        Self {
+            busy_weight: state.busy_weight,
+            pending_weight: state.pending_weight,
+            trust: state.trust,
+            surcharge: state.surcharge,
+            gain: state.gain,
+            feedback_delay_ms: state.feedback_delay.as_secs_f64() * 1e3,
+        }
     }
 }
 

@@ -38,6 +38,10 @@ impl<'a> Reader<'a> {
         Ok(Some(value))
     }
 
+    pub(crate) fn has(&self, key: &str) -> bool {
+        self.given.contains_key(key)
+    }
+
     pub(crate) fn or<T: Spelled>(
         &mut self,
         key: &'static str,

@@ -8,10 +8,12 @@ use std::time::Duration;
 use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::RngSeed;
-use router_laws::link::{Controller, Family, LawChoice, Measurement, Rationed, RoundTrips};
+use router_laws::link::{
+    Controller, Family, LawChoice, Measurement, QueueSide, Rationed, RoundTrips,
+};
 use router_laws::params::Params;
 use router_laws::source::{Path, SourceChoice, Terms};
-use router_units::{Bytes, Price, Rate};
+use router_units::{Bytes, Price, Rate, RateRange};
 
 const LINK_KEYS: &[&str] = &[
     "utilization",
@@ -116,6 +118,9 @@ fn any_measurement() -> impl Strategy<Value = Measurement> {
             fastest_flow: Rate::from_bps(numbers[4]),
             packets: numbers[5],
             requested_weight: numbers[6],
+            handshake_weight: numbers[5],
+            acknowledged: Bytes::new(numbers[11]),
+            dropped: Bytes::new(numbers[10]),
             round_trips: round_trips.map(|(mean, longest)| RoundTrips { mean, longest }),
             backlog: backlog.map(Bytes::new),
             qdisc_backlog: backlog.is_none().then(|| Bytes::new(numbers[9])),
@@ -151,9 +156,11 @@ proptest! {
     ) {
         let choice = accepted(pairs, |params| LawChoice::new(law, params, Rate::from_bps(capacities[0])));
         let mut controller = Controller::new(&choice, Rate::from_bps(capacities[0]), Duration::from_millis(100));
+        let side = if measurements.len() % 2 == 0 { QueueSide::Upstream } else { QueueSide::Downstream };
+        controller.find_capacity(RateRange::only(Rate::from_bps(capacities[0])), side);
         for (step, measured) in measurements.iter().enumerate() {
             controller.update(measured);
-            if step % 7 == 6 {
+            if step > 20 && step % 7 == 6 {
                 controller.resize(Rate::from_bps(capacities[step % 2]));
             }
             let signal = controller.signal();

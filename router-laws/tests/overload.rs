@@ -154,8 +154,8 @@ fn a_full_link_lowers_its_share_to_its_fastest_flow_although_the_load_hides_the_
     }
 }
 
-/// Four flows that follow the price, and in the last interval a request and a long queue.
-fn queued_after_a_request(choice: &LawChoice) -> (Controller, Rate) {
+/// Four flows that follow the price, and in the last few intervals a long queue.
+fn queued(choice: &LawChoice) -> (Controller, Rate) {
     let fair_rate = |controller: &Controller| controller.signal().fair_rate().unwrap();
     let following = |controller: &Controller| Measurement {
         recorded: (fair_rate(controller).min(CAPACITY) * 4.0).over(STEP),
@@ -163,24 +163,19 @@ fn queued_after_a_request(choice: &LawChoice) -> (Controller, Rate) {
     };
     let mut controller = settle(choice, following);
     let before = fair_rate(&controller);
-    controller.update(&complete(Measurement {
-        requested_weight: 1.0,
-        backlog: Some(CAPACITY.over(BUFFER)),
-        ..following(&controller)
-    }));
+    let measured = Measurement { backlog: Some(CAPACITY.over(BUFFER)), ..following(&controller) };
+    (0..4).for_each(|_| controller.update(&complete(measured)));
     (controller, before)
 }
 
 #[test]
-fn a_passing_queue_costs_nothing_after_a_retune_or_without_admission() {
+fn a_passing_queue_costs_nothing_after_a_retune() {
     for law in ["rcp", "er"] {
         for next in ["rcp", "er", "nlms"] {
-            let (mut controller, before) = queued_after_a_request(&choice(law, &[]));
-            assert!(controller.signal().fair_rate().unwrap() < before * 0.4, "{law}");
+            let (mut controller, before) = queued(&choice(law, &[]));
+            assert!(controller.signal().fair_rate().unwrap() < before * 0.6, "{law}");
             controller.retune(&choice(next, &[]), BUFFER);
-            assert!(controller.signal().fair_rate().unwrap() > before * 0.6, "{law}, then {next}");
+            assert!(controller.signal().fair_rate().unwrap() > before * 0.95, "{law}, then {next}");
         }
-        let (controller, before) = queued_after_a_request(&choice(law, &[("admission", "off")]));
-        assert!(controller.signal().fair_rate().unwrap() > before * 0.8, "{law}");
     }
 }

@@ -1,5 +1,7 @@
 //! A capacity that is known, or known only to lie between two rates.
 
+use std::fmt;
+
 use crate::text::{ParseError, Spelled};
 use crate::{Price, Rate};
 
@@ -12,6 +14,12 @@ pub struct RateRange {
 }
 
 impl RateRange {
+    /// Just `rate`, or the lowest that a record can express.
+    pub fn only(rate: Rate) -> Self {
+        let rate = rate.max(Price::WIRE_MAX.rate());
+        Self { lowest: rate, highest: rate }
+    }
+
     pub fn lowest(self) -> Rate {
         self.lowest
     }
@@ -23,6 +31,15 @@ impl RateRange {
     /// Its rate, if it has only one.
     pub fn fixed(self) -> Option<Rate> {
         (self.lowest == self.highest).then_some(self.lowest)
+    }
+}
+
+impl fmt::Display for RateRange {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.fixed() {
+            Some(rate) => rate.fmt(f),
+            None => write!(f, "{} to {}", self.lowest, self.highest),
+        }
     }
 }
 

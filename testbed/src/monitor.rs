@@ -163,7 +163,7 @@ impl Statuses {
                     status.capacity_bps as f64 / fair_rate.max(1) as f64
                 });
                 trace.price.add(&span, price * (span.end - span.start).as_secs_f64());
-                let believed = Rate::from_bps(status.capacity_bps as f64);
+                let believed = Rate::from_bps(status.estimated_capacity_bps as f64);
                 trace.believed_capacity.add(&span, believed.over(span.end - span.start).get());
                 trace.add_revenue(&span, status.revenue - before.1.revenue);
                 if span.start >= scenario.omit {

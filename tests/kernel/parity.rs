@@ -90,7 +90,8 @@ fn random_frame(random: &mut fastrand::Rng) -> Vec<u8> {
 
 #[test]
 fn the_kernel_and_the_host_agree_on_random_frames() {
-    let steps = Steps { per_weight: Price::from_wire(12.5), allowance: Price::from_wire(900.0) };
+    let [per_weight, allowance, premium] = [12.5, 900.0, 30.0].map(Price::from_wire);
+    let steps = Steps { per_weight, allowance, premium };
     let mut signal = Signal {
         stamp: adding(70_000).stamp.map(|stamp| Stamp { steps, ..stamp }),
         ..marking(0.4)

@@ -4,7 +4,8 @@ use router_kernel::datapath::publish;
 use router_laws::link::{Combine, Signal, Stamp, Steps};
 use router_units::Price;
 use testbed::frames::{
-    Frame, RECORD_PORT, TCP, TIMESTAMP, ones_complement_sum, record, tcp_option, udp_payload,
+    ACK, Frame, RECORD_PORT, SYN, TCP, TIMESTAMP, ones_complement_sum, record, tcp_option,
+    udp_payload,
 };
 use testbed::probe::{Fate, Probe};
 
@@ -201,7 +202,8 @@ fn prices_add_or_rise_and_saturate() {
 }
 
 fn admitting(price: u32) -> Signal {
-    let steps = Steps { per_weight: Price::from_wire(100.0), allowance: Price::from_wire(1000.0) };
+    let [per_weight, allowance, premium] = [100.0, 1000.0, 7.0].map(Price::from_wire);
+    let steps = Steps { per_weight, allowance, premium };
     Signal { stamp: adding(price).stamp.map(|stamp| Stamp { steps, ..stamp }), ..Signal::default() }
 }
 
@@ -210,12 +212,12 @@ fn requests_step_the_price_at_once_and_probes_keep_nothing() {
     each_hook(|probe| {
         probe.signal(&admitting(5000)).unwrap();
         for (flags, weight, expected) in [
-            (PROBE, 4, 5400),
+            (PROBE, 4, 5407),
             (FOLLOW, 4, 5000),
             (REQUEST, 2, 5200),
             (REQUEST, 0, 5300),
             (FOLLOW, 9, 5300),
-            (PROBE | REQUEST, 1, 5400),
+            (PROBE | REQUEST, 1, 5407),
             (0x0c, 1, 5300),
             // Beyond the allowance a request raises only its own price.
             (REQUEST, 255, 30_800),
@@ -231,6 +233,20 @@ fn requests_step_the_price_at_once_and_probes_keep_nothing() {
             (probe.totals().admitted, probe.state().price_word().pending_weight()),
             (3, 258)
         );
+    });
+}
+
+#[test]
+fn only_a_handshakes_probe_is_counted_for_the_law() {
+    each_hook(|probe| {
+        probe.signal(&admitting(5000)).unwrap();
+        for (tcp_flags, weight) in [(SYN, 2), (SYN | ACK, 3), (ACK, 10)] {
+            probe
+                .run(&Frame { tcp_flags, ..Frame::tcp(record(PROBE, weight, 0)) }.bytes())
+                .unwrap();
+        }
+        price_after(probe, record(PROBE, 20, 0));
+        assert_eq!(probe.totals().handshake_weight, 5);
     });
 }
 

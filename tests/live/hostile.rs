@@ -25,7 +25,7 @@ fn least_share(run: &Run, seconds: f64) -> f64 {
     let parts = ((span.end - span.start).as_secs_f64() * 4.0) as usize;
     let rates = divide(span, parts)
         .flat_map(|part| run.trace.flows.iter().map(move |flow| flow.rate(part.clone()).bps()));
-    rates.fold(f64::MAX, f64::min) / (0.97 * 40e6 / 4.0)
+    rates.fold(f64::MAX, f64::min) / (0.985 * 40e6 / 4.0)
 }
 
 #[test]

@@ -4,6 +4,7 @@
 
 mod agents;
 mod alone;
+mod capacity;
 mod framing;
 mod hostile;
 mod laws;

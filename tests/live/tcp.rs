@@ -65,7 +65,7 @@ fn a_flood_and_a_stream_of_tiny_connections_leave_bulk_flows_their_rate() {
     );
     holds(
         || live(&shortened("live/tcp-churn", 3.0, 2.0)),
-        |summary| summary.flows[0].rate_bps > 0.95 * 97e6 && summary.flows[1].unfinished == 0,
+        |summary| summary.flows[0].rate_bps > 0.95 * 98.5e6 && summary.flows[1].unfinished == 0,
     );
 }
 

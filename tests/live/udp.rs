@@ -11,17 +11,17 @@ fn weights_are_honoured_by_both_laws_under_both_hooks() {
 
 #[test]
 fn two_routers_in_a_row_are_proportionally_or_max_min_fair() {
-    for (name, thirds) in [("parking-lot", [1.0, 2.0, 2.0]), ("parking-lot-er", [1.5; 3])] {
+    for (name, thirds, fair_third) in
+        [("parking-lot", [1.0, 2.0, 2.0], 9.85e6), ("parking-lot-er", [1.5; 3], 9.5e6)]
+    {
         let mut scenario = shortened(name, 4.0, 2.0);
         scenario.links.iter_mut().for_each(|link| link.capacity = link.capacity * 0.3);
         holds(
             || live(&scenario),
             |summary| {
-                summary
-                    .flows
-                    .iter()
-                    .zip(thirds)
-                    .all(|(flow, thirds)| (flow.rate_bps / (thirds * 9.5e6) - 1.0).abs() < 0.05)
+                summary.flows.iter().zip(thirds).all(|(flow, thirds)| {
+                    (flow.rate_bps / (thirds * fair_third) - 1.0).abs() < 0.05
+                })
             },
         );
     }

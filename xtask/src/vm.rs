@@ -25,6 +25,7 @@ const KERNELS: [(&str, &str); 2] =
 /// The live tests that also run in a guest have one of these in their names.
 const CLOSED_LOOPS: [&str; 2] = ["a_slow_link_is_shared_by_weight", "::in_a_guest_"];
 const NEEDS_CAPTURES: &str = "captures::";
+const PUBLISHED: [&str; 2] = ["router-ctl, agents", "router-ctl, CUBIC"];
 const MOST_GUESTS: usize = 4;
 
 #[derive(Args)]
@@ -33,7 +34,7 @@ pub(crate) struct Options {
     #[arg(long, value_parser = KERNELS.map(|kernel| kernel.0))]
     kernel: Vec<String>,
     /// Compare router-ctl with the kernel's queue managers, in this many rounds, in place of the tests
-    #[arg(long, value_name = "ROUNDS", num_args = 0..=1, default_missing_value = "3")]
+    #[arg(long, value_name = "ROUNDS", num_args = 0..=1, default_missing_value = "2")]
     bench: Option<u32>,
     /// Compare only the contenders whose names contain this
     #[arg(
@@ -90,7 +91,17 @@ fn test(kernel: &Kernel, filters: &[String]) -> Result<()> {
     ensure!(tests.len() + loops.len() > 0, "no test for a guest has such a name");
     ensure!(!loops.is_empty() || !filters.is_empty(), "no live test is named as a closed loop");
     kernel.boot_each(&deal(&functional, &tests, "")?, Clock::InstructionsAndRealWaits)?;
-    kernel.boot_each(&deal(&live, &loops, &preloading(&live))?, Clock::Instructions).map(drop)
+    let mut scripts = deal(&live, &loops, &preloading(&live))?;
+    if filters.is_empty() {
+        scripts.extend(PUBLISHED.map(|contender| preloading(&live) + &as_published(contender)));
+    }
+    kernel.boot_each(&scripts, Clock::Instructions).map(drop)
+}
+
+/// Runs the comparison's first round for one contender, and holds it to the manual's figures.
+fn as_published(contender: &str) -> String {
+    let (testbed, only) = (quote(target_dir().join("debug/testbed")), quote(contender));
+    format!("{testbed} bench queues --rounds 1 --only {only} --deal 1 0 --as-published")
 }
 
 /// Reads a closed loop's programs and their libraries, while a leap of the clock can do no harm.
@@ -115,16 +126,20 @@ fn bench(kernel: &Kernel, rounds: u32, only: &str) -> Result<()> {
     };
     let trials =
         kernel.boot_each(&(0..guests).map(script).collect::<Vec<_>>(), Clock::Instructions)?;
-    let [lines, json] = ["log", "json"]
+    let [lines, json, chart] = ["jsonl", "json", "svg"]
         .map(|kind| target_dir().join(format!("vm/queues-{}.{kind}", kernel.release)));
-    fs::write(&lines, trials)?;
+    // A kernel's messages share the console.
+    let trials = trials.lines().filter_map(|line| Some(&line[line.find("{\"machine\"")?..]));
+    fs::write(&lines, trials.flat_map(|trial| [trial, "\n"]).collect::<String>())?;
     Command::new(&testbed)
         .args(["bench", "queues", "--rounds", &rounds.to_string(), "--only", only, "--gather"])
         .arg(lines)
         .arg("--json")
         .arg(&json)
+        .arg("--chart")
+        .arg(chart)
         .run()?;
-    eprintln!("\nThe figures are in {}.", json.display());
+    eprintln!("\nThe figures are in {}, with the trials and a chart beside it.", json.display());
     Ok(())
 }
 

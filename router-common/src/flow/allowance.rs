@@ -43,6 +43,12 @@ impl Credit {
         self.bytes.set(0);
         self.last_earned.set(now.0);
     }
+
+    /// The microseconds since the last acknowledgement.
+    #[inline(always)]
+    pub(super) fn idle(&self, now: Micros) -> u32 {
+        now.since(&self.last_earned)
+    }
 }
 
 impl Flow {
@@ -118,6 +124,13 @@ impl Flow {
             self.window.open() > 2 * least || self.window.is_anticipated_by(segment);
         self.handshake.set_overdrawn(is_out_of_hand);
         if is_out_of_hand { 0 } else { (-reserve - credit) as u32 }
+    }
+
+    /// What `segment` is the first to acknowledge, in bytes on the wire.
+    #[inline(never)]
+    pub(super) fn newly_delivered(&self, segment: &Segment, terms: &Terms<'_>) -> u64 {
+        let (payload, frame) = self.full_segment(segment, terms);
+        u64::from(self.window.news_in(segment)) * frame / payload
     }
 
     /// Data has the same headers as its acknowledgements.

@@ -102,6 +102,7 @@ impl Link<'_> {
                 draw: self.random(),
                 now: seen.now.micros(),
             };
+            count(&mut self.counters.acknowledged_bytes, flow.newly_delivered(segment, &terms));
             let grant = flow.lower_window(segment, &terms);
             count(&mut self.counters.excess_bytes, grant.forgiven_bytes());
             return grant.window();

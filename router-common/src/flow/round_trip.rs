@@ -6,6 +6,7 @@
 //! of the window does, but it comes late unless the sender was waiting for that edge.
 
 use super::{Micros, lead};
+use crate::maps::Share;
 use crate::packet::Segment;
 use crate::shared::Shared;
 
@@ -15,6 +16,9 @@ const MOST_STRETCH: u32 = 4;
 const MOST_JITTER_MICROS: u32 = 50_000;
 /// One sample counts for at most twice the estimate and this, which lets a LAN's estimate rise.
 const LEAST_STEP_MICROS: u32 = 4000;
+
+/// In microseconds.
+const CALMEST_UNIT: u32 = 32;
 
 const IDLE: u8 = 0;
 const UPSTREAM: u8 = 1;
@@ -35,6 +39,10 @@ pub(super) struct RoundTrip {
     /// The timestamp to be echoed, or else the latest that was seen.
     probe_timestamp: Shared<u32>,
     probe: Shared<u8>,
+    /// The [`Share::baseline`] that the next belongs to.
+    baseline: Shared<u8>,
+    /// The shortest of the half that holds the link's queue, in [`CALMEST_UNIT`].
+    calmest_half: Shared<u16>,
 }
 
 /// Whether a long sample can be believed. A flow that sends little also waits for its application
@@ -51,6 +59,7 @@ impl RoundTrip {
         self.upstream.set(0);
         self.downstream.set(0);
         self.shortest.set(0);
+        self.calmest_half.set(u16::MAX);
         self.probe.set(IDLE);
     }
 
@@ -71,6 +80,22 @@ impl RoundTrip {
     #[inline(always)]
     pub(super) fn queueing_micros(&self) -> u32 {
         self.micros().saturating_sub(self.shortest.get())
+    }
+
+    /// The same for the half that holds the link's queue. The other has Wi-Fi's jitter, or a distant
+    /// receiver's delays.
+    #[inline(always)]
+    pub(super) fn link_queueing_micros(&self, share: &Share) -> u32 {
+        let (upstream, downstream) = (self.upstream.get(), self.downstream.get());
+        let half = if share.queue_is_upstream.get() != 0 { upstream } else { downstream };
+        let (half, baseline) = ((half / CALMEST_UNIT).min(u16::MAX.into()), share.baseline.get());
+        let calmest = u32::from(self.calmest_half.get());
+        if half < calmest || baseline != self.baseline.get().into() {
+            self.calmest_half.set(half as u16);
+            self.baseline.set(baseline as u8);
+            return 0;
+        }
+        (half - calmest) * CALMEST_UNIT
     }
 
     /// Notes a SYN that opens a handshake.
@@ -96,8 +121,9 @@ impl RoundTrip {
         self.probe.set(UPSTREAM | AWAITED);
     }
 
+    /// The flow has been silent for `pause`.
     #[inline(always)]
-    pub(super) fn on_data(&self, segment: &Segment, activity: Activity, now: Micros) {
+    pub(super) fn on_data(&self, segment: &Segment, activity: Activity, pause: u32, now: Micros) {
         let probe = self.probe.get();
         let is_first = self.upstream.get() == 0;
         if probe & UPSTREAM == 0 || segment.payload == 0 && !is_first {
@@ -113,7 +139,11 @@ impl RoundTrip {
         let probe = if is_echoed && is_beyond_edge { probe | AWAITED } else { probe };
         self.probe.set(probe);
         let activity = if is_echoed { activity } else { Activity::Sparse };
-        self.learn(&self.upstream, now.lap(&self.probe_start), activity);
+        let sample = now.lap(&self.probe_start);
+        // A sender with room in its window may have spent its silence waiting for its application.
+        let unexplained = sample.saturating_sub(self.upstream.get());
+        let waited = if probe & AWAITED == 0 && !is_first { pause.min(unexplained) } else { 0 };
+        self.learn(&self.upstream, sample - waited, activity);
         self.probe_sequence.set(segment.end());
         self.probe.set(if segment.payload == 0 { IDLE } else { DOWNSTREAM | probe & AWAITED });
     }

@@ -7,7 +7,7 @@ use super::{Flow, Key, Micros, Nanos, Table, Told};
 use crate::datapath::{Link, Verdict, count};
 use crate::frame::{Frame, forget};
 use crate::framing::Size;
-use crate::maps::{Rationed, mode};
+use crate::maps::{Rationed, calmness, mode};
 use crate::packet::{Ecn, Packet, Place, Segment, TCP};
 use crate::record::WireRtt;
 
@@ -148,8 +148,8 @@ impl Link<'_> {
         self.counters.fastest_flow = [epoch, if then == epoch { fastest.max(pace) } else { pace }];
         if round_trip != 0 {
             count(&mut self.counters.timed_bytes, bytes.into());
-            let queueing = u64::from(flow.round_trip.queueing_micros());
-            count(&mut self.counters.queueing_byte_sum, queueing * u64::from(bytes));
+            let calm = calmness(flow.round_trip.link_queueing_micros(&self.state.share));
+            count(&mut self.counters.calm_byte_sum, calm * u64::from(bytes));
             self.count_round_trip(WireRtt::from_micros(round_trip), bytes.into());
         }
     }

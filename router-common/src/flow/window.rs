@@ -18,6 +18,8 @@ const INITIAL_SEGMENTS: u32 = 10;
 const MOST_WINDOWS_LATE: i32 = 16;
 /// A flow is busy from this part of its share on.
 const BUSY_PART: u64 = 8;
+/// Or from this much in each round trip, since its share may be far more than the link carries.
+const BUSY_BYTES: u32 = 6 * 1514;
 
 #[derive(Debug, Default)]
 #[repr(C)]
@@ -76,6 +78,12 @@ impl Window {
         lead(self.edge.get(), self.acknowledged.get()).max(0).cast_unsigned()
     }
 
+    /// The bytes that `segment` is the first to acknowledge.
+    #[inline(always)]
+    pub(super) fn news_in(&self, segment: &Segment) -> u32 {
+        lead(segment.acknowledgement, self.acknowledged.get()).max(0).cast_unsigned()
+    }
+
     /// Whether the receiver claims data that has not been seen.
     #[inline(always)]
     pub(super) fn is_anticipated_by(&self, segment: &Segment) -> bool {
@@ -117,7 +125,7 @@ impl Flow {
         if segment.payload != 0 && advance <= 0 {
             self.round_trip.cancel();
         }
-        self.round_trip.on_data(segment, self.activity(share.rate()), now);
+        self.round_trip.on_data(segment, self.activity(share.rate()), self.credit.idle(now), now);
         if segment.payload == 0 || advance <= 0 {
             return 0;
         }
@@ -171,7 +179,7 @@ impl Flow {
     pub(super) fn lower_window(&self, segment: &Segment, terms: &Terms<'_>) -> Grant {
         let (window, rate, now) = (&self.window, terms.share.rate(), terms.now);
         self.round_trip.on_acknowledgement(segment, self.activity(rate), now);
-        let newly = lead(segment.acknowledgement, window.acknowledged.get()).max(0).cast_unsigned();
+        let newly = window.news_in(segment);
         window.acknowledged.set(window.acknowledged.get().wrapping_add(newly));
         let most = self.most_window(segment, terms.share);
         let forgiven = self.settle_credit(segment, newly, most, terms);
@@ -213,7 +221,8 @@ impl Flow {
     #[inline(always)]
     fn activity(&self, rate: ByteRate) -> Activity {
         let pace = u64::from(self.pace.kilobits_per_second());
-        if pace * BUSY_PART >= rate.kilobits_per_second() {
+        let in_flight = self.pace.rate().over(self.round_trip.micros());
+        if pace * BUSY_PART >= rate.kilobits_per_second() || in_flight >= BUSY_BYTES {
             Activity::Busy
         } else {
             Activity::Sparse

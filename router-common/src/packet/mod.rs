@@ -148,6 +148,13 @@ impl<'a> Packet<'a> {
         self.protocol == TCP && u32::from(self.payload_offset) == self.end_offset
     }
 
+    /// Whether it is TCP with the flag SYN.
+    #[inline(always)]
+    pub(crate) fn is_syn(&self) -> bool {
+        let has_flag = |header: View<'_, 14>| header.u8::<13>() & Segment::SYN != 0;
+        self.protocol == TCP && self.frame.view(self.transport_offset).is_some_and(has_flag)
+    }
+
     /// The source above the destination, or zero if it shows none.
     #[inline(always)]
     pub(crate) fn ports(&self) -> u32 {

@@ -6,6 +6,7 @@ use anyhow::Result;
 use clap::Args;
 use router_daemon::config::{self, Capacity, Config, LinkConfig, Trust};
 use router_input::Document;
+use router_units::RateRange;
 use router_units::text::Spelled;
 use serde_json::{Value, json};
 
@@ -35,16 +36,19 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 }
 
 fn as_json(link: &LinkConfig) -> Value {
+    let range = match link.capacity {
+        Capacity::Given(range) => Some(range),
+        Capacity::Auto => None,
+    };
     json!({
         "name": link.name,
         "iface": link.iface,
         "direction": link.direction.name(),
         "hook": link.hook.spell(),
         "law": link.law.name(),
-        "capacity_bps": match link.capacity {
-            Capacity::Fixed(rate) => Some(rate.bps() as u64),
-            Capacity::Auto => None,
-        },
+        "capacity_bps": range.and_then(RateRange::fixed).map(|rate| rate.bps() as u64),
+        "capacity_range_bps": (range.filter(|range| range.fixed().is_none()))
+            .map(|range| [range.lowest(), range.highest()].map(|end| end.bps() as u64)),
         "params": link.law.effective().params,
         "queue": link.queue.spell(),
         "interval_ms": link.interval.as_secs_f64() * 1e3,

@@ -10,7 +10,6 @@ use router_daemon::flags::key_and_value;
 use router_daemon::host_status::HostStatus;
 use router_daemon::status::LinkStatus;
 use router_scenario::report::Table;
-use router_units::Rate;
 use router_units::text::{ParseError, Spelled};
 
 use super::{print, print_json};
@@ -35,7 +34,7 @@ pub(crate) struct StatusOptions {
 pub(crate) struct SetOptions {
     /// The link's name, as status shows it
     link: String,
-    /// The new capacity, or auto. It holds until the daemon stops or the file's value changes
+    /// The new capacity, a range, or auto. It holds until the daemon stops or the file's value changes
     #[arg(value_name = "capacity=RATE", value_parser = capacity)]
     capacity: Capacity,
     #[command(flatten)]
@@ -70,7 +69,7 @@ pub(crate) fn status(options: &StatusOptions) -> Result<()> {
     table.rows.extend(status.links.iter().map(row));
     print(table)?;
     for link in &status.links {
-        if let Some(problem) = &link.iface_problem {
+        for problem in link.iface_problem.iter().chain(&link.capacity_warning()) {
             print(format_args!("warning: {}: {problem}\n", link.name))?;
         }
     }
@@ -132,7 +131,7 @@ fn row(link: &LinkStatus) -> Vec<String> {
         format!("{}{}", link.iface, if link.attached { "" } else { " (missing)" }),
         format!("{} {}", link.hook, link.direction),
         link.law.clone(),
-        Rate::from_bps(link.capacity_bps as f64).to_string(),
+        link.capacity_text(),
         format!("{:.1}%", link.load_share() * 100.0),
         link.allowance_text(link.fair_rate_bps),
         format!("{:.2} ms", link.queue_delay_ms),

@@ -22,19 +22,20 @@ fn each_link_gets_its_name_direction_hook_and_queue() {
     const LINE: &str = "download = '500mbit'; upload = '40mbit'";
     for (keys, expected) in [
         ("capacity = '1mbit'", "wan0 egress tc auto 1000000"),
-        ("capacity = '1mbit'; hook = 'xdp'", "wan0 ingress xdp virtual 1000000"),
-        ("capacity = '1mbit'; direction = 'Ingress'", "wan0 ingress tc virtual 1000000"),
+        ("capacity = '1mbit'; hook = 'xdp'", "wan0 ingress xdp auto 1000000"),
+        ("capacity = '1mbit'; direction = 'Ingress'", "wan0 ingress tc auto 1000000"),
         ("capacity = '1mbit'; queue = 'virtual'", "wan0 egress tc virtual 1000000"),
+        ("download = '1mbit'; queue = 'virtual'", "wan0-download ingress tc virtual 1000000"),
         ("upload = 'auto'", "wan0-upload egress tc auto null"),
-        ("download = '1mbit'; name = 'dsl'", "dsl-download ingress tc virtual 1000000"),
-        (LINE, "wan0-download ingress tc virtual 500000000, wan0-upload egress tc auto 40000000"),
+        ("download = '1mbit'; name = 'dsl'", "dsl-download ingress tc auto 1000000"),
+        (LINE, "wan0-download ingress tc auto 500000000, wan0-upload egress tc auto 40000000"),
         (
             &format!("{LINE}; hook = 'xdp'; queue = 'qdisc'"),
-            "wan0-download ingress xdp virtual 500000000, wan0-upload egress tc qdisc 40000000",
+            "wan0-download ingress xdp auto 500000000, wan0-upload egress tc qdisc 40000000",
         ),
         (
             &format!("{LINE}; hook = 'xdp'; queue = 'qdisc'; facing = 'subscribers'"),
-            "wan0-download egress tc qdisc 500000000, wan0-upload ingress xdp virtual 40000000",
+            "wan0-download egress tc qdisc 500000000, wan0-upload ingress xdp auto 40000000",
         ),
     ] {
         let describe = |link: &Value| {

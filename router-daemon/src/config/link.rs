@@ -28,16 +28,16 @@ pub(crate) struct LinkFlags {
     /// The interface to control
     #[arg(long, value_name = "DEV", value_parser = IfaceName::parser(), allow_hyphen_values = true, required_unless_present = "config")]
     pub(super) iface: Option<IfaceName>,
-    /// What the line can carry towards its users, such as 500mbit. Makes the link DEV-download
+    /// What the line can carry towards its users, such as 500mbit, or a range to find it in, such as 10mbit..120mbit. Makes the link DEV-download
     #[arg(long, value_name = "RATE", value_parser = spelled::<Capacity>, allow_hyphen_values = true)]
     pub(super) download: Option<Capacity>,
-    /// What the line can carry from its users, such as 40mbit. Makes the link DEV-upload
+    /// What the line can carry from its users, such as 40mbit, or a range. Makes the link DEV-upload
     #[arg(long, value_name = "RATE", value_parser = spelled::<Capacity>, allow_hyphen_values = true)]
     pub(super) upload: Option<Capacity>,
     /// What lies beyond the interface: a download arrives from the internet, and leaves for subscribers [default: internet]
     #[arg(long, value_name = "internet|subscribers", value_parser = spelled::<Facing>)]
     pub(super) facing: Option<Facing>,
-    /// In place of --download and --upload: what one direction can carry, such as 100mbit, or auto
+    /// In place of --download and --upload: what one direction can carry, such as 100mbit, a range, or auto
     #[arg(long, value_name = "RATE", value_parser = spelled::<Capacity>, allow_hyphen_values = true)]
     pub(super) capacity: Option<Capacity>,
     /// Whether --capacity is for what leaves the interface or what arrives [default: egress, or ingress with --hook xdp]
@@ -55,7 +55,7 @@ pub(crate) struct LinkFlags {
     /// A parameter of the law, such as utilization=90%
     #[arg(long, value_name = "KEY=VALUE", value_parser = key_and_value)]
     pub(super) param: Vec<(String, String)>,
-    /// Compute a virtual queue from the load, read the qdisc's backlog, or use both [default: auto]
+    /// Compute a virtual queue from the load, read the qdisc's backlog, or use both and the flows' round trips [default: auto]
     #[arg(long, value_name = "auto|virtual|qdisc", value_parser = spelled::<QueueSource>)]
     pub(super) queue: Option<QueueSource>,
     /// The time between updates [default: 2ms]
@@ -174,7 +174,10 @@ impl LinkFlags {
         let Name(name) = Name::read(&format!("{stem}{}", side.suffix))
             .map_err(|error| format!("with {} added, the name {error}", side.suffix))?;
         let (hook, queue) = match side.direction {
-            Direction::Ingress => (self.hook.unwrap_or_default(), QueueSource::Virtual),
+            Direction::Ingress => {
+                let queue = self.queue.filter(|queue| *queue != QueueSource::Qdisc);
+                (self.hook.unwrap_or_default(), queue.unwrap_or_default())
+            }
             Direction::Egress => (Hook::Tc, self.queue.unwrap_or_default()),
         };
         // A line to the Internet or to subscribers carries strangers' records.

@@ -10,7 +10,8 @@ use std::time::Duration;
 
 use router_input::{Hook, QueueSource};
 use router_kernel::datapath::Direction;
-use router_laws::link::LawChoice;
+use router_laws::link::{Family, LONGEST_FINDING_INTERVAL, LawChoice, QueueSide};
+use router_units::text::Spelled;
 
 pub use self::file::parse;
 pub use self::framing::Keywords;
@@ -35,7 +36,7 @@ pub struct LinkConfig {
     pub hook: Hook,
     pub capacity: Capacity,
     pub law: LawChoice,
-    /// Always virtual at ingress.
+    /// Never the qdisc at ingress.
     pub queue: QueueSource,
     pub interval: Duration,
     /// The longest that the virtual queue gets.
@@ -55,11 +56,39 @@ impl Config {
 }
 
 impl LinkConfig {
+    pub fn queue_side(&self) -> QueueSide {
+        match self.direction {
+            Direction::Ingress => QueueSide::Upstream,
+            Direction::Egress => QueueSide::Downstream,
+        }
+    }
+
     pub fn log_warnings(&self) {
         self.law
             .effective()
             .warnings
             .iter()
             .for_each(|warning| log::warn!("{}: {warning}", self.name));
+        if matches!(self.capacity, Capacity::Given(range) if range.fixed().is_none()) {
+            self.hindrance_to_search().inspect(|cause| {
+                log::warn!(
+                    "{}: the capacity will stay at the top of its range: {cause}",
+                    self.name
+                );
+            });
+        }
+    }
+
+    fn hindrance_to_search(&self) -> Option<String> {
+        let reads_qdisc = self.direction == Direction::Egress && self.queue != QueueSource::Virtual;
+        if self.interval >= LONGEST_FINDING_INTERVAL {
+            Some(format!("the interval must be under {}", LONGEST_FINDING_INTERVAL.spell()))
+        } else if self.law.family() == Family::Fixed {
+            Some("the law is fixed".to_owned())
+        } else if !self.law.lowers_windows() && !reads_qdisc {
+            Some("without windows or a qdisc, nothing shows the queue".to_owned())
+        } else {
+            None
+        }
     }
 }

@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use router_kernel::netlink::Interface;
-use router_laws::link::LinkCapacity;
 use router_units::text::{ParseError, Spelled};
-use router_units::{Rate, spelled_enum};
+use router_units::{RateRange, spelled_enum};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Capacity {
-    Fixed(Rate),
+    /// One rate, or a range to find it in.
+    Given(RateRange),
     /// The rate of the interface's shaper, or else its link speed.
     Auto,
 }
@@ -34,13 +34,13 @@ impl Spelled for Capacity {
     fn read(text: &str) -> Result<Self, ParseError> {
         match text.trim().eq_ignore_ascii_case("auto") {
             true => Ok(Self::Auto),
-            false => LinkCapacity::read(text).map(|capacity| Self::Fixed(capacity.0)),
+            false => RateRange::read(text).map(Self::Given),
         }
     }
 
     fn spell(&self) -> String {
         match self {
-            Self::Fixed(rate) => rate.spell(),
+            Self::Given(range) => range.spell(),
             Self::Auto => "auto".to_owned(),
         }
     }

@@ -6,6 +6,7 @@ use router_input::Hook;
 use router_kernel::datapath::{Datapath, Placed, Port, ProgramKind};
 use router_kernel::netlink::{Interface, Netlink};
 use router_kernel::shaping::Watcher;
+use router_laws::link::QueueSide;
 
 use crate::cautions;
 use crate::config::{LinkConfig, Trust};
@@ -93,6 +94,7 @@ impl Attachment {
         };
         port.with_state(|state| {
             state.format.set_udp_ports(&config.udp_ports);
+            state.share.queue_is_upstream.set((config.queue_side() == QueueSide::Upstream).into());
             match &config.trust {
                 Trust::All => state.trust.believe_all(),
                 Trust::Only(prefixes) => state.trust.believe_only(

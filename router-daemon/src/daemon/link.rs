@@ -9,11 +9,11 @@ use router_kernel::datapath::{Placed, Port, publish};
 use router_kernel::netlink::{Interface, Netlink};
 use router_laws::link::{Controller, Signal};
 use router_units::text::Spelled;
-use router_units::{Bytes, Price, Rate};
+use router_units::{Bytes, Price, Rate, RateRange};
 
 use super::attachment::{Attachment, Kernel};
 use super::flows::LinkFlows;
-use super::meter::Meter;
+use super::meter::{Meter, Uncounted};
 use super::sensing::{Sensing, Sizing};
 use crate::cautions;
 use crate::config::{Capacity, Keywords, LinkConfig};
@@ -22,6 +22,8 @@ use crate::status::LinkStatus;
 /// An update this late means that the daemon was frozen. The signal may have expired meanwhile, so
 /// what was counted says nothing about the price.
 const FROZEN_AFTER: Duration = Duration::from_millis(400);
+
+const WARNING_PERIOD: Duration = Duration::from_secs(3600);
 
 pub(super) struct Link {
     config: LinkConfig,
@@ -33,6 +35,8 @@ pub(super) struct Link {
     sensing: Sensing,
     /// Why it is not attached, or does not follow its automatic capacity.
     problem: Option<String>,
+    /// When the log last said that the capacity looks too high.
+    last_warning: Option<Instant>,
     controller: Controller,
     meter: Meter,
     last_tick: Instant,
@@ -44,7 +48,7 @@ impl Link {
     pub(super) fn new(config: LinkConfig, netlink: &mut Netlink) -> Result<Self> {
         config.log_warnings();
         let sizing = Sizing::find(config.capacity, &config, None, netlink)?;
-        let rate = sizing.map_or(Price::WIRE_MAX.rate(), |sizing| sizing.rate);
+        let rate = sizing.map_or(Price::WIRE_MAX.rate(), |sizing| sizing.range.highest());
         Ok(Self {
             controller: Controller::new(&config.law, rate, config.buffer),
             capacity: config.capacity,
@@ -53,6 +57,7 @@ impl Link {
             attachment: Attachment::default(),
             sensing: Sensing::default(),
             problem: None,
+            last_warning: None,
             meter: Meter::default(),
             last_tick: Instant::now(),
             due: Instant::now(),
@@ -74,7 +79,8 @@ impl Link {
             log::warn!("{}: {caution}", self.config.name);
         }
         if let Some(sizing) = sizing {
-            self.controller = Controller::new(&self.config.law, sizing.rate, self.config.buffer);
+            let LinkConfig { law, buffer, .. } = &self.config;
+            self.controller = Controller::new(law, sizing.range.highest(), *buffer);
             self.resize(sizing);
         }
         self.watch(kernel);
@@ -126,12 +132,14 @@ impl Link {
         let totals = port.totals();
         port.with_state(|state| {
             let seen = state.price_word();
-            let mut measured = self.meter.read(&totals, state, elapsed, self.config.overhead);
-            measured.requested_weight = seen.pending_weight().into();
-            measured.backlog = (self.config.queue == QueueSource::Qdisc)
-                .then(|| backlog_of(interface.index))
-                .flatten();
-            measured.qdisc_backlog = self.sensing.fresh_backlog(measured.packets, now);
+            let beside = Uncounted {
+                price_word: seen,
+                backlog: (self.config.queue == QueueSource::Qdisc)
+                    .then(|| backlog_of(interface.index))
+                    .flatten(),
+                qdisc_backlog: self.sensing.fresh_backlog(self.meter.has_traffic(&totals), now),
+            };
+            let measured = self.meter.read(&totals, state, elapsed, self.config.overhead, beside);
             if elapsed < interval + FROZEN_AFTER {
                 self.controller.update(&measured);
             }
@@ -139,6 +147,7 @@ impl Link {
             self.meter.charge_for_marks(&measured, signal.marking_price);
             publish(state, &signal, seen);
         });
+        self.warn_of_overestimate(now);
     }
 
     /// Takes new settings for the same interface and direction, and returns whether they differ.
@@ -162,6 +171,7 @@ impl Link {
         {
             log::warn!("{error}");
         }
+        self.search();
         self.watch(kernel);
         if let Some(successor) = successor {
             self.attachment.hand_over(successor, &self.config);
@@ -178,13 +188,14 @@ impl Link {
         &mut self,
         capacity: Capacity,
         kernel: &mut Kernel,
-    ) -> Result<Option<Rate>> {
+    ) -> Result<Option<RateRange>> {
         let interface = self.attachment.interface();
         let sizing = Sizing::find(capacity, &self.config, interface, &mut kernel.netlink)?;
         self.capacity = capacity;
         sizing.into_iter().for_each(|sizing| self.resize(sizing));
+        self.controller.forget_findings();
         self.watch(kernel);
-        Ok(sizing.map(|sizing| sizing.rate))
+        Ok(sizing.map(|sizing| sizing.range))
     }
 
     pub(super) fn follow_capacity(&mut self) {
@@ -231,6 +242,7 @@ impl Link {
         let (signal, capacity) = (self.controller.signal(), self.controller.capacity());
         let (plain, counted) = (signal.marking.plain, self.meter.status());
         let chance = 1.0 - (1.0 - plain.police.get()) * (1.0 - plain.mark_classic.get());
+        let range = self.sizing.map(|sizing| sizing.range);
         let bps = |rate: Rate| self.sizing.map(|_| rate.bps().round() as u64);
         LinkStatus {
             name: self.config.name.clone(),
@@ -244,7 +256,12 @@ impl Link {
             iface_problem: self.problem.clone(),
             framing: Keywords(self.framing()).spell(),
             law: self.config.law.name().to_owned(),
-            capacity_bps: bps(capacity).unwrap_or(0),
+            capacity_bps: bps(range.and_then(RateRange::fixed).unwrap_or(capacity)).unwrap_or(0),
+            capacity_range_bps: (range.filter(|range| range.fixed().is_none()))
+                .map(|range| [range.lowest(), range.highest()].map(|end| end.bps().round() as u64)),
+            estimated_capacity_bps: bps(capacity).unwrap_or(0),
+            apparent_capacity_bps: self.overestimate().and_then(|(_, found)| bps(found)),
+            default_loop: self.controller.state().map(Into::into),
             target_bps: bps(self.controller.target()).unwrap_or(0),
             fair_rate_bps: signal.fair_rate().and_then(bps),
             share_bps: signal.share.and_then(|share| bps(share.rate)),
@@ -277,7 +294,8 @@ impl Link {
         let signal = signal_for(port, &self.controller);
         port.with_state(|state| publish(state, &signal, state.price_word()));
         let (config, place) = (&self.config, self.config.direction.name());
-        let (law, capacity) = (config.law.name(), self.controller.capacity());
+        let capacity = self.sizing.map_or(RateRange::only(Rate::ZERO), |sizing| sizing.range);
+        let law = config.law.name();
         let (iface, hook) = (self.attachment.iface(config), port.kind().name());
         log::info!("{}: {law} at {capacity} on the {place} of {iface}, under {hook}", config.name);
         self.last_tick = Instant::now();
@@ -300,14 +318,43 @@ impl Link {
     }
 
     fn resize(&mut self, sizing: Sizing) {
-        sizing.explain(self.sizing.replace(sizing), &self.config);
+        let before = self.sizing.replace(sizing);
+        sizing.explain(before, &self.config);
         self.attachment.set_framing(self.framing());
         if self.is_attached() {
             self.problem = None;
         }
-        if sizing.rate != self.controller.capacity() {
-            log::info!("{}: capacity {}", self.config.name, sizing.rate);
-            self.controller.resize(sizing.rate);
+        if before.is_some_and(|before| before.range != sizing.range) {
+            log::info!("{}: capacity {}", self.config.name, sizing.range);
+        }
+        self.search();
+    }
+
+    /// A virtual queue alone leaves no reason to doubt a fixed capacity.
+    fn search(&mut self) {
+        let Some(Sizing { range, .. }) = self.sizing else {
+            return;
+        };
+        match range.fixed().filter(|_| self.config.queue == QueueSource::Virtual) {
+            Some(rate) => self.controller.resize(rate),
+            None => self.controller.find_capacity(range, self.config.queue_side()),
+        }
+    }
+
+    /// The capacity that it was given, and a lower one that its queue keeps showing.
+    fn overestimate(&self) -> Option<(Rate, Rate)> {
+        self.sizing?.range.fixed().zip(self.controller.lower_capacity_found())
+    }
+
+    fn warn_of_overestimate(&mut self, now: Instant) {
+        if let Some((given, found)) = self.overestimate()
+            && self.last_warning.is_none_or(|then| now - then >= WARNING_PERIOD)
+        {
+            log::warn!(
+                "{}: the capacity of {given} looks too high, and seems to be {found}: lower it, or give a range",
+                self.config.name
+            );
+            self.last_warning = Some(now);
         }
     }
 }

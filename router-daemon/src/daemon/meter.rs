@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use router_common::maps::{self, LinkState, Traffic};
+use router_common::maps::{self, LinkState, PriceWord, Traffic};
 use router_common::record::WireRtt;
 use router_kernel::datapath::Totals;
-use router_laws::link::{Measurement, Rationed, RoundTrips};
+use router_laws::link::{Measurement, QUEUEING_SCALE, Rationed, RoundTrips};
 use router_laws::source::REFERENCE_WORTH;
 use router_units::{Bytes, Price, Rate};
 
@@ -31,6 +31,13 @@ pub(super) struct Meter {
     rtt_in_window: Option<Duration>,
 }
 
+/// What goes into a [`Measurement`] besides the counters.
+pub(super) struct Uncounted {
+    pub price_word: PriceWord,
+    pub backlog: Option<Bytes>,
+    pub qdisc_backlog: Option<Bytes>,
+}
+
 impl Meter {
     /// Counts from `totals` on.
     pub(super) fn restart(&mut self, totals: Totals) {
@@ -41,6 +48,10 @@ impl Meter {
         (self.load, self.rtt, self.signalled) = (Rate::ZERO, None, 0.0);
     }
 
+    pub(super) fn has_traffic(&self, totals: &Totals) -> bool {
+        (totals.recorded, totals.plain) != (self.last.recorded, self.last.plain)
+    }
+
     /// Ends an interval, and starts the next in `state`.
     pub(super) fn read(
         &mut self,
@@ -48,6 +59,7 @@ impl Meter {
         state: &LinkState,
         elapsed: Duration,
         overhead: i16,
+        beside: Uncounted,
     ) -> Measurement {
         let new = totals.since(&std::mem::replace(&mut self.last, *totals));
         let epoch = state.epoch.fetch_add(1 << RTT_BITS);
@@ -65,9 +77,11 @@ impl Meter {
                 * (new.unknown_rtt_bytes as f64 / new.recorded.bytes.max(1) as f64),
             plain: size(new.plain) - size(new.plain_dropped),
             timed: size_of_part(new.timed_bytes),
-            queueing: new.queueing_byte_sum.checked_div(new.timed_bytes).map(Duration::from_micros),
+            acknowledged: Bytes::new(new.acknowledged_bytes as f64),
+            queueing: queueing(&new),
             excess: size_of_part(new.excess_bytes),
             exempt: Bytes::new(new.exempt_bytes as f64),
+            dropped: size(new.recorded_dropped) + size(new.plain_dropped),
             rationed: Rationed {
                 openings: maps::Rationed::Openings,
                 newcomers: maps::Rationed::Newcomers,
@@ -79,9 +93,10 @@ impl Meter {
                 .saturating_sub(new.recorded_dropped.packets + new.plain_dropped.packets)
                 as f64,
             round_trips: round_trips(&new, epoch),
-            requested_weight: 0.0,
-            backlog: None,
-            qdisc_backlog: None,
+            requested_weight: beside.price_word.pending_weight().into(),
+            handshake_weight: new.handshake_weight as f64,
+            backlog: beside.backlog,
+            qdisc_backlog: beside.qdisc_backlog,
         };
         self.lifetime = self.lifetime.plus(&new);
         self.revenue += Price::from_wire(1.0).seconds_per_bit() * new.revenue as f64 * 8.0;
@@ -126,6 +141,14 @@ impl Meter {
             ..LinkStatus::default()
         }
     }
+}
+
+fn queueing(new: &Totals) -> Option<Duration> {
+    const { assert!(QUEUEING_SCALE.as_micros() == maps::HALF_CALM_MICROS as u128) };
+    (new.timed_bytes > 0 && new.calm_byte_sum > 0).then(|| {
+        let stretch = new.timed_bytes as f64 * maps::CALM as f64 / new.calm_byte_sum as f64;
+        QUEUEING_SCALE.mul_f64(stretch.clamp(1.0, maps::CALM as f64) - 1.0)
+    })
 }
 
 fn fastest_flow(new: &Totals, epoch: u64) -> Rate {

@@ -21,6 +21,14 @@ const GAUGES: &[LinkMetric] = &[
     ("capacity_bytes_per_second", "What the link can carry.", |link| {
         Some(link.capacity_bps as f64 / 8.0)
     }),
+    ("estimated_capacity_bytes_per_second", "The capacity that the law goes by.", |link| {
+        Some(link.estimated_capacity_bps as f64 / 8.0)
+    }),
+    (
+        "capacity_too_high",
+        "1 while the real queue shows that a fixed capacity is too high.",
+        |link| Some(link.apparent_capacity_bps.is_some().into()),
+    ),
     ("target_bytes_per_second", "The load that the law aims for.", |link| {
         Some(link.target_bps as f64 / 8.0)
     }),

@@ -5,10 +5,11 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow};
 use router_common::framing::Framing;
 use router_input::QueueSource;
+use router_kernel::datapath::Direction;
 use router_kernel::netlink::{Interface, Netlink};
 use router_kernel::shaping::{Found, Gauge, Site, Source, Unknown, Wanted, Watcher};
 use router_units::text::Spelled;
-use router_units::{Bytes, Price, Rate};
+use router_units::{Bytes, RateRange};
 
 use crate::config::{Capacity, Keywords, LinkConfig};
 
@@ -18,7 +19,7 @@ const BACKLOG_SHOWN_FOR: Duration = Duration::from_secs(1);
 /// What a [`Capacity`] comes to on an interface.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) struct Sizing {
-    pub rate: Rate,
+    pub range: RateRange,
     shaper_framing: Framing,
     is_nominal: bool,
 }
@@ -39,8 +40,8 @@ impl Sizing {
         netlink: &mut Netlink,
     ) -> Result<Option<Self>> {
         match (capacity, interface) {
-            (Capacity::Fixed(rate), _) => {
-                Ok(Some(Self { rate, shaper_framing: Framing::NONE, is_nominal: false }))
+            (Capacity::Given(range), _) => {
+                Ok(Some(Self { range, shaper_framing: Framing::NONE, is_nominal: false }))
             }
             (Capacity::Auto, None) => Ok(None),
             (Capacity::Auto, Some(interface)) => {
@@ -55,8 +56,8 @@ impl Sizing {
         let Found { rate, framing, source } = found.map_err(|cause| {
             anyhow!("auto finds no rate for {}, because {cause}: give its capacity", interface.name)
         })?;
-        let (rate, is_nominal) = (rate.max(Price::WIRE_MAX.rate()), source == Source::NominalSpeed);
-        Ok(Self { rate, shaper_framing: framing, is_nominal })
+        let (range, is_nominal) = (RateRange::only(rate), source == Source::NominalSpeed);
+        Ok(Self { range, shaper_framing: framing, is_nominal })
     }
 
     /// The shaper's, unless `config` says how to count. Both would count the same bytes twice.
@@ -71,7 +72,7 @@ impl Sizing {
         if self.is_nominal && before.is_none_or(|before| !before.is_nominal) {
             log::warn!(
                 "{name}: {} is only the nominal speed of a virtual device: give its capacity, or shape it",
-                self.rate
+                self.range
             );
         }
         if shaper != Framing::NONE && before.is_none_or(|before| before.shaper_framing != shaper) {
@@ -94,17 +95,17 @@ impl Sensing {
         capacity: Capacity,
         watcher: &Watcher,
     ) -> Self {
-        let (backlog, capacity) = (config.queue == QueueSource::Auto, capacity == Capacity::Auto);
+        let backlog = config.queue == QueueSource::Auto && config.direction == Direction::Egress;
+        let capacity = capacity == Capacity::Auto;
         let site = Site::of(interface, config.direction);
         let gauge =
             (backlog || capacity).then(|| watcher.watch(site, Wanted { backlog, capacity }));
         Self { gauge, ..Self::default() }
     }
 
-    /// For an interval in which so many `packets` went on.
-    pub(super) fn fresh_backlog(&mut self, packets: f64, now: Instant) -> Option<Bytes> {
+    pub(super) fn fresh_backlog(&mut self, has_traffic: bool, now: Instant) -> Option<Bytes> {
         let gauge = self.gauge.as_ref()?;
-        if packets > 0.0 {
+        if has_traffic {
             gauge.note_traffic();
         }
         gauge.take_backlog().inspect(|backlog| self.last_backlog = Some((now, *backlog)))

@@ -26,6 +26,7 @@ pub fn publish(state: &LinkState, signal: &Signal, seen: PriceWord) {
         let step = (stamp.steps.per_weight * stretch).min(Price::WIRE_MAX).wire();
         state.step.set((step * f64::from(1 << STEP_FRACTION_BITS)).round() as u64);
         state.allowance.set(wire(stamp.steps.allowance));
+        state.premium.set(wire(stamp.steps.premium));
         state.floor.set(wire(stamp.floor).max(1));
     }
     state.price.fetch_add(PriceWord::new(WirePrice(price), 0).0.wrapping_sub(seen.0));
@@ -57,6 +58,7 @@ fn set_share(shared: &maps::Share, share: &Share) -> u32 {
     shared.growth_bytes.set(bytes(share.growth));
     shared.queue_micros.set(share.queue.as_micros().min(u32::MAX.into()) as u32);
     shared.tolerated_micros.set(share.tolerated_queue.as_micros() as u32);
+    shared.baseline.set(share.baseline.into());
     for (class, chance) in [
         (Rationed::Openings, share.refusals.openings),
         (Rationed::Newcomers, share.refusals.newcomers),

@@ -13,7 +13,8 @@ pub struct Totals {
     pub unknown_rtt_bytes: u64,
     pub revenue: u64,
     pub timed_bytes: u64,
-    pub queueing_byte_sum: u64,
+    pub calm_byte_sum: u64,
+    pub acknowledged_bytes: u64,
     pub rationed_bytes: [u64; Rationed::COUNT],
     pub excess_bytes: u64,
     pub windowed: u64,
@@ -24,6 +25,7 @@ pub struct Totals {
     pub exempt_bytes: u64,
     pub marked: u64,
     pub admitted: u64,
+    pub handshake_weight: u64,
     /// These two are the highest of any CPU.
     pub longest_rtt: u64,
     pub fastest_flow: [u64; 2],
@@ -62,7 +64,7 @@ impl Totals {
             rtt_byte_sum: op(self.rtt_byte_sum, other.rtt_byte_sum),
             unknown_rtt_bytes: op(self.unknown_rtt_bytes, other.unknown_rtt_bytes),
             revenue: op(self.revenue, other.revenue),
-            queueing_byte_sum: op(self.queueing_byte_sum, other.queueing_byte_sum),
+            calm_byte_sum: op(self.calm_byte_sum, other.calm_byte_sum),
             timed_bytes: op(self.timed_bytes, other.timed_bytes),
             excess_bytes: op(self.excess_bytes, other.excess_bytes),
             windowed: op(self.windowed, other.windowed),
@@ -76,6 +78,8 @@ impl Totals {
             exempt_bytes: op(self.exempt_bytes, other.exempt_bytes),
             marked: op(self.marked, other.marked),
             admitted: op(self.admitted, other.admitted),
+            handshake_weight: op(self.handshake_weight, other.handshake_weight),
+            acknowledged_bytes: op(self.acknowledged_bytes, other.acknowledged_bytes),
             ..*self
         }
     }
@@ -91,7 +95,7 @@ impl From<Counters> for Totals {
             rtt_byte_sum: cpu.rtt_byte_sum,
             unknown_rtt_bytes: cpu.unknown_rtt_bytes,
             revenue: cpu.revenue,
-            queueing_byte_sum: cpu.queueing_byte_sum,
+            calm_byte_sum: cpu.calm_byte_sum,
             timed_bytes: cpu.timed_bytes,
             rationed_bytes: cpu.rationed_bytes,
             excess_bytes: cpu.excess_bytes,
@@ -103,6 +107,8 @@ impl From<Counters> for Totals {
             exempt_bytes: cpu.exempt_bytes,
             marked: cpu.marked,
             admitted: cpu.admitted,
+            acknowledged_bytes: cpu.acknowledged_bytes,
+            handshake_weight: cpu.handshake_weight,
             longest_rtt: cpu.longest_rtt,
             fastest_flow: cpu.fastest_flow,
         }

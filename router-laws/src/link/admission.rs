@@ -1,228 +1,121 @@
 //! Step-change admission, (1.15) in Kelly and Raina, "Explicit Congestion Control: charging,
-//! fairness and admission management". In prices, R ← R·y/(y + wR) is `price += w/y`, where y is
-//! the load at equilibrium.
+//! fairness and admission management": a new flow adds its weight to the link's at once.
 //!
-//! The paper trusts every request. Here a link takes back room that goes unused, and makes smaller
-//! steps while they waste its capacity, so that neither a flood of requests nor a stream of tiny
-//! flows can empty it.
+//! The paper trusts every request. Here steps shrink while they waste the link, so that neither a
+//! flood of requests nor a stream of tiny flows can empty it.
 
 use std::time::Duration;
 
-use super::feedback_delay::FeedbackDelay;
-use super::observation::Window;
-use super::{Law, Observation, Steps, scaled};
-use crate::params::{ParamError, Reader};
-use crate::{Bytes, Price, Rate};
+use super::Observation;
+use super::memory::Expiring;
+use super::tuning::TUNING;
+use crate::Price;
 
-/// A step ages through this many stages before the law may change it.
-const STAGES: usize = 4;
-/// A trusting link makes unproven room for this many times its proven weight...
-const SURGE_FACTOR: f64 = 3.0;
-/// ...and for one flow of any weight...
-const SURGE_WEIGHT: f64 = 255.0;
-/// ...or, when there is no flow to harm, for a crowd.
-const IDLE_SURGE_WEIGHT: f64 = 4096.0;
-/// The start-up times for which a step stays unproven, since its flow may be a short one.
-const PROOF_TIME: f64 = 24.0;
-/// Less unproven room than this part of the price is left to the law.
-const LEAST_UNPROVEN: f64 = 0.02;
-/// Fresh steps above this part of the price overload the link until the other flows hear of them.
-/// What the law adds meanwhile is as unproven as they are.
-const LEAST_DISTURBING: f64 = 0.1;
-/// The load, as a part of the target, below which room counts as unused.
-const UNUSED_BELOW: f64 = 0.9;
-/// A count of the frames of n paced flows is off by about √n. This many times that is no accident.
-const NOISE_MARGIN: f64 = 3.0;
-/// A busy host can send nothing for this long, and still want its rate.
-const HOST_STALL: Duration = Duration::from_millis(6);
-/// The gain, per feedback delay, at which unused room is taken back. It can be ten times the laws',
-/// because it acts on the load to come, and so does not wait to see its own effect.
-const TAKE_BACK_GAIN: f64 = 4.0;
-/// The part of the target that unused steps may waste.
-const TOLERATED_WASTE: f64 = 0.04;
-/// The doubt that a unit of waste adds per start-up time.
-const DOUBT_GAIN: f64 = 0.4;
-/// The part of the doubt that is forgotten per start-up time, while no step is on trial.
-const FORGIVENESS: f64 = 0.03;
-/// Enough to shrink the largest surge to a small part of one flow.
-const MOST_DOUBT: f64 = 10.0;
-
-/// A link's price, in two parts: the one that the law controls, and recent steps.
-///
-/// The load that a law measures knows nothing yet of flows just admitted. Were the law to act on
-/// their steps, it would take back the room before they arrive.
+/// All weights are in flows of weight 1.
 #[derive(Clone, Debug, Default)]
-pub(super) struct AdmittingPrice {
-    admits: bool,
-    settled: Price,
-    /// The youngest first.
-    fresh: [Price; STAGES],
-    stage_age: Duration,
-    /// The part of `settled` that is owed to steps whose flows have yet to justify them.
-    unproven: Price,
-    trial: Window,
-    /// The full frames by which the load has lately fallen short, less those that it was over.
-    missing_frames: f64,
-    /// The price on its way to the senders, through a chain of lags. The last is what they go by.
-    echoed: [Price; STAGES],
-    /// Steps shrink by a factor of e for each unit.
+pub(super) struct Admission {
+    /// What new flows have asked for, until they can show in the load.
+    asked: Expiring,
+    /// The mean of the steps for that, over the time in which the load answers them.
+    recently_pending: f64,
+    /// Handshakes whose request has yet to come.
+    awaited: Expiring,
+    /// Recent handshakes that led to a request, and those that did not.
+    kept: f64,
+    broken: f64,
+    /// Steps shrink by a factor of e for each unit above zero. One unit below it is credit, with which
+    /// a few flows that end together cost nothing.
     doubt: f64,
+    /// Whether there is any flow that steps could harm.
+    is_busy: bool,
 }
 
-impl AdmittingPrice {
-    pub(super) fn new(params: &mut Reader<'_>) -> Result<Self, ParamError> {
-        Ok(Self { admits: params.or("admission", true)?, ..Self::default() })
+/// The link as admission finds it.
+#[derive(Clone, Copy)]
+pub(super) struct Standing {
+    /// With the pending steps.
+    pub weight: f64,
+    /// The price that senders go by, as a weight.
+    pub heard: f64,
+    /// The recent load, as a part of the target.
+    pub load: f64,
+    /// How long a new flow may take to show in that.
+    pub start_up: Duration,
+}
+
+impl Admission {
+    /// Returns the weight that the interval's new flows add, less what earlier ones lose of theirs.
+    pub(super) fn admit(&mut self, seen: &Observation, link: Standing) -> f64 {
+        self.asked.age(seen.elapsed, link.start_up);
+        let start_ups = seen.elapsed.div_duration_f64(seen.delay.start_up(Price::ZERO)).min(1.0);
+        let believed = self.pending();
+        self.weigh_waste(link, start_ups);
+        self.is_busy = link.load * link.heard.max(1.0) > TUNING.idle_weight
+            || self.is_busy && self.recently_pending > TUNING.idle_weight;
+        let (foretold, requested) = self.new_flows(seen, link.start_up, start_ups);
+        // The price of one flow harms nobody, and no flow is safe on less.
+        let first = (1.0 - link.weight).min(foretold + requested).max(0.0);
+        let asked = (foretold - first).max(0.0) * TUNING.handshake_part
+            + (requested - (first - foretold).max(0.0)).max(0.0);
+        let asked = asked.min(self.untrusted_room(link.weight));
+        self.asked.add(asked);
+        first + self.pending() - believed
     }
 
-    pub(super) fn admits(&self) -> bool {
-        self.admits
+    /// The steps whose flows cannot show in the load yet.
+    pub(super) fn pending(&self) -> f64 {
+        self.asked.total() * self.trust()
     }
 
-    pub(super) fn total(&self) -> Price {
-        (self.settled + self.fresh()).min(Price::WIRE_MAX)
+    /// What a probe is told besides its own step. Its flow starts a round trip later, on that price,
+    /// and more flows will have come by then.
+    pub(super) fn premium(&self) -> f64 {
+        TUNING.premium_factor * (self.pending() + self.recently_pending)
     }
 
-    pub(super) fn settled(&self) -> Price {
-        self.settled
+    /// The part of a new flow's weight that is believed.
+    pub(super) fn trust(&self) -> f64 {
+        (-self.doubt).exp().min(1.0)
     }
 
-    /// Takes the law's new value for the settled part.
-    pub(super) fn settle(&mut self, price: Price) {
-        let price = price.min(Price::WIRE_MAX);
-        self.unproven = self.unproven - (self.settled - price);
-        if self.fresh() > self.total() * LEAST_DISTURBING {
-            self.unproven += price - self.settled;
-        }
-        self.settled = price;
+    /// The most that further steps may add to `weight`.
+    pub(super) fn room(&self, weight: f64) -> f64 {
+        self.untrusted_room(weight) * self.trust()
     }
 
-    /// Makes the whole price at least `least`.
-    pub(super) fn raise_to(&mut self, least: Price) {
-        self.settled += least - self.total();
-    }
-
-    /// Starts from the price of another law.
-    pub(super) fn resume(&mut self, earlier: &dyn Law) {
-        self.settled = earlier.lasting_signal().stamp.map_or(Price::ZERO, |stamp| stamp.price);
-        self.echoed.fill(self.settled);
-    }
-
-    /// Keeps the same weight of flows at a target that has become `factor` times smaller.
-    pub(super) fn scale(&mut self, factor: f64) {
-        self.settled = self.settled * factor;
-        self.unproven = self.unproven * factor;
-        self.fresh = self.fresh.map(|step| step * factor);
-        self.trial = Window::default();
-    }
-
-    /// Takes over the steps that the packet path made in this interval, and judges earlier ones.
-    /// Senders were told of `surcharge` as well.
-    pub(super) fn observe(
-        &mut self,
-        seen: &Observation,
-        target: Rate,
-        delay: &FeedbackDelay,
-        surcharge: Price,
-    ) {
-        let start_up = delay.start_up(self.total());
-        let start_ups = seen.elapsed.div_duration_f64(start_up);
-        self.echo(self.total() + surcharge, start_ups);
-        let Steps { per_weight, allowance } = self.steps(target);
-        let asked = per_weight * seen.requested_weight;
-        let trusted = (asked * (-self.doubt).exp()).max(self.short_of_one_flow(target));
-        self.fresh[0] += trusted.min(asked).min(allowance);
-        self.weigh_waste(delay.load(), target, start_ups);
-        self.take_back_unused(seen, target, delay.total(target, self.total()));
-        self.unproven = self.unproven * (-start_ups / PROOF_TIME).exp();
-        self.age(seen.elapsed, start_up);
-    }
-
-    pub(super) fn steps(&self, target: Rate) -> Steps {
-        if !self.admits {
-            return Steps::default();
-        }
-        let (per_weight, proven) = (target.price(), self.settled - self.unproven);
-        let surge = if proven == Price::ZERO { IDLE_SURGE_WEIGHT } else { SURGE_WEIGHT };
-        let room = (proven * SURGE_FACTOR + per_weight * surge) * (-self.doubt).exp();
-        let allowance = (room - self.fresh() - self.unproven).max(self.short_of_one_flow(target));
-        Steps { per_weight, allowance }
-    }
-
-    /// The least price that the link may stamp. Without steps, nothing else would keep the first
-    /// flow on an idle link from being offered an unlimited rate.
-    pub(super) fn floor(&self, target: Rate) -> Price {
-        if self.admits { Price::ZERO } else { target.price() }
-    }
-
-    /// The price of one flow harms nobody, and no flow is safe on less.
-    fn short_of_one_flow(&self, target: Rate) -> Price {
-        target.price() - self.total()
-    }
-
-    fn echo(&mut self, stamped: Price, start_ups: f64) {
-        let (share, mut ahead) = (-(-start_ups * STAGES as f64).exp_m1(), stamped);
-        for price in &mut self.echoed {
-            *price = *price * (1.0 - share) + ahead * share;
-            ahead = *price;
-        }
-    }
-
-    fn heard(&self) -> Price {
-        self.echoed[STAGES - 1]
-    }
-
-    /// Waste is what the flows that are sending would send besides, were the price no higher than it
-    /// must be. An idle link wastes nothing.
-    fn weigh_waste(&mut self, load: Rate, target: Rate, start_ups: f64) {
-        let wanted = (load * self.heard().weight_filling(target).max(1.0)).min(target);
-        let is_to_blame = self.fresh() + self.unproven > self.total() * LEAST_UNPROVEN;
-        let change = if is_to_blame {
-            // Near the part of the target that is wasted while that is small, and steeper beyond.
-            let waste = wanted / target * (wanted / load).max(1.0).ln();
-            DOUBT_GAIN * (waste - TOLERATED_WASTE)
-        } else {
-            -FORGIVENESS * self.doubt
+    fn untrusted_room(&self, weight: f64) -> f64 {
+        // Steps that have just expired are still a part of the weight.
+        let proven = (weight - 2.0 * self.pending()).max(0.0);
+        let most = match self.is_busy {
+            true => proven * TUNING.surge_factor + f64::from(u8::MAX),
+            false => TUNING.idle_surge_weight,
         };
-        self.doubt = (self.doubt + change * start_ups).clamp(0.0, MOST_DOUBT);
+        (most - self.asked.total()).max(0.0)
     }
 
-    fn take_back_unused(&mut self, seen: &Observation, target: Rate, delay: Duration) {
-        if self.unproven <= self.settled * LEAST_UNPROVEN {
-            (self.trial, self.missing_frames) = (Window::default(), 0.0);
-            return;
-        }
-        self.trial.add(seen);
-        let Some(trial) = self.trial.take_after(delay / 5) else {
-            return;
-        };
-        // The load once every sender has heard the price, and every admitted flow has begun.
-        let idle = scaled::idle_price(target);
-        let needed = (self.heard() + idle) * (trial.load() / target) + self.fresh();
-        let used = needed / (self.total() + idle);
-        let frames = target.over(trial.elapsed) / Bytes::FULL_FRAME;
-        let noise = (NOISE_MARGIN * self.total().weight_filling(target).sqrt())
-            .max(target.over(HOST_STALL) / Bytes::FULL_FRAME);
-        self.missing_frames =
-            (self.missing_frames + (UNUSED_BELOW - used) * frames).clamp(0.0, noise);
-        if self.missing_frames >= noise && used < 1.0 {
-            let change = TAKE_BACK_GAIN * trial.delays(delay) * (used - 1.0);
-            let unused = self.total() - scaled::moved(self.total(), change, target);
-            self.settle(self.settled - unused.min(self.unproven));
-        }
+    /// Counts each flow once: at its handshake, as far as handshakes have lately led to data, or else
+    /// at its request.
+    fn new_flows(&mut self, seen: &Observation, start_up: Duration, start_ups: f64) -> (f64, f64) {
+        let remembered = 1.0 - start_ups * TUNING.tolerated_waste;
+        let expired = self.awaited.age(seen.elapsed, start_up.mul_f64(TUNING.brisk_delays));
+        self.awaited.add(seen.handshake_weight);
+        let matched = self.awaited.take(seen.requested_weight);
+        self.kept = self.kept * remembered + matched;
+        self.broken = self.broken * remembered + expired;
+        let leading_to_data = (self.kept + 1.0) / (self.kept + self.broken + 1.0);
+        (seen.handshake_weight * leading_to_data, seen.requested_weight - matched)
     }
 
-    fn age(&mut self, elapsed: Duration, start_up: Duration) {
-        self.stage_age += elapsed;
-        if self.stage_age >= start_up / (STAGES as u32 - 1) {
-            self.stage_age = Duration::ZERO;
-            self.fresh.rotate_right(1);
-            let matured = std::mem::take(&mut self.fresh[0]);
-            self.settled += matured;
-            self.unproven += matured;
-        }
-    }
-
-    fn fresh(&self) -> Price {
-        self.fresh.into_iter().sum()
+    /// Waste is what the flows that are sending would send besides, were it not for the steps. As a
+    /// logarithm it is near the wasted part of the target while that is small, and steeper beyond.
+    fn weigh_waste(&mut self, link: Standing, start_ups: f64) {
+        let pending = self.pending();
+        self.recently_pending +=
+            (pending - self.recently_pending) * start_ups / TUNING.brisk_delays;
+        let wanted = (link.load * link.heard.max(1.0)).min(1.0);
+        let unused = if link.load > 0.0 { (wanted / link.load).max(1.0).ln() } else { 0.0 };
+        let to_blame = (self.recently_pending / (link.weight - pending).max(1.0)).ln_1p();
+        let waste = wanted * unused.min(to_blame);
+        self.doubt = (self.doubt + (waste - TUNING.tolerated_waste) * start_ups).max(-1.0);
     }
 }

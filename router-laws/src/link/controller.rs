@@ -2,84 +2,42 @@
 
 use std::time::Duration;
 
+use router_units::RateRange;
+
+use super::capacity::{CapacityFinder, Circumstances, QueueSide};
+use super::feedback_delay::{Arrivals, FeedbackDelay};
+use super::queue::{Queue, Service};
 use super::sharing::{Means, Sharing};
-use super::{Law, LawChoice, Observation, Rationed, RoundTrips, Signal};
+use super::{Family, Law, LawChoice, LoopState, Measurement, Observation, Share, Signal};
 use crate::{Bytes, Price, Probability, Rate};
-
-const LONGEST_PHANTOM_QUEUE: Duration = Duration::from_millis(20);
-/// The law makes room for exempt traffic up to this part of its target. It cannot slow that
-/// traffic, so making room for more would only starve the rest.
-const MOST_EXEMPT: f64 = 0.5;
-/// From this part of the target on, excess traffic is taken to be what fills the queue.
-const LEAST_EXCESS: f64 = 0.01;
-const EXEMPT_MEMORY: Duration = Duration::from_millis(100);
-
-/// What passed a link in one control interval.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Measurement {
-    pub elapsed: Duration,
-    /// Traffic with a trusted record that went on into the queue.
-    pub recorded: Bytes,
-    /// The part of that whose records knew no round trip.
-    pub unknown_rtt: Bytes,
-    /// All other traffic that went on into the queue.
-    pub plain: Bytes,
-    /// The part of that whose flows have a measured round trip.
-    pub timed: Bytes,
-    /// The mean by which those round trips exceed their flows' shortest.
-    pub queueing: Option<Duration>,
-    /// The part of `plain` that flows were let have beyond their share.
-    pub excess: Bytes,
-    /// The part of `plain` that the link can neither mark nor drop, such as MPLS.
-    pub exempt: Bytes,
-    /// What was offered of the packets that no share can govern.
-    pub rationed: Rationed<Bytes>,
-    /// The highest rate of any plain flow that sent.
-    pub fastest_flow: Rate,
-    /// The number of packets that went on into the queue.
-    pub packets: f64,
-    pub round_trips: Option<RoundTrips>,
-    /// The total weight of the interval's requests.
-    pub requested_weight: f64,
-    /// The real queue. Without it, the controller keeps a virtual one.
-    pub backlog: Option<Bytes>,
-    /// The backlog of the interface's own qdisc, if it was read since the last interval. It is not
-    /// in place of the virtual queue, because the link's queue may also be elsewhere.
-    pub qdisc_backlog: Option<Bytes>,
-}
 
 /// A law, the queue that it watches, and its treatment of plain traffic.
 pub struct Controller {
     law: Box<dyn Law>,
+    family: Family,
     sharing: Option<Sharing>,
     means: Means,
+    /// The one that the law goes by.
     capacity: Rate,
+    finder: Option<CapacityFinder>,
     buffer: Duration,
-    backlog: Bytes,
-    recent_backlogs: [Bytes; 4],
-    phantom_backlog: Bytes,
-    exempt_load: Rate,
-    excess_load: Rate,
-    /// The queue that there would be without the excess.
-    fair_backlog: Bytes,
+    queue: Queue,
+    delay: FeedbackDelay,
 }
 
 impl Controller {
     /// `buffer` bounds the virtual queue, as a time at the capacity.
     pub fn new(choice: &LawChoice, capacity: Rate, buffer: Duration) -> Self {
-        let law = choice.start(capacity);
         Self {
-            law,
-            sharing: choice.couples.then(Sharing::new),
+            law: choice.start(capacity),
+            family: choice.family,
+            sharing: choice.couples.then(Sharing::default),
             means: choice.means(),
             capacity,
+            finder: None,
             buffer,
-            backlog: Bytes::ZERO,
-            recent_backlogs: Default::default(),
-            phantom_backlog: Bytes::ZERO,
-            exempt_load: Rate::ZERO,
-            excess_load: Rate::ZERO,
-            fair_backlog: Bytes::ZERO,
+            queue: Queue::default(),
+            delay: FeedbackDelay::new(),
         }
     }
 
@@ -88,68 +46,24 @@ impl Controller {
         if measured.elapsed.is_zero() {
             return;
         }
-        let (mut seen, target) = (self.observe(measured), self.target());
-        if let Some(sharing) = &mut self.sharing {
-            sharing.observe(&mut seen, measured, target, self.capacity);
-        }
+        self.follow_capacity(measured);
+        let seen = self.observe(measured);
         self.law.update(&seen);
+        let target = self.target();
         if let Some(sharing) = &mut self.sharing {
-            sharing.ration(measured, self.law.signal().fair_rate().unwrap_or(target), target);
+            let share = self.law.signal().fair_rate().unwrap_or(target).min(target);
+            sharing.ration(measured, self.delay.load(), share, target);
         }
-    }
-
-    /// Advances the queues, and returns what the law is to see. That leaves out traffic which no price
-    /// can slow, or the law would make room for it until the other flows had none.
-    fn observe(&mut self, measured: &Measurement) -> Observation {
-        let (elapsed, target) = (measured.elapsed, self.target());
-        let exempt = measured.exempt.min(measured.plain);
-        let all = measured.recorded + measured.plain - exempt * self.hidden_share(exempt, elapsed);
-        let excess = measured.excess.min(measured.plain - exempt);
-        let arrived = all - excess;
-        let queued = |backlog: Bytes, arrived: Bytes| {
-            (backlog + arrived - self.capacity.over(elapsed)).min(self.capacity.over(self.buffer))
-        };
-        // While traffic is hidden from the law, so is the real queue that it makes.
-        let real_backlog = measured.backlog.filter(|_| self.exempt_load <= target * MOST_EXEMPT);
-        (self.backlog, self.fair_backlog) = (
-            real_backlog.unwrap_or_else(|| queued(self.backlog, all)),
-            queued(self.fair_backlog, arrived),
-        );
-        self.excess_load = remembered(self.excess_load, excess, elapsed);
-        let is_excessive = self.excess_load > target * LEAST_EXCESS;
-        let backlog = if is_excessive { self.fair_backlog } else { self.backlog };
-        let served = (self.capacity + target).over(elapsed) * 0.5;
-        self.phantom_backlog = (self.phantom_backlog + arrived - served)
-            .min(self.capacity.over(LONGEST_PHANTOM_QUEUE));
-        self.recent_backlogs.rotate_left(1);
-        self.recent_backlogs[0] = backlog;
-        let reporting = measured.recorded - measured.unknown_rtt + measured.timed;
-        Observation {
-            elapsed,
-            load: arrived.per(elapsed),
-            recorded_load: measured.recorded.per(elapsed),
-            reporting_load: reporting.min(arrived).per(elapsed),
-            packets: measured.packets,
-            backlog,
-            standing_backlog: self.recent_backlogs.into_iter().fold(Bytes::MAX, Bytes::min),
-            phantom_backlog: backlog.max(self.phantom_backlog),
-            round_trips: measured.round_trips,
-            requested_weight: measured.requested_weight,
-            least_price: Price::ZERO,
-        }
-    }
-
-    /// The part of the exempt traffic that the law must not see.
-    fn hidden_share(&mut self, exempt: Bytes, elapsed: Duration) -> f64 {
-        self.exempt_load = remembered(self.exempt_load, exempt, elapsed);
-        (self.exempt_load - self.target() * MOST_EXEMPT) / self.exempt_load
     }
 
     pub fn signal(&self) -> Signal {
-        let mut signal = self.law.signal();
+        let (mut signal, target) = (self.law.signal(), self.target());
         if let Some((sharing, fair_rate)) = self.sharing.as_ref().zip(signal.fair_rate()) {
-            signal.share =
-                Some(sharing.share(fair_rate, self.target(), self.backlog(), self.means));
+            let queue = self.backlog().time_at(target);
+            signal.share = Some(Share {
+                baseline: self.finder.as_ref().map_or(0, CapacityFinder::baseline),
+                ..sharing.share(fair_rate.min(target), target, queue, self.means)
+            });
         }
         if !self.means.drops {
             for odds in [&mut signal.marking.plain, &mut signal.marking.recorded] {
@@ -159,23 +73,49 @@ impl Controller {
         signal
     }
 
-    /// Adopts a new capacity and keeps all other state.
+    /// Adopts a capacity that is known to be right, and keeps all other state.
     pub fn resize(&mut self, capacity: Rate) {
-        self.capacity = capacity;
-        self.law.resize(capacity);
+        self.finder = None;
+        self.adopt(capacity);
+    }
+
+    /// Looks for the capacity within `range`, or below a fixed one. A new search starts at the top.
+    pub fn find_capacity(&mut self, range: RateRange, side: QueueSide) {
+        if self.finder.as_ref().is_some_and(|finder| finder.searches(range, side)) {
+            return;
+        }
+        let baseline = self.finder.as_ref().map_or(0, CapacityFinder::baseline);
+        self.finder = Some(CapacityFinder::new(range, side, baseline));
+        self.adopt(range.highest());
+    }
+
+    /// Starts that search again.
+    pub fn forget_findings(&mut self) {
+        if let Some(top) = self.finder.as_mut().map(CapacityFinder::forget) {
+            self.adopt(top);
+        }
     }
 
     /// Adopts another law or other parameters, starting from the present price.
     pub fn retune(&mut self, choice: &LawChoice, buffer: Duration) {
         let mut law = choice.start(self.capacity);
         law.resume(self.law.as_ref());
-        self.law = law;
-        self.sharing = choice.couples.then(|| self.sharing.take().unwrap_or_else(Sharing::new));
+        (self.law, self.family) = (law, choice.family);
+        if self.family == Family::Fixed {
+            self.forget_findings();
+        }
+        self.sharing = choice.couples.then(|| self.sharing.take().unwrap_or_default());
         (self.means, self.buffer) = (choice.means(), buffer);
     }
 
+    /// The one that the law goes by, which may be an estimate.
     pub fn capacity(&self) -> Rate {
         self.capacity
+    }
+
+    /// What the link has lately delivered, again and again, where that is less than its highest.
+    pub fn lower_capacity_found(&self) -> Option<Rate> {
+        self.finder.as_ref().and_then(CapacityFinder::lasting_finding)
     }
 
     /// The load that the law aims for.
@@ -185,12 +125,74 @@ impl Controller {
 
     /// The queue at the last update: real, virtual, or seen in the flows' round trips.
     pub fn backlog(&self) -> Bytes {
-        self.backlog.max(self.sharing.as_ref().map_or(Bytes::ZERO, Sharing::hidden_backlog))
+        self.queue.whole().max(self.found_backlog())
     }
-}
 
-/// `load` after `bytes` more have passed in `elapsed`.
-fn remembered(load: Rate, bytes: Bytes, elapsed: Duration) -> Rate {
-    let share = elapsed.div_duration_f64(EXEMPT_MEMORY).min(1.0);
-    load * (1.0 - share) + bytes.per(elapsed) * share
+    pub fn state(&self) -> Option<LoopState> {
+        self.law.state()
+    }
+
+    fn follow_capacity(&mut self, measured: &Measurement) {
+        let target = self.target();
+        let Some(finder) = self.finder.as_mut().filter(|_| self.family != Family::Fixed) else {
+            return;
+        };
+        let circumstances = Circumstances {
+            delay: self.delay.total(target, target.price()),
+            utilization: target / self.capacity,
+            load: self.delay.load(),
+            busy_weight: self.law.lasting_price().weight_filling(target),
+            fastest_flow: self.sharing.as_ref().map_or(Rate::ZERO, Sharing::fastest_flow),
+        };
+        let capacity = finder.update(measured, circumstances);
+        self.adopt(capacity);
+    }
+
+    fn observe(&mut self, measured: &Measurement) -> Observation {
+        let (elapsed, capacity, target) = (measured.elapsed, self.capacity, self.target());
+        let service =
+            Service { capacity, target, buffer: self.buffer, found: self.found_backlog() };
+        let all = self.queue.advance(measured, service);
+        let arrivals = Arrivals {
+            elapsed,
+            all,
+            recorded: measured.recorded,
+            reporting: (measured.recorded - measured.unknown_rtt + measured.timed).min(all),
+            packets: measured.packets,
+            round_trips: measured.round_trips,
+        };
+        self.delay.observe(arrivals, target);
+        let mut least_price = Price::ZERO;
+        if let Some(sharing) = &mut self.sharing {
+            let waiting = (self.queue.for_law() - Bytes::FULL_FRAME).time_at(capacity);
+            sharing.observe(measured, self.delay.total(target, target.price()), waiting);
+            least_price = sharing.least_price(&self.delay, target);
+        }
+        let least_weight = self.finder.as_ref().map_or(0.0, CapacityFinder::least_weight);
+        let least_price = least_price.max(target.price() * least_weight);
+        let weight = |sum: f64| if sum > 0.0 { sum.min(u32::MAX.into()) } else { 0.0 };
+        Observation {
+            elapsed,
+            load: all.per(elapsed),
+            recorded_load: measured.recorded.per(elapsed),
+            backlog: self.queue.for_law(),
+            standing_backlog: self.queue.standing(),
+            round_trips: measured.round_trips,
+            requested_weight: weight(measured.requested_weight),
+            handshake_weight: weight(measured.handshake_weight),
+            delay: self.delay,
+            least_price,
+        }
+    }
+
+    fn found_backlog(&self) -> Bytes {
+        self.capacity.over(self.finder.as_ref().map_or(Duration::ZERO, CapacityFinder::queue))
+    }
+
+    fn adopt(&mut self, capacity: Rate) {
+        if capacity != self.capacity {
+            self.capacity = capacity;
+            self.law.resize(capacity);
+        }
+    }
 }

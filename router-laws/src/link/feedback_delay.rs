@@ -2,32 +2,42 @@
 
 use std::time::Duration;
 
-use super::Observation;
+use super::memory::RecentLoad;
+use super::tuning::TUNING;
 use crate::{Bytes, Price, Rate};
 
-/// The round trip assumed for traffic that reports none, as PIE (RFC 8033) and PI2 assume.
-const UNREPORTED_RTT: Duration = Duration::from_millis(100);
-/// A first request cannot know its round trip, so allow for the longest that the defaults serve.
-const LONGEST_SUPPORTED_RTT: Duration = Duration::from_millis(200);
-/// A load measured over fewer packets is mostly rounding noise.
-const PACKETS_PER_DELAY: f64 = 32.0;
-
-/// How long a link remembers the load that it had.
-const LOAD_MEMORY: Duration = Duration::from_secs(1);
-
 /// Running estimates of the parts of the delay.
-#[derive(Clone, Debug)]
-pub(super) struct FeedbackDelay {
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct FeedbackDelay {
     reported_rtt: Option<Duration>,
-    /// Time since any record reported a round trip.
+    /// Time since any flow's round trip was known.
     silence: Duration,
     interval: Duration,
     packet: Bytes,
-    load: Rate,
-    recorded_load: Rate,
-    reporting_load: Rate,
-    /// The recent peak of that, overloads aside.
-    usual_load: Rate,
+    load: RecentLoad,
+    recorded_load: RecentLoad,
+    reporting_load: RecentLoad,
+}
+
+/// The round trips that senders reported in one interval.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct RoundTrips {
+    /// Weighted by traffic: T̄, (1.6) in Kelly and Raina.
+    pub mean: Duration,
+    pub longest: Duration,
+}
+
+/// What went on into the queue in one interval.
+#[derive(Clone, Copy)]
+pub(super) struct Arrivals {
+    pub elapsed: Duration,
+    pub all: Bytes,
+    /// The part with trusted records.
+    pub recorded: Bytes,
+    /// The part whose round trip is known, from records or from the flow table.
+    pub reporting: Bytes,
+    pub packets: f64,
+    pub round_trips: Option<RoundTrips>,
 }
 
 impl FeedbackDelay {
@@ -37,44 +47,36 @@ impl FeedbackDelay {
             silence: Duration::ZERO,
             interval: Duration::ZERO,
             packet: Bytes::FULL_FRAME,
-            load: Rate::ZERO,
-            recorded_load: Rate::ZERO,
-            reporting_load: Rate::ZERO,
-            usual_load: Rate::ZERO,
+            load: RecentLoad::default(),
+            recorded_load: RecentLoad::default(),
+            reporting_load: RecentLoad::default(),
         }
     }
 
-    pub(super) fn observe(&mut self, seen: &Observation) {
-        let memory = self.reported_rtt.unwrap_or(UNREPORTED_RTT).max(seen.elapsed * 8);
-        let share = seen.elapsed.div_duration_f64(memory);
-        let earlier_reporting = self.reporting_load * (1.0 - share);
-        self.load = self.load * (1.0 - share) + seen.load * share;
-        self.recorded_load = self.recorded_load * (1.0 - share) + seen.recorded_load * share;
-        self.reporting_load = earlier_reporting + seen.reporting_load * share;
+    pub(super) fn observe(&mut self, arrivals: Arrivals, target: Rate) {
+        let elapsed = arrivals.elapsed;
+        let least_memory = elapsed * (2 * TUNING.standing_updates as u32);
+        let memory = self.reported_rtt.unwrap_or(TUNING.unreported_rtt).max(least_memory);
+        let recent = elapsed.div_duration_f64(memory);
+        self.load.add(arrivals.all, elapsed, memory);
+        self.recorded_load.add(arrivals.recorded, elapsed, memory);
+        self.reporting_load.add(arrivals.reporting, elapsed, memory);
         self.interval =
-            blend(self.interval, seen.elapsed, if self.interval.is_zero() { 1.0 } else { 0.1 });
-        if seen.packets > 0.0 {
-            let size = seen.load.over(seen.elapsed) * (1.0 / seen.packets);
-            self.packet = self.packet * (1.0 - share) + size * share;
+            blend(self.interval, elapsed, if self.interval.is_zero() { 1.0 } else { recent });
+        if arrivals.packets > 0.0 {
+            self.packet = self.packet * (1.0 - recent) + arrivals.all * (recent / arrivals.packets);
         }
-        let remembered = (-seen.elapsed.div_duration_f64(LOAD_MEMORY)).exp();
-        self.usual_load = self.usual_load * remembered;
-        if seen.phantom_backlog <= Bytes::FULL_FRAME {
-            self.usual_load = self.usual_load.max(self.reporting_load);
-        }
-        self.silence += seen.elapsed;
-        if let Some(reported) = seen.round_trips {
-            let traffic_share = 1.0 - earlier_reporting / self.reporting_load;
+        self.silence += elapsed;
+        if let Some(reported) = arrivals.round_trips {
             let before = self.reported_rtt.unwrap_or(reported.mean);
-            // When the load collapses, a few absurd round trips must not slow the law's recovery.
-            let credit = if reported.mean > before {
-                self.reporting_load / self.usual_load.max(self.reporting_load)
-            } else {
-                1.0
-            };
-            self.reported_rtt = Some(blend(before, reported.mean, traffic_share * credit * credit));
+            // A rise counts by its part of the link, so that a few absurd round trips cannot slow
+            // the law's recovery when the load has collapsed.
+            let load = self.reporting_load.get();
+            let whole = if reported.mean > before { load.max(target) } else { load };
+            let part = arrivals.reporting / whole.over(memory);
+            self.reported_rtt = Some(blend(before, reported.mean, part));
             self.silence = Duration::ZERO;
-        } else if self.silence > memory.max(UNREPORTED_RTT) * 2 {
+        } else if self.silence > memory.max(TUNING.unreported_rtt) * 2 {
             // The next flow may come from anywhere.
             self.reported_rtt = None;
         }
@@ -82,22 +84,22 @@ impl FeedbackDelay {
 
     /// T̄ of Kelly and Raina.
     pub(super) fn mean_rtt(&self) -> Duration {
-        self.reported_rtt.unwrap_or(LONGEST_SUPPORTED_RTT)
+        self.reported_rtt.unwrap_or(TUNING.unreported_rtt * 2)
     }
 
     /// The share of recent traffic that reported no round trip.
     pub(super) fn unreported_share(&self) -> f64 {
-        (self.load - self.reporting_load) / self.load
+        (self.load() - self.reporting_load.get()) / self.load()
     }
 
     /// The load over about one round trip.
     pub(super) fn load(&self) -> Rate {
-        self.load
+        self.load.get()
     }
 
     /// The part of that with trusted records.
     pub(super) fn recorded_load(&self) -> Rate {
-        self.recorded_load
+        self.recorded_load.get()
     }
 
     pub(super) fn mean_packet(&self) -> Bytes {
@@ -112,9 +114,9 @@ impl FeedbackDelay {
 
     /// The whole delay, on a link that aims for `target` and stamps `price`.
     pub(super) fn total(&self, target: Rate, price: Price) -> Duration {
-        let rtt = blend(self.mean_rtt(), UNREPORTED_RTT, self.unreported_share());
+        let rtt = blend(self.mean_rtt(), TUNING.unreported_rtt, self.unreported_share());
         (rtt + self.interval + self.sampling(price))
-            .max((self.packet * PACKETS_PER_DELAY).time_at(target))
+            .max((self.packet * TUNING.packets_per_delay).time_at(target))
     }
 
     /// How long an admitted flow may take to show in the load.

@@ -1,14 +1,19 @@
 //! Link laws: each interval, an [`Observation`] goes in and a [`Signal`] comes out.
 
 mod admission;
+mod capacity;
 mod controller;
 mod er;
+mod explicit;
 mod feedback_delay;
 mod fixed;
-mod marking_price;
+mod marking;
+mod measurement;
+mod memory;
 mod nlms;
 mod observation;
 mod ofc;
+mod queue;
 mod ration;
 mod rcp;
 mod rem;
@@ -16,11 +21,15 @@ mod rem_deadbeat;
 mod scaled;
 mod sharing;
 mod signal;
-mod surcharge;
+mod tuning;
 mod virtual_queue;
 
-pub use controller::{Controller, Measurement};
-pub use observation::{Observation, RoundTrips};
+pub use capacity::{LONGEST_FINDING_INTERVAL, QueueSide};
+pub use controller::Controller;
+pub use explicit::LoopState;
+pub use feedback_delay::RoundTrips;
+pub use measurement::Measurement;
+pub use observation::Observation;
 pub use ration::Rationed;
 pub use signal::{Combine, Marking, Odds, Share, Signal, Stamp, Steps};
 
@@ -28,6 +37,7 @@ use std::any::Any;
 use std::time::Duration;
 
 use self::sharing::Means;
+use self::tuning::TUNING;
 use crate::params::{Effective, ParamError, Params, Reader, find_law};
 use crate::text::{ParseError, Spelled};
 use crate::{Price, Probability, Rate};
@@ -50,6 +60,10 @@ pub const DEFAULT_LAW: &str = "rcp";
 /// The time between updates on a link that names none.
 pub const DEFAULT_INTERVAL: Duration = Duration::from_millis(2);
 
+/// Flows' queueing delays are averaged by their inverses, after this is added to each. A few flows
+/// with no delay then outweigh any number of others' own, since a queue that is the link's delays all.
+pub const QUEUEING_SCALE: Duration = Duration::from_micros(2500);
+
 type Build = fn(&mut Reader<'_>, Rate) -> Result<Box<dyn Law>, ParamError>;
 
 /// The state of one link's law.
@@ -60,9 +74,14 @@ pub trait Law: Any + Send {
     /// What the link does to packets until the next update.
     fn signal(&self) -> Signal;
 
-    /// The same, less any part that only answers a passing queue.
-    fn lasting_signal(&self) -> Signal {
-        self.signal()
+    /// The price that it stamps, less any part that only answers a passing queue.
+    fn lasting_price(&self) -> Price {
+        self.signal().stamp.map_or(Price::ZERO, |stamp| stamp.price)
+    }
+
+    /// The inside of the default loop, if the law runs it.
+    fn state(&self) -> Option<LoopState> {
+        None
     }
 
     /// The share of the capacity that the law aims to fill.
@@ -183,7 +202,7 @@ struct Target {
 }
 
 impl Target {
-    const DEFAULT_UTILIZATION: f64 = 0.95;
+    const DEFAULT_UTILIZATION: f64 = TUNING.cautious_utilization;
 
     /// Reads `utilization`, which every law takes.
     fn read(params: &mut Reader<'_>, capacity: Rate, default: f64) -> Result<Self, ParamError> {

@@ -1,11 +1,14 @@
 //! What a law sees of its link.
 
+use std::ops::Range;
 use std::time::Duration;
 
+use super::feedback_delay::{FeedbackDelay, RoundTrips};
+use super::tuning::TUNING;
 use crate::{Bytes, Price, Rate};
 
 /// One control interval of one link.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Observation {
     /// The measured length of the interval.
     pub elapsed: Duration,
@@ -13,40 +16,36 @@ pub struct Observation {
     pub load: Rate,
     /// The part of the load that carried a rate record.
     pub recorded_load: Rate,
-    /// The part of the load whose round trip is known, from records or from the flow table.
-    pub reporting_load: Rate,
-    /// How many packets made up the load.
-    pub packets: f64,
     /// The queue at the end of the interval.
     pub backlog: Bytes,
     /// The least backlog of the last few intervals. What comes and goes above it is bursts.
     pub standing_backlog: Bytes,
-    /// The backlog, or if it is longer, that of a link halfway between the target and the capacity.
-    /// TCP sends only as fast as a full link delivers, so a queue that it keeps hardly shows in the
-    /// load, and not at all if the link is a little slower than it is said to be.
-    pub phantom_backlog: Bytes,
     /// What the records reported, if any knew its round trip.
     pub round_trips: Option<RoundTrips>,
     /// The total weight of the interval's requests.
     pub requested_weight: f64,
+    /// That of its TCP handshakes, whose requests may follow a round trip later.
+    pub handshake_weight: f64,
+    pub delay: FeedbackDelay,
     /// The flow table shows that no lower price would hold any flow back.
     pub least_price: Price,
 }
 
 impl Observation {
+    /// How long ago the link stamped the prices that this load answers, if senders go by `price`.
+    pub(super) fn answered_ages(&self, price: Price) -> Range<Duration> {
+        let usual = self.delay.mean_rtt().min(TUNING.unreported_rtt);
+        let (mean, longest) =
+            (self.round_trips).map_or((usual, usual), |reported| (reported.mean, reported.longest));
+        let spread = longest.saturating_sub(mean).min(mean);
+        mean - spread..mean + spread + self.delay.sampling(price).max(self.elapsed)
+    }
+
     /// What arrived beyond `target`, in full frames. The papers count in packets and steps.
     pub(super) fn excess_frames(&self, target: Rate) -> f64 {
         (self.load.over(self.elapsed).get() - target.over(self.elapsed).get())
             / Bytes::FULL_FRAME.get()
     }
-}
-
-/// The round trips that senders reported in one interval.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct RoundTrips {
-    /// Weighted by traffic: T̄, (1.6) in Kelly and Raina.
-    pub mean: Duration,
-    pub longest: Duration,
 }
 
 /// Observations merged over several intervals, for a law that acts less often than it looks.

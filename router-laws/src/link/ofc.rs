@@ -2,66 +2,35 @@
 //! Random Early Marking Algorithm for Internet Flow Control". The price follows the excess load
 //! alone.
 
-use super::feedback_delay::FeedbackDelay;
-use super::marking_price::{MarkingPrice, Saturation};
+use super::marking::{MarkedLink, MarkingLaw, Rule};
 use super::observation::Window;
-use super::{Law, Observation, Signal, Target, scaled};
+use super::{Law, Observation, Target, scaled};
 use crate::Rate;
 use crate::params::{ParamError, Reader};
 
 pub(super) fn build(params: &mut Reader<'_>, capacity: Rate) -> Result<Box<dyn Law>, ParamError> {
-    Ok(Box::new(Ofc {
-        target: Target::read(params, capacity, Target::DEFAULT_UTILIZATION)?,
-        gamma: params.optional("gamma")?,
-        price: MarkingPrice::new(params)?,
-        delay: FeedbackDelay::new(),
-        window: Window::default(),
-        saturation: Saturation::default(),
-    }))
+    let target = Target::read(params, capacity, Target::DEFAULT_UTILIZATION)?;
+    let rule = Ofc { gamma: params.optional("gamma")?, window: Window::default() };
+    MarkingLaw::build(params, target, rule)
 }
 
 struct Ofc {
-    target: Target,
     /// The paper's constant step, per full frame. Without it the step is scaled.
     gamma: Option<f64>,
-    price: MarkingPrice,
-    delay: FeedbackDelay,
     window: Window,
-    saturation: Saturation,
 }
 
-impl Law for Ofc {
-    fn update(&mut self, seen: &Observation) {
-        let target = self.target.rate();
+impl Rule for Ofc {
+    fn next_price(&mut self, link: &MarkedLink, seen: &Observation) -> f64 {
+        let (price, target, delay) = (link.price, link.target.rate(), link.delay(seen));
         if let Some(gamma) = self.gamma {
-            return self.price.set(self.price.get() + gamma * seen.excess_frames(target));
+            return price.get() + gamma * seen.excess_frames(target);
         }
-        self.delay.observe(seen);
         self.window.add(seen);
-        let least_excess = self.saturation.observe(seen, target, &self.delay, self.price);
-        let delay = self.delay.total(target, target.price());
-        if let Some(window) = self.window.take_after(delay / 10) {
-            let step = self.price.scaled_gain(target, &self.delay) * window.delays(delay);
-            self.price.set(
-                self.price.get()
-                    + step * scaled::softened_excess(window.load() / target).max(least_excess),
-            );
-        }
-    }
-
-    fn signal(&self) -> Signal {
-        self.price.signal()
-    }
-
-    fn utilization(&self) -> f64 {
-        self.target.utilization
-    }
-
-    fn resize(&mut self, capacity: Rate) {
-        self.target.capacity = capacity;
-    }
-
-    fn resume(&mut self, earlier: &dyn Law) {
-        self.price.set(earlier.signal().marking_price);
+        let Some(window) = self.window.take_after(delay / 10) else {
+            return price.get();
+        };
+        let excess = scaled::softened_excess(window.load() / target).max(link.least_excess(seen));
+        price.get() + price.scaled_gain(target, &seen.delay) * window.delays(delay) * excess
     }
 }

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
+use super::memory::RecentLoad;
+use super::tuning::TUNING;
 use crate::{Bytes, Probability, Rate};
-
-const MEMORY: Duration = Duration::from_millis(20);
 
 /// One value for each class of such packets.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -19,7 +19,7 @@ pub struct Rationed<T> {
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Ration {
-    offered: Rate,
+    offered: RecentLoad,
     /// How far what was offered has run ahead of the limit.
     debt: Bytes,
     refusal: Probability,
@@ -38,10 +38,9 @@ impl<T> Rationed<T> {
 impl Ration {
     /// They may run ahead of `limit` by `burst`.
     pub(super) fn update(&mut self, offered: Bytes, limit: Rate, burst: Bytes, elapsed: Duration) {
-        let recent = elapsed.div_duration_f64(MEMORY).min(1.0);
-        self.offered = self.offered * (1.0 - recent) + offered.per(elapsed) * recent;
+        self.offered.add(offered, elapsed, TUNING.absorbed);
         self.debt = (self.debt + offered - limit.over(elapsed)).min(burst * 2.0);
-        let excess = (self.offered - limit) / self.offered;
+        let excess = (self.offered.get() - limit) / self.offered.get();
         self.refusal = Probability::new(if self.debt > burst { excess } else { 0.0 });
     }
 
@@ -51,6 +50,6 @@ impl Ration {
     }
 
     pub(super) fn passed(&self) -> Rate {
-        self.offered * (1.0 - self.refusal.get())
+        self.offered.get() * (1.0 - self.refusal.get())
     }
 }

@@ -7,10 +7,9 @@
 
 use std::time::Duration;
 
-use super::feedback_delay::FeedbackDelay;
-use super::marking_price::{MarkingPrice, Saturation};
+use super::marking::{MarkedLink, MarkingLaw, Rule};
 use super::observation::Window;
-use super::{Law, Observation, Signal, Target, scaled};
+use super::{Law, Observation, Target, scaled};
 use crate::params::{ParamError, Reader};
 use crate::{Bytes, Rate, spelled_enum};
 
@@ -40,16 +39,13 @@ pub(super) fn build(params: &mut Reader<'_>, capacity: Rate) -> Result<Box<dyn L
         }
     };
     let (target, target_queue) = Target::read_with_queue(params, capacity)?;
-    Ok(Box::new(Rem { target, target_queue, update, price: MarkingPrice::new(params)? }))
+    MarkingLaw::build(params, target, Rem { target_queue, update })
 }
 
 struct Rem {
-    target: Target,
     /// Q*, as a time at the capacity.
     target_queue: Duration,
     update: Update,
-    /// λ.
-    price: MarkingPrice,
 }
 
 enum Update {
@@ -63,45 +59,30 @@ enum Update {
     Backlog(Backlog),
 }
 
-impl Law for Rem {
-    fn update(&mut self, seen: &Observation) {
-        let (target, wanted) = (self.target.rate(), self.target.capacity.over(self.target_queue));
-        self.price.set(match &mut self.update {
-            Update::Scaled(scaled) => scaled.next_price(self.price, seen, target, wanted),
+impl Rule for Rem {
+    fn next_price(&mut self, link: &MarkedLink, seen: &Observation) -> f64 {
+        let wanted = link.target.capacity.over(self.target_queue);
+        match &mut self.update {
+            Update::Scaled(scaled) => scaled.next_price(link, seen, wanted),
             Update::Paper { alpha, beta, backlog } => {
                 let queue = (std::mem::replace(backlog, seen.backlog).get() - wanted.get())
                     / Bytes::FULL_FRAME.get();
-                self.price.get() + *alpha * seen.excess_frames(target) + *beta * queue
+                link.price.get() + *alpha * seen.excess_frames(link.target.rate()) + *beta * queue
             }
-            Update::Backlog(backlog) => backlog.next_price(self.price, seen, self.target),
-        });
+            Update::Backlog(backlog) => backlog.next_price(link, seen),
+        }
     }
 
-    fn signal(&self) -> Signal {
-        self.price.signal()
-    }
-
-    fn utilization(&self) -> f64 {
-        self.target.utilization
-    }
-
-    fn resize(&mut self, capacity: Rate) {
-        self.target.capacity = capacity;
-    }
-
-    fn resume(&mut self, earlier: &dyn Law) {
-        self.price.set(earlier.signal().marking_price);
+    fn resume(&mut self, price: f64, _: &dyn Law) {
         if let Update::Backlog(backlog) = &mut self.update {
-            backlog.resumed_price = Some(self.price.get());
+            backlog.resumed_price = Some(price);
         }
     }
 }
 
 /// (23) with α and β in proportion to λ, and inversely to the capacity and the feedback delay.
 struct Scaled {
-    delay: FeedbackDelay,
     window: Window,
-    saturation: Saturation,
     last_backlog: Bytes,
     last_load: f64,
 }
@@ -120,41 +101,32 @@ impl Scaled {
 
     fn new() -> Self {
         Self {
-            delay: FeedbackDelay::new(),
             window: Window::default(),
-            saturation: Saturation::default(),
             last_backlog: Bytes::ZERO,
             last_load: Self::NEAR_TARGET.0,
         }
     }
 
-    fn next_price(
-        &mut self,
-        price: MarkingPrice,
-        seen: &Observation,
-        target: Rate,
-        wanted: Bytes,
-    ) -> f64 {
-        self.delay.observe(seen);
+    fn next_price(&mut self, link: &MarkedLink, seen: &Observation, wanted: Bytes) -> f64 {
+        let (price, target, delay) = (link.price, link.target.rate(), link.delay(seen));
         self.window.add(seen);
-        let least_excess = self.saturation.observe(seen, target, &self.delay, price);
-        let delay = self.delay.total(target, target.price());
         let Some(window) = self.window.take_after(delay / 10) else {
             return price.get();
         };
         let delays = window.delays(delay);
         let excess = scaled::excess(window.load(), target, window.backlog(wanted), wanted, delay);
         // A queue that is wanted is no sign of saturation.
-        let excess = if wanted == Bytes::ZERO { excess.max(least_excess) } else { excess };
-        let moved = price.get() + price.scaled_gain(target, &self.delay) * delays * excess;
+        let excess =
+            if wanted == Bytes::ZERO { excess.max(link.least_excess(seen)) } else { excess };
+        let moved = price.get() + price.scaled_gain(target, &seen.delay) * delays * excess;
 
         let watched = if wanted == Bytes::ZERO {
-            seen.phantom_backlog - Bytes::FULL_FRAME
+            link.phantom_backlog - Bytes::FULL_FRAME
         } else {
             window.backlog(wanted)
         };
         let (backlog, pipe) = (watched.get(), target.over(delay).get().max(1.0));
-        let load = (self.delay.load() / target).clamp(Self::NEAR_TARGET.0, Self::NEAR_TARGET.1);
+        let load = (seen.delay.load() / target).clamp(Self::NEAR_TARGET.0, Self::NEAR_TARGET.1);
         let lasting = if wanted == Bytes::ZERO {
             (watched - target.over(Self::TOLERATED_QUEUE)).get()
         } else {
@@ -164,7 +136,7 @@ impl Scaled {
             + Self::QUEUE_GROWTH_GAIN * (backlog - self.last_backlog.get()) / pipe
             + Self::LOAD_GROWTH_GAIN * (load - self.last_load);
         (self.last_backlog, self.last_load) = (watched, load);
-        (moved.max(0.0).sqrt() + for_tcp * self.delay.unreported_share()).max(0.0).powi(2)
+        (moved.max(0.0).sqrt() + for_tcp * seen.delay.unreported_share()).max(0.0).powi(2)
     }
 }
 
@@ -178,8 +150,6 @@ struct Backlog {
     virtual_backlog: Bytes,
     /// The price of an earlier law, which the next update turns into a backlog.
     resumed_price: Option<f64>,
-    delay: FeedbackDelay,
-    saturation: Saturation,
 }
 
 impl Backlog {
@@ -188,20 +158,11 @@ impl Backlog {
     const ADAPTATION: f64 = 0.15;
 
     fn new(gamma: Option<f64>) -> Self {
-        Self {
-            gamma,
-            price_per_delay: 0.03,
-            virtual_backlog: Bytes::ZERO,
-            resumed_price: None,
-            delay: FeedbackDelay::new(),
-            saturation: Saturation::default(),
-        }
+        Self { gamma, price_per_delay: 0.03, virtual_backlog: Bytes::ZERO, resumed_price: None }
     }
 
-    fn next_price(&mut self, price: MarkingPrice, seen: &Observation, target: Target) -> f64 {
-        self.delay.observe(seen);
-        let rate = target.rate();
-        let delay = self.delay.total(rate, rate.price());
+    fn next_price(&mut self, link: &MarkedLink, seen: &Observation) -> f64 {
+        let (target, rate, delay) = (link.target, link.target.rate(), link.delay(seen));
         let pipe = rate.over(delay);
         if let Some(price) = self.resumed_price.take().filter(|price| *price > 0.0) {
             self.price_per_delay = price / Self::WANTED_DELAYS;
@@ -212,7 +173,7 @@ impl Backlog {
         }
         let longest =
             if self.gamma.is_some() { Bytes::MAX } else { pipe * (4.0 * Self::WANTED_DELAYS) };
-        let least_excess = self.saturation.observe(seen, rate, &self.delay, price);
+        let least_excess = link.least_excess(seen);
         let load = match self.gamma {
             None if least_excess > 0.0 => seen.load.max(rate * (1.0 + least_excess)),
             _ => seen.load,

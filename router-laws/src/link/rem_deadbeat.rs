@@ -6,10 +6,9 @@ use std::any::Any;
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use super::feedback_delay::FeedbackDelay;
-use super::marking_price::{MarkingPrice, Saturation};
+use super::marking::{MarkedLink, MarkingLaw, Rule};
 use super::observation::Window;
-use super::{Law, Observation, Signal, Target, scaled};
+use super::{Law, Observation, Target, scaled};
 use crate::Rate;
 use crate::params::{ParamError, Reader};
 use crate::text::{ParseError, Spelled};
@@ -36,8 +35,8 @@ pub(super) fn build(params: &mut Reader<'_>, capacity: Rate) -> Result<Box<dyn L
              positive only for gamma ≤ 1/Σβ, the sum of the sources' slopes"
         ));
     }
-    Ok(Box::new(Deadbeat {
-        target: Target::read(params, capacity, Target::DEFAULT_UTILIZATION)?,
+    let target = Target::read(params, capacity, Target::DEFAULT_UTILIZATION)?;
+    let rule = Deadbeat {
         gamma,
         weights,
         declared: round_trips.map(|round_trips| Declared {
@@ -45,27 +44,21 @@ pub(super) fn build(params: &mut Reader<'_>, capacity: Rate) -> Result<Box<dyn L
             longest: longest.unwrap_or_default(),
             slope,
         }),
-        price: MarkingPrice::new(params)?,
         past: vec![0.0; HISTORY].into(),
-        delay: FeedbackDelay::new(),
         window: Window::default(),
-        saturation: Saturation::default(),
         longest_rtt: Duration::ZERO,
-    }))
+    };
+    MarkingLaw::build(params, target, rule)
 }
 
 struct Deadbeat {
-    target: Target,
     /// The paper's constant step, per full frame. With it, a step lasts one control interval.
     gamma: Option<f64>,
     weights: Weights,
     declared: Option<Declared>,
-    price: MarkingPrice,
     /// p(t − τ), indexed by τ.
     past: VecDeque<f64>,
-    delay: FeedbackDelay,
     window: Window,
-    saturation: Saturation,
     longest_rtt: Duration,
 }
 
@@ -89,57 +82,44 @@ struct Declared {
     slope: f64,
 }
 
-impl Law for Deadbeat {
-    fn update(&mut self, seen: &Observation) {
-        let target = self.target.rate();
-        self.delay.observe(seen);
+impl Rule for Deadbeat {
+    fn next_price(&mut self, link: &MarkedLink, seen: &Observation) -> f64 {
+        let target = link.target.rate();
         self.window.add(seen);
-        let least_excess = self.saturation.observe(seen, target, &self.delay, self.price);
         self.longest_rtt = self
             .longest_rtt
             .max(seen.round_trips.map_or(Duration::ZERO, |reported| reported.longest));
-        let delay = self.delay.total(target, target.price());
-        let step = if self.gamma.is_some() { Duration::ZERO } else { delay / STEPS_PER_DELAY };
+        let step =
+            if self.gamma.is_some() { Duration::ZERO } else { link.delay(seen) / STEPS_PER_DELAY };
         let Some(window) = self.window.take_after(step) else {
-            return;
+            return link.price.get();
         };
         let change = match self.gamma {
             Some(gamma) => gamma * seen.excess_frames(target),
             None => {
-                self.price.scaled_gain(target, &self.delay)
-                    * scaled::softened_excess(window.load() / target).max(least_excess)
+                link.price.scaled_gain(target, &seen.delay)
+                    * scaled::softened_excess(window.load() / target).max(link.least_excess(seen))
             }
         };
-        self.price.set(self.mean_past_price(window.elapsed) + change);
+        let price =
+            link.price.clamp(self.mean_past_price(window.elapsed, seen.delay.mean_rtt()) + change);
         self.past.pop_back();
-        self.past.push_front(self.price.get());
+        self.past.push_front(price);
         self.longest_rtt = Duration::ZERO;
+        price
     }
 
-    fn signal(&self) -> Signal {
-        self.price.signal()
-    }
-
-    fn utilization(&self) -> f64 {
-        self.target.utilization
-    }
-
-    fn resize(&mut self, capacity: Rate) {
-        self.target.capacity = capacity;
-    }
-
-    fn resume(&mut self, earlier: &dyn Law) {
-        self.price.set(earlier.signal().marking_price);
-        match (earlier as &dyn Any).downcast_ref::<Self>() {
-            Some(earlier) => self.past.clone_from(&earlier.past),
-            None => self.past.iter_mut().for_each(|past| *past = self.price.get()),
+    fn resume(&mut self, price: f64, earlier: &dyn Law) {
+        match (earlier as &dyn Any).downcast_ref::<MarkingLaw<Self>>() {
+            Some(earlier) => self.past.clone_from(&earlier.rule.past),
+            None => self.past.iter_mut().for_each(|past| *past = price),
         }
     }
 }
 
 impl Deadbeat {
     /// Σ μ(τ)·p(t − τ), when a step lasts `step`.
-    fn mean_past_price(&self, step: Duration) -> f64 {
+    fn mean_past_price(&self, step: Duration, mean_rtt: Duration) -> f64 {
         let lag = |time: Duration| (time.div_duration_f64(step).round() as usize).min(HISTORY - 1);
         let mean_over = |from: usize, to: usize| {
             self.past.range(from..=to).sum::<f64>() / (to - from + 1) as f64
@@ -166,7 +146,7 @@ impl Deadbeat {
             // Records tell only the mean and the longest round trip. A source that counts marks
             // answers over a span of time, and weights spread likewise keep noise from ringing.
             (weights, None) => {
-                let mean = lag(self.delay.mean_rtt());
+                let mean = lag(mean_rtt);
                 let longest = lag(self.longest_rtt).clamp(mean, (4 * mean).min(HISTORY - 1));
                 match weights {
                     Weights::Simple => mean_over(mean / 2, longest),

@@ -1,4 +1,4 @@
-//! The arithmetic that makes a gain independent of capacity, delay and number of flows.
+//! The arithmetic that makes a marking law's gain independent of capacity, delay and flows.
 //!
 //! Load is inversely proportional to price, so the loop is linear in their logarithms. A law that
 //! moves the logarithm of its price by a fixed part of the relative excess load per feedback delay
@@ -6,13 +6,10 @@
 
 use std::time::Duration;
 
-use crate::{Bytes, Price, Rate};
+use crate::{Bytes, Rate};
 
 /// The part of a standing queue that a law sets out to drain in one feedback delay.
 const DRAIN_GAIN: f64 = 0.5;
-/// The weight of the imaginary flow whose price keeps the gain above zero. With it a price reaches
-/// zero on an idle link, and leaves zero quickly.
-const IDLE_WEIGHT: f64 = 0.25;
 
 /// The excess of `load` over `target`, relative to `target`, with the [`drain`] counted as load.
 pub(super) fn excess(
@@ -26,7 +23,7 @@ pub(super) fn excess(
 }
 
 /// The part of `target` to leave free so that `backlog` comes to `wanted` within a few `delay`s.
-pub(super) fn drain(target: Rate, backlog: Bytes, wanted: Bytes, delay: Duration) -> f64 {
+fn drain(target: Rate, backlog: Bytes, wanted: Bytes, delay: Duration) -> f64 {
     // One packet is in service, not waiting.
     let queue =
         ((backlog - Bytes::FULL_FRAME).get() - wanted.get()) / target.over(delay).get().max(1.0);
@@ -38,14 +35,4 @@ pub(super) fn drain(target: Rate, backlog: Bytes, wanted: Bytes, delay: Duration
 /// on raising the price exponentially until the senders' answer arrives, so above two it flattens.
 pub(super) fn softened_excess(ratio: f64) -> f64 {
     if ratio <= 2.0 { ratio - 1.0 } else { 1.0 + (ratio / 2.0).ln() }
-}
-
-/// `price` after its logarithm has moved by `change`.
-pub(super) fn moved(price: Price, change: f64, target: Rate) -> Price {
-    let idle = idle_price(target);
-    ((price + idle) * change.exp() - idle).min(Price::WIRE_MAX)
-}
-
-pub(super) fn idle_price(target: Rate) -> Price {
-    target.price() * IDLE_WEIGHT
 }

@@ -40,6 +40,8 @@ pub struct Share {
     pub tolerated_queue: Duration,
     /// The chances of a drop for packets that no share can govern.
     pub refusals: Rationed<Probability>,
+    /// When this changes, each flow takes its present round trip for one with no queue.
+    pub baseline: u8,
     pub lowers_windows: bool,
     pub drops: bool,
 }
@@ -72,6 +74,8 @@ pub enum Combine {
 pub struct Steps {
     pub per_weight: Price,
     pub allowance: Price,
+    /// What a probe is told besides its own step.
+    pub premium: Price,
 }
 
 /// The chances of a congestion signal, by whether a packet carries a rate record.

@@ -8,7 +8,7 @@ use router_laws::source::REFERENCE_WORTH;
 use transfers::Workload;
 
 fn target(law: &str) -> f64 {
-    if law == "rcp" { 0.97 } else { 0.95 }
+    if law == "rcp" { 0.985 } else { 0.95 }
 }
 
 fn range(law: &'static str, senders: Senders) -> impl Iterator<Item = Case> {
@@ -20,7 +20,7 @@ fn range(law: &'static str, senders: Senders) -> impl Iterator<Item = Case> {
 }
 
 fn explicit_range() -> impl Iterator<Item = Case> {
-    ["rcp", "er"].into_iter().flat_map(|law| range(law, Senders::Explicit))
+    ["rcp", "er", "nlms"].into_iter().flat_map(|law| range(law, Senders::Explicit))
 }
 
 fn typical(law: &'static str) -> Case {
@@ -44,7 +44,8 @@ fn assert_settled(loads: &Loads, case: &Case) {
 fn explicit_laws_settle_and_follow_changes_everywhere() {
     for (seed, case) in explicit_range().enumerate() {
         let mut plant = Plant::new(case, &[], seed as u64);
-        plant.run(40);
+        // It has no admission, so its flows start with a full buffer.
+        plant.run(if case.law == "nlms" { 400 } else { 40 });
         assert_settled(&plant.run(40), &case);
         if case.flows > 1 {
             plant.halve();
@@ -56,7 +57,7 @@ fn explicit_laws_settle_and_follow_changes_everywhere() {
 
 #[test]
 fn explicit_laws_settle_without_admission() {
-    for (seed, case) in explicit_range().enumerate() {
+    for (seed, case) in explicit_range().filter(|case| case.law != "nlms").enumerate() {
         let mut plant = Plant::new(case, &[("admission", "off")], seed as u64);
         plant.run(400);
         assert_settled(&plant.run(40), &case);
@@ -111,9 +112,12 @@ fn a_second_wave_soon_after_the_first_is_admitted_too() {
             let mut plant = Plant::new(Case { flows, ..typical(law) }, &[], 1);
             plant.run(5);
             plant.join(flows / 2);
-            // The link was idle while the first wave started, so it trusts this one a little less.
+            // Many flows send so seldom that they hear of the second wave late.
             let loads = plant.run(10);
-            assert!(loads.most < target(law) + 0.08, "{law} with {flows} flows: {loads:?}");
+            assert!(
+                loads.most < target(law) + if flows < 100 { 0.02 } else { 0.11 },
+                "{law} with {flows} flows: {loads:?}"
+            );
         }
     }
 }
@@ -147,10 +151,7 @@ fn a_flood_of_requests_leaves_honest_flows_their_share() {
                 "{law} at {weight_per_second}: {starved:?}"
             );
             let loads = plant.run(400);
-            assert!(
-                loads.mean > 0.8 && loads.least > target(law) / 2.0,
-                "{law} at {weight_per_second}: {loads:?}"
-            );
+            assert!(loads.least > 0.88 * target(law), "{law} at {weight_per_second}: {loads:?}");
             plant.idle_requests_per_second = 0.0;
             plant.run(200);
             plant.join(2);
@@ -171,9 +172,9 @@ fn transfers_end_nearly_as_soon_as_under_perfect_sharing_and_leave_the_link_full
             bulk_flows: 0,
         };
         let outcome = web.run(400);
-        assert!(outcome.slowdown < 1.22 && outcome.queue_p99_ms < 25.0, "{law}: {outcome:?}");
+        assert!(outcome.slowdown < 1.2 && outcome.queue_p99_ms < 20.0, "{law}: {outcome:?}");
         let outcome = Workload { rtts_ms: &[10, 80], mean_bytes: 2e5, load: 0.5, ..web }.run(1500);
-        assert!(outcome.slowdown < 1.15 && outcome.queue_p99_ms < 80.0, "{law}: {outcome:?}");
+        assert!(outcome.slowdown < 1.17 && outcome.queue_p99_ms < 45.0, "{law}: {outcome:?}");
         let slow = Workload {
             capacity_bps: 2e7,
             rtts_ms: &[20, 80],
@@ -182,9 +183,9 @@ fn transfers_end_nearly_as_soon_as_under_perfect_sharing_and_leave_the_link_full
             ..web
         };
         let outcome = slow.run(4000);
-        assert!(outcome.slowdown < 1.2 && outcome.queue_p99_ms < 120.0, "{law}: {outcome:?}");
+        assert!(outcome.slowdown < 1.28 && outcome.queue_p99_ms < 70.0, "{law}: {outcome:?}");
         let outcome = Workload { mean_bytes: 3e4, load: 0.2, bulk_flows: 2, ..web }.run(1500);
-        assert!(outcome.slowdown < 1.15 && outcome.utilization > 0.86, "{law}: {outcome:?}");
+        assert!(outcome.slowdown < 1.1 && outcome.utilization > 0.86, "{law}: {outcome:?}");
     }
 }
 

@@ -150,7 +150,9 @@ impl Flow {
         }
         let wait = link.free_at.saturating_sub(now);
         if self.rate == Rate::ZERO {
-            self.echoes.push_back((now + wait + self.rtt, link.price(1.0)));
+            let premium = link.controller.signal().stamp.unwrap().steps.premium;
+            self.echoes.push_back((now + wait + self.rtt, link.price(1.0) + premium));
+            link.counted.handshake_weight += 1.0;
             return wait + self.rtt;
         }
         let requested = if self.sent == 0 { 1.0 } else { 0.0 };

@@ -23,7 +23,7 @@ fn assert_charges_agree(summary: &Summary, tolerance: f64) {
 }
 
 fn target(law: &str) -> f64 {
-    if law == "rcp" { 0.97 } else { 0.95 }
+    if law == "rcp" { 0.985 } else { 0.95 }
 }
 
 #[test]

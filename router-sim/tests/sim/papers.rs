@@ -94,7 +94,8 @@ mod kelly_and_raina {
                     &format!("utilization at {rtt} ms"),
                     run.summary.links[0].utilization,
                     expected,
-                    0.01,
+                    // The shortest run counts only 16,000 packets.
+                    if rtt == 1 { 0.02 } else { 0.01 },
                 );
                 let loads = divide(milliseconds(rtt * 20, rtt * 40), 20)
                     .map(|span| load(&run.trace.links[0], span));

@@ -30,5 +30,5 @@ fn a_report_stands_alone_and_names_stay_text() {
     let rows: Vec<csv::StringRecord> =
         csv::Reader::from_path(series).unwrap().records().map(Result::unwrap).collect();
     let last = rows.iter().rfind(|row| &row[1] == "'=1+1,two" && &row[2] == "rate_bps").unwrap();
-    crate::assert_near("the last rate", last[4].parse().unwrap(), 97e6 * 2.0 / 3.0, 0.001);
+    crate::assert_near("the last rate", last[4].parse().unwrap(), 98.5e6 * 2.0 / 3.0, 0.001);
 }

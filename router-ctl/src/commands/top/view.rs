@@ -9,7 +9,6 @@ use ratatui::symbols::Marker;
 use ratatui::text::{Line, Span};
 use ratatui::widgets::{Axis, Block, Chart, Dataset, GraphType, Row, Table, TableState};
 use router_daemon::status::LinkStatus;
-use router_units::Rate;
 
 use super::history::{History, LENGTH, LinkHistory, Sample};
 
@@ -39,7 +38,7 @@ const COLUMNS: &[Column] = &[
             "-".to_owned()
         }
     }),
-    ("Capacity", 12, |link| Rate::from_bps(link.latest.capacity_bps as f64).to_string()),
+    ("Capacity", 13, |link| link.latest.capacity_text()),
     ("Law", 13, |link| link.latest.law.clone()),
     ("Hook", 11, |link| format!("{} {}", link.latest.hook, link.latest.direction)),
     ("Interface", 15, |link| link.latest.iface.clone()),

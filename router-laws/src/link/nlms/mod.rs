@@ -7,16 +7,13 @@ mod filter;
 use std::time::Duration;
 
 use self::filter::{InverseFilter, MOST_LAG, MeanRemoval};
-use super::feedback_delay::FeedbackDelay;
 use super::observation::Window;
-use super::{Combine, Law, Observation, Signal, Stamp, Steps, Target, scaled};
+use super::tuning::TUNING;
+use super::{Combine, Law, Observation, Signal, Stamp, Steps, Target};
 use crate::params::{ParamError, Reader};
 use crate::{Bytes, Price, Probability, Rate, spelled_enum};
 
 const MOST_TAPS: u32 = 256;
-/// Without `taps`, the law has one, and takes this many steps in a feedback delay.
-const STEPS_PER_DELAY: u32 = 4;
-const DEFAULT_ONE_TAP_GAIN: f64 = 0.25;
 
 /// What the law tries to match.
 #[derive(Clone, Copy, PartialEq)]
@@ -43,7 +40,7 @@ pub(super) fn build(params: &mut Reader<'_>, capacity: Rate) -> Result<Box<dyn L
     let mu = params.or(
         "mu",
         if given_taps.is_none() {
-            DEFAULT_ONE_TAP_GAIN
+            TUNING.nlms_gain
         } else if taps == 1 {
             0.02
         } else {
@@ -79,7 +76,6 @@ pub(super) fn build(params: &mut Reader<'_>, capacity: Rate) -> Result<Box<dyn L
             means,
             target.rate(),
         ),
-        delay: FeedbackDelay::new(),
         window: Window::default(),
         recorded: Bytes::ZERO,
     }))
@@ -95,7 +91,6 @@ struct Nlms {
     /// d, if it is not taken from the reported round trips.
     plant_delay: Option<Duration>,
     filter: InverseFilter,
-    delay: FeedbackDelay,
     window: Window,
     recorded: Bytes,
 }
@@ -103,11 +98,14 @@ struct Nlms {
 impl Law for Nlms {
     fn update(&mut self, seen: &Observation) {
         let target = self.target.rate();
-        self.delay.observe(seen);
         self.window.add(seen);
         self.recorded += seen.recorded_load.over(seen.elapsed);
-        let delay = self.delay.total(target, self.price());
-        let step = if self.steps_every_interval { Duration::ZERO } else { delay / STEPS_PER_DELAY };
+        let delay = seen.delay.total(target, self.price());
+        let step = if self.steps_every_interval {
+            Duration::ZERO
+        } else {
+            delay.mul_f64(TUNING.nlms_gain)
+        };
         let Some(window) = self.window.take_after(step) else {
             return;
         };
@@ -118,11 +116,11 @@ impl Law for Nlms {
                 (recorded, (target - (window.load() - recorded)).max(target * 0.01))
             }
         };
-        let measured_delay = self.delay.start_up(self.price());
+        let measured_delay = seen.delay.start_up(self.price());
         // The filter's other taps reach later answers, so it starts from the earliest.
         let plant_delay = self.plant_delay.unwrap_or(match self.filter.taps() {
             1 => measured_delay,
-            _ => self.delay.mean_rtt(),
+            _ => seen.delay.mean_rtt(),
         });
         let lag = (plant_delay.div_duration_f64(window.elapsed).round() as usize).min(MOST_LAG);
         let wanted = available * self.queue_factor(&window, seen.backlog, delay);
@@ -148,9 +146,8 @@ impl Law for Nlms {
     }
 
     fn resume(&mut self, earlier: &dyn Law) {
-        if let Some(rate) = earlier.lasting_signal().fair_rate() {
-            self.filter.restart(rate.min(self.target.rate()), self.target.rate());
-        }
+        let target = self.target.rate();
+        self.filter.restart(earlier.lasting_price().rate().min(target), target);
     }
 }
 
@@ -163,9 +160,9 @@ impl Nlms {
     fn queue_factor(&self, window: &Window, backlog: Bytes, delay: Duration) -> f64 {
         if self.target_queue.is_zero() {
             // The paper leaves a queue to drain through the spare capacity, which takes seconds.
-            let drain =
-                scaled::drain(self.target.rate(), window.backlog(Bytes::ZERO), Bytes::ZERO, delay);
-            return if self.steps_every_interval { 1.0 } else { 1.0 - drain };
+            let queue = window.backlog(Bytes::ZERO) - Bytes::FULL_FRAME;
+            let surcharge = (TUNING.queue_gain * (queue / self.target.rate().over(delay))).min(1.0);
+            return if self.steps_every_interval { 1.0 } else { 1.0 / (1.0 + surcharge) };
         }
         let level = backlog / self.target.capacity.over(self.target_queue);
         1.0 + self.queue_bound * ((1.0 - level).max(0.0) - (level - 2.0).clamp(0.0, 1.0))

@@ -34,7 +34,7 @@ pub(super) const MEASURES: [Measure; 20] = [
     Measure {
         name: "Goodput",
         unit: "Mbit/s",
-        goal: Some(Goal::PartOfMost(0.94)),
+        goal: Some(Goal::PartOfMost(0.97)),
         of: |seen| Some((steady_bps(seen, Group::Near) + steady_bps(seen, Group::Far)) / 1e6),
     },
     to_lead("Bulk delay p50", "ms", |seen| Some(delays(seen, STEADY, is_bulk)?.p50)),
@@ -132,8 +132,8 @@ impl Deliveries {
     fn of(passages: &[Passage], group: Group) -> Self {
         let mut first = HashMap::new();
         for passage in passages.iter().filter(|passage| passage.flow == group as usize) {
-            if let (Some(segment), Some(left), true) =
-                (passage.segment, passage.left, is_bulk(passage))
+            if let Some((segment, left)) = passage.segment.zip(passage.left)
+                && segment.payload_bytes > 0
             {
                 first
                     .entry((segment.ports, segment.sequence))

@@ -1,7 +1,9 @@
 //! router-ctl against the kernel's queue managers, at a rate that an emulated machine sustains.
 
+mod chart;
 mod leads;
 mod measures;
+mod published;
 mod trial;
 
 use std::fs;
@@ -46,6 +48,12 @@ pub(super) struct Options {
         hide_default_value = true
     )]
     only: String,
+    /// Also draw the comparison in this SVG file
+    #[arg(long, value_name = "FILE", requires = "parts")]
+    chart: Option<PathBuf>,
+    /// Fail if one of this machine's trials is worse than the published ones
+    #[arg(long, requires = "deal", hide = true)]
+    as_published: bool,
     /// Deal the trials among this many machines, and print this one's as lines of JSON
     #[arg(long, num_args = 2, value_names = ["MACHINES", "THIS_ONE"], hide = true)]
     deal: Vec<usize>,
@@ -58,13 +66,11 @@ struct Contender {
     name: String,
     /// Empty for a FIFO.
     qdisc: &'static str,
-    /// Further keys of the link.
-    keys: &'static str,
     transport: Transport,
 }
 
 /// One contender's results in one round, in the order of [`MEASURES`].
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Trial {
     pub machine: String,
     contender: String,
@@ -82,8 +88,9 @@ impl Options {
     pub(super) fn run_share(&self, rounds: usize) -> Option<Result<()>> {
         let &[machines, this_one] = &self.deal[..] else { return None };
         let print = |(round, contender): (usize, Contender)| {
-            println!("{}", serde_json::to_string(&contender.try_once(round)?)?);
-            Ok(())
+            let trial = contender.try_once(round)?;
+            println!("{}", serde_json::to_string(&trial)?);
+            if self.as_published { published::check(&trial) } else { Ok(()) }
         };
         Some(self.schedule(rounds).skip(this_one).step_by(machines.max(1)).try_for_each(print))
     }
@@ -118,6 +125,9 @@ pub(super) fn measure(
         .filter(|contender| contender.name.contains(&options.only))
         .map(|contender| Row::of(contender, &trials))
         .collect();
+    if let Some(path) = &options.chart {
+        chart::draw(&rows, path)?;
+    }
     let leads: Vec<Figure> = leads::of(&rows);
     let tables = vec![
         table(&rows, |figure| number(figure.median)),
@@ -128,32 +138,16 @@ pub(super) fn measure(
 }
 
 fn contenders() -> impl Iterator<Item = Contender> {
-    let one = |name: &str, qdisc, transport| Contender {
-        name: name.to_owned(),
-        qdisc,
-        keys: "",
-        transport,
-    };
+    let one = |name: &str, qdisc, transport| Contender { name: name.to_owned(), qdisc, transport };
     let with_either_tcp = move |(name, qdisc)| {
         [("CUBIC", Transport::Cubic), ("BBR", Transport::Bbr)]
             .map(|(tcp, transport)| one(&format!("{name}, {tcp}"), qdisc, transport))
     };
-    [
-        one(WITH_AGENTS, "", Transport::Agent),
-        one("router-ctl on fq_codel, agents", "fq_codel", Transport::Agent),
-        Contender {
-            keys: "params.utilization = '99%'",
-            ..one("router-ctl at a 99% target, agents", "", Transport::Agent)
-        },
-        Contender {
-            keys: "law = 'rem'",
-            ..one("router-ctl under rem, CUBIC", "", Transport::Cubic)
-        },
-    ]
-    .into_iter()
-    .chain(with_either_tcp((OURS, "")))
-    .chain(QDISCS.into_iter().flat_map(with_either_tcp))
-    .chain([one("step marking, DCTCP", STEP_MARKING, Transport::Dctcp)])
+    [one(WITH_AGENTS, "", Transport::Agent)]
+        .into_iter()
+        .chain(with_either_tcp((OURS, "")))
+        .chain(QDISCS.into_iter().flat_map(with_either_tcp))
+        .chain([one("step marking, DCTCP", STEP_MARKING, Transport::Dctcp)])
 }
 
 impl Contender {
@@ -180,13 +174,16 @@ impl Contender {
 fn read_trials(path: &Path) -> Result<Vec<Trial>> {
     let text =
         fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))?;
+    parse_trials(&text)
+}
+
+fn parse_trials(text: &str) -> Result<Vec<Trial>> {
     let read = |line: &str| {
         let trial: Trial = serde_json::from_str(line)?;
         ensure!(trial.values.len() == MEASURES.len(), "a trial has the wrong number of values");
         Ok(trial)
     };
-    // A kernel's messages share the console.
-    text.lines().filter_map(|line| Some(&line[line.find("{\"machine\"")?..])).map(read).collect()
+    text.lines().map(read).collect()
 }
 
 impl Row {

@@ -70,11 +70,11 @@ pub(super) fn run(contender: &Contender, round: usize) -> Result<Seen> {
 }
 
 fn scenario(contender: &Contender, round: usize) -> Result<Scenario> {
-    let Contender { name, qdisc, keys, transport } = contender;
+    let Contender { name, qdisc, transport } = contender;
     let law = if contender.is_ours() { OURS } else { PEERS };
     let mut text = format!(
         "duration = '{}'\nomit = '{}'\nseed = {}\n\
-         [[link]]\nname = 'core'\ncapacity = '{CAPACITY_BPS}bit'\nqdisc = '{qdisc}'\n{law}\n{keys}\n",
+         [[link]]\nname = 'core'\ncapacity = '{CAPACITY_BPS}bit'\nqdisc = '{qdisc}'\n{law}\n",
         END.spell(),
         STEADY.start.spell(),
         round + 1,

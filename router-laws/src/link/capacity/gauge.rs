@@ -1,0 +1,80 @@
+//! The real queue, from the interface's qdisc and from the flows' round trips.
+
+use std::time::Duration;
+
+use crate::link::memory::RecentLoad;
+use crate::link::{Measurement, QUEUEING_SCALE};
+use crate::{Bytes, Rate};
+
+/// A reading of either kind holds for this many feedback delays.
+const FRESH_DELAYS: u32 = 2;
+/// Flows with less than this part of the load cannot speak for the link.
+const LEAST_TIMED: f64 = 0.25;
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Gauge {
+    /// Recent bytes with a round trip, and the same with each counted by how little it waited.
+    timed: Bytes,
+    calm: Bytes,
+    timed_age: Duration,
+    timed_load: RecentLoad,
+    load: RecentLoad,
+    qdisc: Option<Bytes>,
+    qdisc_age: Duration,
+    /// The part of the qdisc's backlog that does not wait for the link, such as one class's.
+    disowned: Bytes,
+}
+
+/// Each is `None` without a fresh reading.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Reading {
+    pub in_round_trips: Option<Duration>,
+    pub in_qdisc: Option<Duration>,
+}
+
+impl Gauge {
+    pub(super) fn read(
+        &mut self,
+        measured: &Measurement,
+        capacity: Rate,
+        delay: Duration,
+    ) -> Reading {
+        let (elapsed, lifetime) = (measured.elapsed, delay * FRESH_DELAYS);
+        self.timed_age += elapsed;
+        if let Some(queueing) = measured.queueing.filter(|_| measured.timed > Bytes::ZERO) {
+            let kept = (-self.timed_age.div_duration_f64(delay / 2)).exp();
+            let calmness = QUEUEING_SCALE.div_duration_f64(QUEUEING_SCALE + queueing);
+            self.timed = self.timed * kept + measured.timed;
+            self.calm = self.calm * kept + measured.timed * calmness;
+            self.timed_age = Duration::ZERO;
+        }
+        self.qdisc_age += elapsed;
+        if let Some(backlog) = measured.qdisc_backlog.or(measured.backlog) {
+            self.disowned = self.disowned.min(backlog);
+            (self.qdisc, self.qdisc_age) = (Some(backlog), Duration::ZERO);
+        }
+        self.timed_load.add(measured.timed, elapsed, lifetime);
+        self.load.add(measured.recorded + measured.plain, elapsed, lifetime);
+        let is_timed = self.calm > Bytes::ZERO
+            && self.timed_age <= lifetime
+            && self.timed_load.get() >= self.load.get() * LEAST_TIMED;
+        let stretch = (self.timed / self.calm - 1.0).clamp(0.0, 1e6);
+        Reading {
+            in_round_trips: is_timed.then(|| QUEUEING_SCALE.mul_f64(stretch)),
+            in_qdisc: (self.qdisc.filter(|_| self.qdisc_age <= lifetime))
+                .map(|backlog| (backlog - self.disowned).time_at(capacity)),
+        }
+    }
+
+    /// Takes the present queue for none.
+    pub(super) fn disown(&mut self) {
+        (self.timed, self.calm) = (Bytes::ZERO, Bytes::ZERO);
+        self.disowned = self.qdisc.unwrap_or_default();
+    }
+}
+
+impl Reading {
+    pub(super) fn queue(self) -> Duration {
+        self.in_round_trips.max(self.in_qdisc).unwrap_or_default()
+    }
+}

@@ -1,0 +1,46 @@
+//! What the packet path and the qdisc say of a link.
+
+use std::time::Duration;
+
+use super::{Rationed, RoundTrips};
+use crate::{Bytes, Rate};
+
+/// What passed a link in one control interval.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Measurement {
+    pub elapsed: Duration,
+    /// Traffic with a trusted record that went on into the queue.
+    pub recorded: Bytes,
+    /// The part of that whose records knew no round trip.
+    pub unknown_rtt: Bytes,
+    /// All other traffic that went on into the queue.
+    pub plain: Bytes,
+    /// The part of that whose flows have a measured round trip.
+    pub timed: Bytes,
+    /// What the receivers of those flows acknowledged.
+    pub acknowledged: Bytes,
+    /// The queue that those flows have in common, on the side where the link's is.
+    pub queueing: Option<Duration>,
+    /// The part of `plain` that flows were let have beyond their share.
+    pub excess: Bytes,
+    /// The part of `plain` that the link can neither mark nor drop, such as MPLS.
+    pub exempt: Bytes,
+    /// What the link dropped itself.
+    pub dropped: Bytes,
+    /// What was offered of the packets that no share can govern.
+    pub rationed: Rationed<Bytes>,
+    /// The highest rate of any plain flow that sent.
+    pub fastest_flow: Rate,
+    /// The number of packets that went on into the queue.
+    pub packets: f64,
+    pub round_trips: Option<RoundTrips>,
+    /// The total weight of the interval's requests.
+    pub requested_weight: f64,
+    /// That of its TCP handshakes with trusted records.
+    pub handshake_weight: f64,
+    /// The real queue. Without it, the controller keeps a virtual one.
+    pub backlog: Option<Bytes>,
+    /// The backlog of the interface's own qdisc, if it was read since the last interval. It is not
+    /// in place of the virtual queue, because the link's queue may also be elsewhere.
+    pub qdisc_backlog: Option<Bytes>,
+}

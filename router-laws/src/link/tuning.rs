@@ -1,0 +1,105 @@
+//! The constants of the explicit laws' defaults. docs/default-law.md has the equations.
+//!
+//! The search for the capacity serves every law, and has its own.
+
+use std::time::Duration;
+
+pub(super) struct Tuning {
+    /// The part of the capacity that `rcp` fills. The TCP option takes 1.1% of a segment, and this
+    /// leaves agents 97% of a full link's goodput. Other traffic is not paced, and needs twice the
+    /// room for a median queue under a millisecond at 100 Mbit/s.
+    pub utilization: f64,
+    /// The same for every other law, which has less to drain a queue with.
+    pub cautious_utilization: f64,
+    /// a in (1.4) of Kelly and Raina: about 1/e, the fastest gain that does not overshoot (1.3.4).
+    pub gain: f64,
+    /// The gain while agents' flows come and go. In simulated Web traffic 2 made transfers 3% slower, and
+    /// 6 made the median queue 6% longer.
+    pub brisk_gain: f64,
+    /// The feedback delays for which a request keeps that gain. From 2 to 8 measured alike, and a
+    /// source that answers a price more sharply than by its inverse settles only after them.
+    pub brisk_delays: f64,
+    /// The price's relative rise for a queue of one feedback delay. 0.1 left a steady queue's tail
+    /// three times as long, and 0.6 made Web transfers 2% slower.
+    pub queue_gain: f64,
+    /// An imaginary flow, with whose price the real one can reach zero and leave it again. From 0.1
+    /// to 0.25 measured alike, and 1 made the queue of Web traffic half as long again.
+    pub idle_weight: f64,
+
+    /// The part of its weight that a handshake is given room for. With all of it, Web transfers took
+    /// 12% longer. With none, the 99th percentile of their queue was twice as long.
+    pub handshake_part: f64,
+    /// A probe pays for this many times the pending steps and their mean. In simulated Web traffic
+    /// that cut the median queue by a quarter, and made near transfers 2% slower and far ones 5%.
+    pub premium_factor: f64,
+    /// The part of the target that room for flows which never come may waste. Honest Web traffic
+    /// stays just below it.
+    pub tolerated_waste: f64,
+    /// Room is made for this many times the busy weight at once, and for one flow of any weight.
+    /// The largest surge in Kelly and Raina's figure 1.4 is twice.
+    pub surge_factor: f64,
+    /// An idle link has no flow to harm, and makes room for this weight. We test a thousand flows.
+    pub idle_surge_weight: f64,
+
+    /// The round trip of traffic that reports none, as PIE assumes (RFC 8033). A flow that has yet to
+    /// start is allowed twice this, which is the longest that we test.
+    pub unreported_rtt: Duration,
+    /// No feedback delay is shorter than this many packets. One more or less is then 3% of a load.
+    pub packets_per_delay: f64,
+    /// The part of the target that is left to traffic which no price can slow. The rest get half.
+    pub most_exempt: f64,
+    /// μ of `nlms` with one tap. It takes 1/μ steps in a feedback delay, so it learns in about one.
+    pub nlms_gain: f64,
+
+    /// The time between warnings to one flow. A second loss within a round trip would cut its
+    /// window again, so this outlasts the longest that we test, and a queue besides.
+    pub patience: Duration,
+    /// How far a flow may run ahead of its share. One CUBIC flow at 100 ms needs this much to keep
+    /// three quarters of a link.
+    pub burst: Duration,
+    /// The frames that it may run ahead by besides: an initial window (RFC 6928) and its handshake.
+    pub burst_frames: f64,
+    /// What a buffer of 40 ms absorbs: a window grows by this much of the link in a round trip, and a
+    /// flood of packets that answer to no share is known within it.
+    pub absorbed: Duration,
+    /// CoDel's target (RFC 8289). A longer queue counts as standing.
+    pub tolerated_queue: Duration,
+    /// On a gigabit LAN, less left the link idle whenever a flow rested.
+    pub least_tolerated_queue: Duration,
+    /// The part of the target that SYNs keep on a full link, and so the most that a flood of them
+    /// costs established flows.
+    pub openings_part: f64,
+    /// The part that packets which answer to no share may fill. It is less than all, so that a flow
+    /// finds room to grow, and more than the 63% that 100 Mbit/s acknowledges on 3.5.
+    pub rationed_part: f64,
+    /// A queue counts by its least length over this many updates, which leaves out a sender's burst.
+    pub standing_updates: usize,
+}
+
+pub(super) const TUNING: Tuning = Tuning {
+    utilization: 0.985,
+    cautious_utilization: 0.95,
+    gain: 0.4,
+    brisk_gain: 4.0,
+    brisk_delays: 3.0,
+    queue_gain: 0.4,
+    idle_weight: 0.25,
+    handshake_part: 0.5,
+    premium_factor: 3.0,
+    tolerated_waste: 0.07,
+    surge_factor: 3.0,
+    idle_surge_weight: 4096.0,
+    unreported_rtt: Duration::from_millis(100),
+    packets_per_delay: 32.0,
+    most_exempt: 0.5,
+    nlms_gain: 0.25,
+    patience: Duration::from_millis(400),
+    burst: Duration::from_millis(140),
+    burst_frames: 16.0,
+    absorbed: Duration::from_millis(25),
+    tolerated_queue: Duration::from_millis(5),
+    least_tolerated_queue: Duration::from_micros(300),
+    openings_part: 0.04,
+    rationed_part: 0.85,
+    standing_updates: 4,
+};

@@ -20,6 +20,9 @@ pub(super) struct Admission {
     recently_pending: f64,
     /// Handshakes whose request has yet to come.
     awaited: Expiring,
+    /// Flows whose request has just followed their handshake. For a round trip they go by the price of
+    /// a probe, so the load understates them.
+    starting: Expiring,
     /// Recent handshakes that led to a request, and those that did not.
     kept: f64,
     broken: f64,
@@ -67,6 +70,11 @@ impl Admission {
         self.asked.total() * self.trust()
     }
 
+    /// The weight that the link is known to have besides those, whatever its load.
+    pub(super) fn starting(&self) -> f64 {
+        self.starting.total() * self.trust()
+    }
+
     /// What a probe is told besides its own step. Its flow starts a round trip later, on that price,
     /// and more flows will have come by then.
     pub(super) fn premium(&self) -> f64 {
@@ -100,9 +108,13 @@ impl Admission {
         let expired = self.awaited.age(seen.elapsed, start_up.mul_f64(TUNING.brisk_delays));
         self.awaited.add(seen.handshake_weight);
         let matched = self.awaited.take(seen.requested_weight);
+        self.starting.age(seen.elapsed, start_up);
+        self.starting.add(matched);
         self.kept = self.kept * remembered + matched;
         self.broken = self.broken * remembered + expired;
-        let leading_to_data = (self.kept + 1.0) / (self.kept + self.broken + 1.0);
+        // The first are believed. That credit fades, or it would cost the same at any rate of failures.
+        let kept = self.kept + (1.0 + self.broken).recip();
+        let leading_to_data = kept / (kept + self.broken);
         (seen.handshake_weight * leading_to_data, seen.requested_weight - matched)
     }
 

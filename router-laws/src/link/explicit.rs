@@ -98,7 +98,8 @@ impl ExplicitPrice {
     /// The default update. It brings the queue to `wanted`.
     pub(super) fn follow_load(&mut self, seen: &Observation, wanted: Bytes) {
         let (idle, heard) = (TUNING.idle_weight, self.heard.weight_filling(self.target));
-        let least = if self.is_brisk() { 1.0 } else { -idle };
+        let starting = self.admission.as_ref().map_or(0.0, Admission::starting);
+        let least = if self.is_brisk() { starting.max(1.0) } else { -idle };
         let measured = (seen.load / self.target * (heard + idle) - idle) + self.pending();
         let part = -(-self.gain() * seen.elapsed.div_duration_f64(self.delay)).exp_m1();
         let busy = self.busy + part * (measured - self.busy);

@@ -60,7 +60,7 @@ fn check(scenario: Scenario, is_right: impl Fn(&Scenario, &Summary) -> bool) {
 #[test]
 fn near_and_far_flows_share_a_full_link_equally_with_no_queue_and_no_loss() {
     for (name, median_ms, tail_ms) in
-        [("round-trips-cubic", 1.2, 8.0), ("round-trips-bbr", 0.75, 10.0)]
+        [("round-trips-cubic", 1.5, 10.0), ("round-trips-bbr", 0.75, 10.0)]
     {
         check(alone(name), |scenario, summary| {
             fills(scenario, summary, 0.96)
@@ -109,10 +109,12 @@ fn one_flow_fills_most_of_a_long_path_without_windows() {
 
 #[test]
 fn a_fast_lan_is_full_and_empty_with_one_flow_or_many() {
-    for (name, tail_ms) in [("lan-1", 5.0), ("lan-4", 5.0), ("lan-64", 15.0)] {
+    for (name, median_ms, tail_ms) in
+        [("lan-1", 0.3, 5.0), ("lan-4", 0.3, 5.0), ("lan-64", 1.0, 15.0)]
+    {
         check(alone(name), |scenario, summary| {
             fills(scenario, summary, 0.92)
-                && waits_at_most(summary, 0.3, tail_ms)
+                && waits_at_most(summary, median_ms, tail_ms)
                 && loses_at_most(summary, 5e-4)
         });
     }

@@ -117,7 +117,9 @@ impl CapacityFinder {
                 self.estimate = self.range.highest();
             }
             self.begin_period(link.delay);
-        } else if self.period.has_paused() || measured.elapsed > LONGEST_FINDING_INTERVAL {
+        } else if self.period.has_paused(is_queued.then(|| self.reading.queue()))
+            || measured.elapsed > LONGEST_FINDING_INTERVAL
+        {
             self.begin_period(link.delay);
         } else if self.period.is_over() {
             self.conclude(link);

@@ -43,9 +43,9 @@ impl Period {
         self.acknowledged += measured.acknowledged;
     }
 
-    /// A link with a queue is never idle.
-    pub(super) fn has_paused(&self) -> bool {
-        self.silence > self.length / 8
+    /// A link with a queue is never idle, and a silence that outlasts `queue` has emptied it.
+    pub(super) fn has_paused(&self, queue: Option<Duration>) -> bool {
+        self.silence > queue.unwrap_or(Duration::MAX).min(self.length / 8)
     }
 
     pub(super) fn is_over(&self) -> bool {

@@ -269,8 +269,9 @@ impl Control {
     }
 
     fn start_sending(&mut self, now: Instant, rtt: Duration, after_silence: bool) {
-        let granted =
-            self.allowed.filter(|_| self.stats.is_stamped && !after_silence).unwrap_or_default();
+        // A path that was congested before a pause may have a bottleneck that does not stamp.
+        let is_believed = self.stats.is_stamped && !after_silence && !self.window.has_backed_off();
+        let granted = self.allowed.filter(|_| is_believed).unwrap_or_default();
         self.window = Window::starting_at(granted.over(rtt + HOST_JITTER) * 1.5);
         self.recovery_end = self.flight.next_sequence();
         self.undo = None;
@@ -371,6 +372,22 @@ mod tests {
             assert!(control.on_datagram(read, &answer.write()).is_some());
         }
         control.smoothed_rtt.unwrap()
+    }
+
+    #[test]
+    fn a_flow_that_met_congestion_starts_slowly_after_a_pause() {
+        let first_window = |was_congested: bool| {
+            let now = Instant::now();
+            let mut control = Control::new(&SenderOptions::new(), 7, now);
+            (control.allowed, control.stats.is_stamped) = (Some(Rate::from_bps(1e9)), true);
+            if was_congested {
+                control.window.on_congestion(now, Bytes::FULL_FRAME * 10.0);
+            }
+            control.start_sending(now, RTT, false);
+            control.window.size() / Bytes::FULL_FRAME
+        };
+        assert!(first_window(false) > 2000.0);
+        assert_eq!(first_window(true), 10.0);
     }
 
     #[test]

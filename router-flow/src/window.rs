@@ -40,6 +40,11 @@ impl Window {
         Bytes::FULL_FRAME * self.size
     }
 
+    /// Whether it has met loss or marks.
+    pub(crate) fn has_backed_off(&self) -> bool {
+        self.curve.is_some()
+    }
+
     /// How much faster than a window per round trip to pace, so that the window can grow.
     pub(crate) fn pacing_gain(&self) -> f64 {
         if self.curve.is_none() { 2.0 } else { 1.25 }

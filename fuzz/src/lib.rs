@@ -1,6 +1,7 @@
 //! What must hold for any input. Each function panics if it does not.
 
 mod flows;
+mod groups;
 
 use std::time::Duration;
 
@@ -11,7 +12,7 @@ use router_common::packet::Packet;
 use router_common::trust::Sender;
 use router_daemon::config;
 pub use router_flow::fuzzing::exercise as feedback;
-use router_input::Document;
+use router_input::{Document, Faults};
 use router_scenario::report::Run;
 use router_scenario::scenario::{Model, Scenario};
 use router_sim::model::simulate;
@@ -40,7 +41,7 @@ pub fn packet(input: &[u8]) {
         let verdict = Link { state: &state, counters: &mut counters }.forward(
             &packet,
             Traffic { packets: 1, bytes: 1 },
-            Sender::Trusted,
+            Sender::TRUSTED,
         );
         Some((verdict, counters, bytes))
     };
@@ -62,11 +63,20 @@ pub fn flows(input: &[u8]) {
 
 /// A file is accepted, or refused in one line.
 pub fn configuration(input: &[u8]) {
-    if let Err(error) =
-        Document::from_bytes("fuzz.toml", input).and_then(|document| config::parse(&document))
-    {
-        assert!(!error.to_string().contains(char::is_control));
+    let document = Document::from_bytes("fuzz.toml", input).map_err(Faults::from);
+    if let Err(faults) = document.and_then(|document| config::parse(&document)) {
+        assert!(!faults.lines().any(|line| line.contains(char::is_control)));
     }
+}
+
+/// The same for a file of subscribers, and what is accepted is a sound tree.
+pub fn subscribers(input: &[u8]) {
+    groups::exercise(groups::NETWORK.as_bytes(), input);
+}
+
+/// The same for a file of nodes.
+pub fn network(input: &[u8]) {
+    groups::exercise(input, groups::SUBSCRIBERS.as_bytes());
 }
 
 /// The same, and one that is accepted and small gives finite results.

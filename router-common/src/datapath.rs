@@ -31,10 +31,13 @@ impl Link<'_> {
     #[inline(always)]
     pub fn sender_of(&self, packet: &Packet<'_>) -> Sender {
         if !self.must_check_trust(packet) {
-            return Sender::Trusted;
+            return Sender::TRUSTED;
         }
         let source = packet.addresses().map(|[source, _]| source);
-        source.map_or(Sender::Untrusted, |[high, low]| self.state.trust.of(high, low))
+        match source.is_some_and(|[high, low]| self.state.trust.believes(high, low)) {
+            true => Sender::TRUSTED,
+            false => Sender::untrusted(WirePrice(self.state.share.price.get())),
+        }
     }
 
     /// The same as [`Self::forward`] for a packet whose sender does not matter. It leaves the others
@@ -43,7 +46,7 @@ impl Link<'_> {
     pub fn forward_common(&mut self, packet: &Packet<'_>, size: Traffic) -> Option<Verdict> {
         (!self.must_check_trust(packet)).then(
             #[inline(always)]
-            || self.forward(packet, size, Sender::Trusted),
+            || self.forward(packet, size, Sender::TRUSTED),
         )
     }
 
@@ -51,17 +54,17 @@ impl Link<'_> {
     #[inline(always)]
     pub fn forward(&mut self, packet: &Packet<'_>, size: Traffic, sender: Sender) -> Verdict {
         let mode = self.state.mode.get();
-        match packet.record {
-            Some(record) if sender == Sender::Trusted => {
+        match (packet.record, sender.share()) {
+            (Some(record), None) => {
                 return self.forward_recorded(packet, record, size, mode);
             }
-            Some(record) => {
-                if let Some(rise) = self.stamp_untrusted(record, mode) {
+            (Some(record), Some(price)) => {
+                if let Some(rise) = stamp_untrusted(record, mode, price) {
                     count(&mut self.counters.revenue, u64::from(rise.0) * size.bytes);
                     count(&mut self.counters.untrusted, size.packets);
                 }
             }
-            None => {}
+            (None, _) => {}
         }
         self.counters.plain.add(size);
         if mode & (mode::TRACK_FLOWS | mode::SIGNAL_PLAIN) == 0 {
@@ -103,15 +106,6 @@ impl Link<'_> {
             self.stepped_price(record, intent, word)
         };
         let own = own.max(u64::from(self.state.floor.get()));
-        Some(raise(record, mode, own))
-    }
-
-    /// The same for a record that is not believed. It moves nothing, and its sender will be held to
-    /// one share, so its price is that which makes one share of its weight.
-    #[inline(always)]
-    pub fn stamp_untrusted(&mut self, record: RecordView<'_>, mode: u32) -> Option<WirePrice> {
-        require(mode & STAMPING != 0)?;
-        let own = u64::from(self.state.share.price.get()) * u64::from(record.weight());
         Some(raise(record, mode, own))
     }
 
@@ -286,6 +280,14 @@ impl Link<'_> {
         self.counters.random_state = state;
         ((state ^ (state >> 32)).wrapping_mul(state | 1) >> 33) as u32
     }
+}
+
+/// As [`Link::stamp`], for a record that is not believed. It moves nothing, and its sender will be
+/// held to one `share`, so its price is that which makes one share of its weight.
+#[inline(always)]
+pub fn stamp_untrusted(record: RecordView<'_>, mode: u32, share: WirePrice) -> Option<WirePrice> {
+    require(mode & STAMPING != 0)?;
+    Some(raise(record, mode, u64::from(share.0) * u64::from(record.weight())))
 }
 
 /// Puts the link's `own` price into `record`, and returns the rise.

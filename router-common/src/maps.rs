@@ -16,6 +16,8 @@ pub const UDP_PORTS: usize = 8;
 pub const CERTAIN: u32 = 1 << 31;
 /// Fraction bits in [`LinkState::step`].
 pub const STEP_FRACTION_BITS: u32 = 8;
+/// Fraction bits in [`Share::policed_part`].
+pub const PART_BITS: u32 = 16;
 /// How long a signal outlives the daemon's last heartbeat, in nanoseconds.
 pub const SIGNAL_LIFETIME_NS: u64 = 600_000_000;
 
@@ -75,8 +77,8 @@ pub struct LinkState {
 pub struct Share {
     /// A [`ByteRate`].
     pub rate: Shared<u64>,
-    /// The same for marks and drops.
-    pub policed_rate: Shared<u64>,
+    /// The part of any flow's rate that marks and drops go by, in [`PART_BITS`].
+    pub policed_part: Shared<u32>,
     /// The rate's inverse, as a [`WirePrice`].
     pub price: Shared<u32>,
     /// How far a flow may run ahead of the rate before all of its excess is dropped.

@@ -60,6 +60,27 @@ macro_rules! read_modify_write {
                 self.atomic().fetch_add(more, core::sync::atomic::Ordering::Relaxed)
             }
 
+            #[inline(always)]
+            pub fn set_bits(&self, bits: $integer) {
+                #[cfg(target_arch = "bpf")]
+                // SAFETY: the cell is valid and aligned.
+                unsafe {
+                    use core::intrinsics::{AtomicOrdering, atomic_or};
+                    atomic_or::<_, _, { AtomicOrdering::SeqCst }>(self.0.get(), bits);
+                }
+                #[cfg(not(target_arch = "bpf"))]
+                self.atomic().fetch_or(bits, core::sync::atomic::Ordering::Relaxed);
+            }
+
+            /// Returns the value, and leaves zero.
+            #[cfg(not(target_arch = "bpf"))]
+            pub fn take(&self) -> $integer {
+                match self.get() {
+                    0 => 0,
+                    _ => self.atomic().swap(0, core::sync::atomic::Ordering::Relaxed),
+                }
+            }
+
             /// Stores `new` if the value is `old`, and returns the value before.
             #[inline(always)]
             pub fn compare_exchange(&self, old: $integer, new: $integer) -> $integer {

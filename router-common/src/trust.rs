@@ -3,6 +3,7 @@
 use core::net::IpAddr;
 
 use crate::frame::forget_wide;
+use crate::record::WirePrice;
 use crate::shared::Shared;
 
 pub const MOST_TRUSTED_PREFIXES: usize = 16;
@@ -23,11 +24,31 @@ struct Prefix {
     mask: [Shared<u64>; 2],
 }
 
+/// Trusted, or else the price of the one share that it is held to. An enum would leave a register
+/// undefined, which the verifier refuses to copy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(u8)]
-pub enum Sender {
-    Trusted,
-    Untrusted,
+#[repr(transparent)]
+pub struct Sender(u32);
+
+impl Sender {
+    pub const TRUSTED: Self = Self(0);
+
+    #[inline(always)]
+    pub(crate) fn untrusted(share: WirePrice) -> Self {
+        Self(share.0.max(1))
+    }
+
+    /// `None` if it is trusted.
+    #[inline(always)]
+    pub fn share(self) -> Option<WirePrice> {
+        (self != Self::TRUSTED).then_some(WirePrice(self.0))
+    }
+
+    /// With a share at `price` in place of the link's, unless that is zero.
+    #[inline(always)]
+    pub fn or_at(self, price: WirePrice) -> Self {
+        if self == Self::TRUSTED || price.0 == 0 { self } else { Self(price.0) }
+    }
 }
 
 impl Trust {
@@ -60,16 +81,16 @@ impl Trust {
     }
 
     #[inline(never)]
-    pub(crate) fn of(&self, high: u64, low: u64) -> Sender {
+    pub(crate) fn believes(&self, high: u64, low: u64) -> bool {
         for number in 0..MOST_TRUSTED_PREFIXES {
             let Prefix { address, mask } = &self.prefixes[number];
             let difference = (high & mask[0].get() ^ address[0].get())
                 | (low & mask[1].get() ^ address[1].get());
             // One branch for each prefix, since the verifier follows every one.
             if forget_wide(difference) == 0 {
-                return Sender::Trusted;
+                return true;
             }
         }
-        Sender::Untrusted
+        false
     }
 }

@@ -36,7 +36,7 @@ fn forward_all(mode: u32) -> (Vec<Vec<u8>>, Counters) {
                 Link { state: &state, counters: &mut counters }.forward(
                     &packet.unwrap(),
                     Traffic { packets: 1, bytes: 58 },
-                    Sender::Trusted,
+                    Sender::TRUSTED,
                 );
                 frames.push(frame);
             }

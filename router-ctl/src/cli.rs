@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use clap::{Parser, Subcommand};
 use router_daemon::{daemon, host};
 
-use crate::commands::{check, client, doctor, flows, plan, recv, send, sim, top};
+use crate::commands::{check, client, doctor, flows, groups, plan, recv, send, sim, top};
 
 /// Explicit congestion control for Linux: routers tell each sender its fair rate, so links run
 /// full with empty queues
@@ -36,13 +36,17 @@ pub(crate) enum Command {
     #[command(after_help = "\
 Examples:
   router-ctl run --iface wan0 --download 500mbit --upload 40mbit
-  router-ctl run --iface lan0 --download 10gbit --facing subscribers
+  router-ctl run --iface lan0 --facing subscribers --download 500mbit --upload 40mbit --share host
+  router-ctl run --iface wan0 --download 10gbit --upload 10gbit --subscribers ShapedDevices.csv --network network.json
   router-ctl run --iface eth0 --capacity 1gbit --direction ingress --trust 10.0.0.0/8
   router-ctl run --iface wan0 --capacity auto --law er --param utilization=90%
   router-ctl run --config /etc/router-ctl/router.toml --metrics 127.0.0.1:9643")]
-    Run(daemon::Options),
-    /// Validate a configuration file and print the settings that it comes to
-    #[command(after_help = "Example:\n  router-ctl check /etc/router-ctl/router.toml")]
+    Run(Box<daemon::Options>),
+    /// List all faults of a configuration or of subscribers' files, or print what they come to
+    #[command(after_help = "\
+Examples:
+  router-ctl check /etc/router-ctl/router.toml
+  router-ctl check --subscribers ShapedDevices.csv --network network.json")]
     Check(check::Options),
     /// Print the state of the daemon's links, or of a host agent's connections
     #[command(after_help = "Example:\n  router-ctl status --json")]
@@ -62,16 +66,27 @@ Examples:
   router-ctl flows
   router-ctl flows --link wan0-upload --limit 100 --json")]
     Flows(flows::Options),
-    /// Watch the daemon's links
+    /// List the tree of groups, the busiest first: limits, load, round trip and loss
+    #[command(after_help = "\
+Examples:
+  router-ctl groups
+  router-ctl groups 'North tower' --limit 100
+  router-ctl groups 100.64.0.4 --json
+  router-ctl groups --search mill")]
+    Groups(groups::Options),
+    /// Watch the daemon's links and groups
     #[command(
-        after_help = "Keys: up and down choose a link, q quits.\n\nExample:\n  router-ctl top --refresh 100ms"
+        after_help = "Keys: up and down choose a link, g shows the groups, q quits. Among the groups, right opens one, left goes back, and / searches.\n\nExample:\n  router-ctl top --refresh 100ms"
     )]
     Top(top::Options),
     /// Make the daemon or a host agent read its configuration file again, as SIGHUP does
     #[command(after_help = "Example:\n  router-ctl reload")]
     Reload(client::Socket),
-    /// Change a running link's capacity
-    #[command(after_help = "Example:\n  router-ctl set wan0-upload capacity=40mbit")]
+    /// Change a running link's capacity, or one group's plan
+    #[command(after_help = "\
+Examples:
+  router-ctl set wan0-upload capacity=40mbit
+  router-ctl set 'North tower' download=250mbit upload=50mbit")]
     Set(client::SetOptions),
     /// Check that this machine can run router-ctl, and say how to mend what it lacks
     #[command(after_help = "Example:\n  sudo router-ctl doctor --iface eth0")]

@@ -10,6 +10,7 @@ use anyhow::Result;
 use clap::Parser;
 use clap::error::ErrorKind;
 use router_daemon::{daemon, host};
+use router_input::Faults;
 
 use crate::cli::{Cli, Command};
 
@@ -41,7 +42,10 @@ fn main() -> ExitCode {
             ExitCode::SUCCESS
         }
         Err(error) => {
-            complain(&format!("{error:#}"));
+            match error.downcast_ref::<Faults>() {
+                Some(faults) => faults.lines().for_each(|line| complain(&line)),
+                None => complain(&format!("{error:#}")),
+            }
             ExitCode::FAILURE
         }
     }
@@ -53,6 +57,7 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Check(options) => commands::check::run(&options)?,
         Command::Status(options) => commands::client::status(&options)?,
         Command::Flows(options) => commands::flows::run(&options)?,
+        Command::Groups(options) => commands::groups::run(&options)?,
         Command::Top(options) => commands::top::run(&options)?,
         Command::Reload(socket) => commands::client::reload(&socket)?,
         Command::Set(options) => commands::client::set(&options)?,

@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, bail};
 use serde::{Deserialize, Serialize};
 
+use crate::group_status::{GroupList, GroupQuery};
 use crate::host_status::HostStatus;
 use crate::status::{FlowStatus, Status};
 
@@ -29,10 +30,16 @@ pub enum Request {
         link: Option<String>,
         limit: usize,
     },
+    Groups(GroupQuery),
     Reload,
     SetCapacity {
         link: String,
         capacity: String,
+    },
+    /// Each key with its value, as a file spells them.
+    SetGroup {
+        group: String,
+        settings: Vec<(String, String)>,
     },
 }
 
@@ -43,6 +50,7 @@ pub enum Reply {
     /// A host agent's status.
     Host(HostStatus),
     Flows(Vec<FlowStatus>),
+    Groups(GroupList),
     /// What was changed.
     Done(String),
     Error(String),
@@ -66,6 +74,14 @@ pub fn flows(socket: &Path, link: Option<String>, limit: usize) -> Result<Vec<Fl
     match ask(socket, &Request::Flows { link, limit }, Duration::from_secs(60))? {
         Reply::Flows(flows) => Ok(flows),
         other => bail!("the daemon answered {other:?} in place of its flows"),
+    }
+}
+
+/// The daemon copies all of its trees for this, and for one client at a time.
+pub fn groups(socket: &Path, query: GroupQuery) -> Result<GroupList> {
+    match ask(socket, &Request::Groups(query), Duration::from_secs(60))? {
+        Reply::Groups(list) => Ok(list),
+        other => bail!("the daemon answered {other:?} in place of its groups"),
     }
 }
 

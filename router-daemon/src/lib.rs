@@ -7,6 +7,7 @@ pub mod config;
 pub mod control;
 pub mod daemon;
 pub mod flags;
+pub mod group_status;
 pub mod host;
 pub mod host_status;
 pub mod service;

@@ -58,6 +58,8 @@ pub struct LinkStatus {
     pub default_loop: Option<LoopStatus>,
     pub flows: FlowCounts,
     pub flow_table: FlowTable,
+    /// Only a link with groups, hosts or weights has them.
+    pub groups: Option<GroupCounts>,
     pub packets: u64,
     pub bytes: u64,
     pub stamped: u64,
@@ -110,6 +112,20 @@ pub struct NoWindowCounts {
     pub one_way: u64,
     pub protected: u64,
     pub overran: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct GroupCounts {
+    pub listed: u64,
+    pub hosts: u64,
+    /// Those that have lately had traffic, of any kind.
+    pub busy: u64,
+    /// What passed for addresses that no listed group has.
+    pub unlisted_bytes: u64,
+    pub unlisted_packets: u64,
+    /// The times that an address found no room as a host.
+    pub refused_hosts: u64,
 }
 
 /// In entries. Links may share a table, and a link that has none has a size of 0.

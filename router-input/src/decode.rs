@@ -7,10 +7,22 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 pub(crate) fn decode(bytes: &[u8]) -> String {
     // `decode` lets a byte-order mark overrule the guess.
     let (text, _, _) = guess(bytes).decode(bytes);
-    text.replace("\r\n", "\n").replace('\r', "\n")
+    if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text.into() }
 }
 
-/// TOML starts with an ASCII character, so a zero beside it means UTF-16.
+/// What the file is, if it is of a kind that people mistake for text.
+pub(crate) fn unreadable(bytes: &[u8]) -> Option<&'static str> {
+    match bytes {
+        [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => Some("in UTF-32"),
+        [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
+            Some("a spreadsheet or an archive")
+        }
+        [0x1f, 0x8b, ..] => Some("compressed"),
+        _ => None,
+    }
+}
+
+/// A file starts with an ASCII character, so a zero beside it means UTF-16.
 fn guess(bytes: &[u8]) -> &'static Encoding {
     match bytes {
         [1..=255, 0, ..] => UTF_16LE,

@@ -5,9 +5,11 @@
 mod choices;
 mod decode;
 mod document;
+mod error;
 mod value;
 
 pub use choices::{Hook, QueueSource};
-pub use document::{Document, Error, MAX_FILE_BYTES};
+pub use document::{Document, MAX_FILE_BYTES};
+pub use error::{Error, Faults};
 pub use toml::Spanned;
 pub use value::{Field, LawParams, Name, Scalar, Scalars, span_or};

@@ -108,7 +108,7 @@ impl Spelled for Name {
         } else if name.chars().count() > Self::MOST_CHARACTERS {
             "is too long: a name has at most 100 characters"
         } else if name.contains(char::REPLACEMENT_CHARACTER) {
-            "is in an unknown encoding: save the file as UTF-8"
+            "is in an unknown encoding, such as Shift JIS or Windows-1252: save the file as UTF-8"
         } else if name.contains(char::is_control) {
             "holds a control character: remove it"
         } else {

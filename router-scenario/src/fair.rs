@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use router_laws::fair::{Demand, Pricing, Resource, optimum};
+use router_laws::fair::{Demand, Member, Pricing, Resource, nested_optimum, optimum};
 use router_laws::link::{Combine, Controller, Family};
 use router_laws::source::{MarkEstimator, Source, Terms};
 use router_units::Rate;
@@ -97,7 +97,35 @@ impl<'a> FairShares<'a> {
             })
             .collect();
         let running = |(rate, count): (Rate, &f64)| if *count > 0.0 { rate } else { Rate::ZERO };
-        optimum(&resources, &demands).into_iter().zip(counts).map(running).collect()
+        let mut rates = optimum(&resources, &demands);
+        (0..resources.len()).for_each(|link| self.solve_tree(link, problem, time, &mut rates));
+        rates.into_iter().zip(counts).map(running).collect()
+    }
+
+    /// Replaces the rates of the flows of a link with groups, which cross no other.
+    fn solve_tree(&self, number: usize, problem: &Problem, time: Duration, rates: &mut [Rate]) {
+        let link = &self.scenario.links[number];
+        let (Some((tree, groups)), Some(law)) = (self.scenario.tree(number), link.at(time).1)
+        else {
+            return;
+        };
+        let target = Controller::new(law, problem.capacities[number], link.buffer).offer().target;
+        let (flows, members): (Vec<usize>, Vec<Member>) = (groups.into_iter().enumerate())
+            .filter_map(|(place, group)| {
+                let flow = &self.scenario.flows[place];
+                let (weight, peak_rate) =
+                    (flow.router_weight.unwrap_or(1.0), self.scenario.terms(flow).peak_rate);
+                Some((
+                    place,
+                    Member { group: group?, count: problem.counts[place], weight, peak_rate },
+                ))
+            })
+            .unzip();
+        let left = (target - problem.acknowledgements[number]).max(target * LEAST_LEFT);
+        flows
+            .into_iter()
+            .zip(nested_optimum(&tree, left, &members))
+            .for_each(|(flow, rate)| rates[flow] = rate);
     }
 }
 

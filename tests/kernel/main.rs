@@ -9,6 +9,7 @@ mod connections;
 mod failures;
 mod flows;
 mod framing;
+mod groups;
 mod hosts;
 mod interfaces;
 mod marking;

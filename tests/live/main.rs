@@ -6,6 +6,7 @@ mod agents;
 mod alone;
 mod capacity;
 mod framing;
+mod groups;
 mod hostile;
 mod laws;
 mod network;

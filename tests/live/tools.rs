@@ -192,7 +192,10 @@ fn tshark_decodes_the_record_in_tcp_and_udp() {
 #[test]
 fn top_draws_in_small_and_large_terminals_and_outlives_the_daemon() {
     let (line, folder) = (Line::new().unwrap(), TempDir::new().unwrap());
-    let mut daemon = Daemon::start(&line.router, FIXED).unwrap();
+    let config = "[[link]]\niface = 'out'\ncapacity = '1gbit'\nlaw = 'fixed'\nparams = { rate = '10mbit' }\n\
+        [[link]]\niface = 'in'\ndownload = '1gbit'\n[[link.group]]\nname = 'Mast'\n\
+        [[link.group]]\nname = 'Quay'\nparent = 'Mast'\ndownload = '7mbit'\n";
+    let mut daemon = Daemon::with_config(&line.router, config, "").unwrap();
     let tmux = || {
         let mut tmux = command("tmux");
         tmux.args(["-f", "/dev/null", "-S"]).arg(folder.path().join("tmux"));
@@ -227,6 +230,17 @@ fn top_draws_in_small_and_large_terminals_and_outlives_the_daemon() {
         ("-x 34 -y 5", &["10.0 Mbit/s", "q quit"]),
     ] {
         ask(&format!("resize-window {size}")).unwrap();
+        shows(texts);
+    }
+    ask("resize-window -x 120 -y 20").unwrap();
+    for (keys, texts) in [
+        ("g", &["Mast", "(other addresses)", "Round trip"][..]),
+        ("Right", &["  Quay", "7.00 Mbit/s"]),
+        ("Left", &["(other addresses)"]),
+        ("/ q u", &["\nQuay", "/qu"]),
+        ("Enter g", &["Interface", "g groups"]),
+    ] {
+        ask(&format!("send-keys {keys}")).unwrap();
         shows(texts);
     }
     daemon.process.stop(Signal::SIGTERM).unwrap();

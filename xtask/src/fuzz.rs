@@ -11,12 +11,14 @@ use crate::packages;
 use crate::process::{Run, cargo, target_dir, workspace};
 
 /// Each target, and the folder that its corpus starts from.
-const TARGETS: [(&str, Option<&str>); 5] = [
+const TARGETS: [(&str, Option<&str>); 7] = [
     ("packet", None),
     ("flows", None),
     ("feedback", None),
     ("configuration", Some("deploy")),
     ("scenario", Some("scenarios")),
+    ("subscribers", Some("deploy/provider")),
+    ("network", Some("deploy/provider")),
 ];
 const COVERAGE: &str = "-Cpasses=sancov-module -Cllvm-args=-sanitizer-coverage-level=4 \
     -Cllvm-args=-sanitizer-coverage-inline-8bit-counters -Cllvm-args=-sanitizer-coverage-pc-table \
@@ -27,7 +29,7 @@ pub(crate) struct Options {
     /// How long each target runs. They run side by side
     #[arg(long, default_value_t = 600)]
     seconds: u32,
-    /// packet, flows, feedback, configuration or scenario [default: all]
+    /// packet, flows, feedback, configuration, scenario, subscribers or network [default: all]
     #[arg(value_parser = TARGETS.map(|target| target.0))]
     targets: Vec<String>,
 }

@@ -4,6 +4,7 @@
 //! the flow's shortest round trip, plus a trim: a part of the *credit*, which is what the share has
 //! earned less what was acknowledged. The trim makes the rate exact whatever the true round trip.
 
+use super::due::Due;
 use super::{Flow, Micros};
 use crate::frame::forget;
 use crate::framing::Framing;
@@ -30,6 +31,7 @@ pub(super) struct Credit {
 /// What the link brings to one acknowledgement.
 pub(super) struct Terms<'a> {
     pub share: &'a Share,
+    pub due: &'a Due,
     /// What a full segment of the flow takes on the link.
     pub full_wire_bytes: u32,
     /// Random, and below [`CERTAIN`].
@@ -56,19 +58,19 @@ impl Flow {
     /// than the link can absorb beyond what the flow has shown that it sends, since a sender in slow
     /// start spends its window at twice the link's rate.
     #[inline(never)]
-    pub(super) fn most_window(&self, segment: &Segment, share: &Share) -> u32 {
+    pub(super) fn most_window(&self, segment: &Segment, terms: &Terms<'_>) -> u32 {
         // A window that grew with the link's own queue would keep it there.
-        let queue = share.queue_micros.get().min(self.round_trip.queueing_micros());
+        let queue = terms.share.queue_micros.get().min(self.round_trip.queueing_micros());
         // Until a loss is repaired, the window must hold what follows it as well.
         let round_trip =
             self.round_trip.micros().saturating_sub(queue) << u32::from(segment.has_sack());
-        let shown = self.pace.rate().over(round_trip) + share.growth_bytes.get();
-        share.rate().over(round_trip + round_trip / 8 + SLACK_MICROS).min(shown)
+        let shown = self.pace.rate().over(round_trip) + terms.due.growth_bytes;
+        terms.due.rate.over(round_trip + round_trip / 8 + SLACK_MICROS).min(shown)
     }
 
     #[inline(never)]
     pub(super) fn earned_window(&self, segment: &Segment, most: u32, terms: &Terms<'_>) -> u32 {
-        let ((payload, frame), rate) = (self.full_segment(segment, terms), terms.share.rate());
+        let ((payload, frame), rate) = (self.full_segment(segment, terms), terms.due.rate);
         let untrimmed = i64::from(rate.over(self.round_trip.shortest_micros()));
         let trimmed =
             untrimmed + (i64::from(self.credit.bytes.get().cast_signed()) >> TRIM_PART.ilog2());
@@ -79,14 +81,17 @@ impl Flow {
 
     /// Two segments keep acknowledgements coming. Where many flows of two segments would stand in the
     /// queue, some that have earned less get one. That is a rest, until the receiver's delayed
-    /// acknowledgement, and the longer the queue the more of them take it.
+    /// acknowledgement, and the longer the queue the more of them take it. A group has no queue, so
+    /// its flows rest whenever they owe as much as a rest earns.
     #[inline(never)]
     pub(super) fn least_window(&self, segment: &Segment, earned: u32, terms: &Terms<'_>) -> u32 {
         let queue = self.round_trip.queueing_micros().max(terms.share.queue_micros.get());
         let queue = queue.saturating_sub(terms.share.tolerated_micros.get());
         let chance = u64::from(queue) * u64::from(CERTAIN / (REST_MICROS / 2));
         let is_ahead = earned < 2 * self.handshake.segment_bytes();
-        if is_ahead && u64::from(terms.draw) < chance && segment.payload == 0 {
+        let debt = self.credit.bytes.get().cast_signed().saturating_neg().max(0).cast_unsigned();
+        let owes_rest = terms.due.is_members() && debt > terms.due.rate.over(REST_MICROS);
+        if is_ahead && (owes_rest || u64::from(terms.draw) < chance) && segment.payload == 0 {
             self.round_trip.abandon(segment);
             return self.handshake.segment_bytes();
         }
@@ -103,7 +108,7 @@ impl Flow {
         most: u32,
         terms: &Terms<'_>,
     ) -> u32 {
-        let ((payload, frame), rate) = (self.full_segment(segment, terms), terms.share.rate());
+        let ((payload, frame), rate) = (self.full_segment(segment, terms), terms.due.rate);
         let credit = i64::from(self.credit.bytes.get().cast_signed())
             + i64::from(rate.over(terms.now.lap(&self.credit.last_earned)))
             - (u64::from(newly) * frame / payload).cast_signed();
@@ -111,17 +116,25 @@ impl Flow {
         let least = 2 * self.handshake.segment_bytes();
         // Credit that could not widen the window lapses, and so does debt that could not narrow it.
         let highest = (TRIM_PART * (i64::from(most) - untrimmed)).max(least.into());
-        let reserve = TRIM_PART * untrimmed + i64::from(rate.over(REST_MICROS) + 2 * least);
+        // A receiver may answer a few rests at once, and a group has no queue to hold those segments.
+        let unrested = if terms.due.is_members() { terms.due.burst_bytes } else { 2 * least };
+        let reserve =
+            TRIM_PART * untrimmed + i64::from(rate.over(REST_MICROS)) + i64::from(unrested);
         let (highest, reserve) = (highest.min(i32::MAX.into()), reserve.min(i32::MAX.into()));
         self.credit.bytes.set(credit.min(highest).max(-reserve) as u32);
         if credit >= -reserve {
-            self.handshake.set_overdrawn(self.handshake.is_overdrawn() && credit < 0);
+            // A flow that rests is always a little in debt.
+            let usual = if terms.due.is_members() { rate.over(REST_MICROS) } else { 0 };
+            self.handshake
+                .set_overdrawn(self.handshake.is_overdrawn() && credit < -i64::from(usual));
             return 0;
         }
         // A large scale rounds the edge forward faster than acknowledgements catch up with it, and a
-        // receiver that acknowledges what it has not got opens its own window.
-        let is_out_of_hand =
-            self.window.open() > 2 * least || self.window.is_anticipated_by(segment);
+        // receiver that acknowledges what it has not got opens its own window. What else is left
+        // over waits in the link's queue, but a group has none.
+        let is_out_of_hand = self.window.open() > 2 * least
+            || self.window.is_anticipated_by(segment)
+            || terms.due.is_members();
         self.handshake.set_overdrawn(is_out_of_hand);
         if is_out_of_hand { 0 } else { (-reserve - credit) as u32 }
     }

@@ -7,8 +7,9 @@ use super::track::{Absent, Sighting};
 use super::{Key, Nanos, Table};
 use crate::datapath::{Link, count};
 use crate::frame::{Frame, forget};
+use crate::groups::NewHost;
 use crate::maps::{Traffic, mode};
-use crate::packet::{Ecn, Packet, Place, Segment};
+use crate::packet::{Packet, Place, Segment};
 use crate::require;
 
 impl Link<'_> {
@@ -21,13 +22,28 @@ impl Link<'_> {
         (frame, place): (Frame<'_>, Place),
         now: Nanos,
     ) -> Option<u16> {
-        let key = Key::answered_by(&Packet::headers_at(frame, place)?)?;
-        let mut seen = Sighting::new(key, Traffic::default().into(), Ecn::NotEct, now);
+        table.with_room(
+            #[inline(always)]
+            |seen| self.answer_in(table, (frame, place), seen, now),
+        )
+    }
+
+    #[inline(always)]
+    fn answer_in(
+        &mut self,
+        table: &impl Table,
+        (frame, place): (Frame<'_>, Place),
+        seen: &mut Sighting,
+        now: Nanos,
+    ) -> Option<u16> {
+        let packet = Packet::headers_at(frame, place)?;
+        let (key, size) = (Key::answered_by(&packet)?, Traffic::default().into());
+        *seen = Sighting::new(key, &packet, size, &self.state.share, now);
         seen.segment.read(frame, place, 0);
         let (header, uncounted) =
             (seen.segment.fixed_header_bytes, self.state.format.uncounted_bytes(frame));
         seen.segment.fixed_header_bytes = forget(header.wrapping_sub(uncounted).into()) as u16;
-        let window = self.window_for(table, &seen);
+        let window = self.window_for(table, seen);
         (window < seen.segment.window).then(|| {
             count(&mut self.counters.windowed, 1);
             window
@@ -52,13 +68,17 @@ impl Link<'_> {
     }
 
     #[inline(never)]
-    fn window_for(&mut self, table: &impl Table, seen: &Sighting) -> u16 {
-        let (segment, mode, now) = (&seen.segment, self.state.mode.get(), seen.now.micros());
-        let opens = segment.has(Segment::SYN) && !segment.has(Segment::ACK);
+    fn window_for(&mut self, table: &impl Table, seen: &mut Sighting) -> u16 {
+        let opens = seen.segment.has(Segment::SYN) && !seen.segment.has(Segment::ACK);
         let absent = if opens { Absent::Claim } else { Absent::Leave };
         let Some(entry) = self.entry(table, seen, absent) else {
-            return segment.window;
+            return seen.segment.window;
         };
+        match absent {
+            Absent::Claim => seen.classify(table, Some(entry), NewHost::Ignore),
+            Absent::Leave => seen.recall(table, entry),
+        }
+        let (segment, mode, now) = (&seen.segment, self.state.mode.get(), seen.now.micros());
         let (flow, is_lowering) = (entry.flow, mode & mode::LOWER_WINDOWS != 0);
         if segment.has(Segment::SYN) {
             let syn = flow.on_syn(segment, End::Receiver, now);
@@ -70,7 +90,7 @@ impl Link<'_> {
                 return segment.window;
             }
             // A host agent starts at its full rate, and needs all of its first window.
-            let limit = (is_lowering && !segment.has_record()).then_some(&self.state.share);
+            let limit = (is_lowering && !segment.has_record()).then_some(&seen.due);
             return flow.first_window(segment, limit);
         }
         flow.handshake.hear_receiver();
@@ -95,9 +115,13 @@ impl Link<'_> {
         } else if flow.is_bypassed(segment) {
             flow.handshake.note_overrun();
         } else {
-            self.refresh(entry, seen, Standing::Established);
+            // Later refreshes are left to the data, which looks up the flow's group with each.
+            if !entry.is_established() {
+                self.refresh(entry, seen, Standing::Established);
+            }
             let terms = Terms {
                 share: &self.state.share,
+                due: &seen.due,
                 full_wire_bytes: flow.full_wire_bytes(segment, self.state.format.framing()),
                 draw: self.random(),
                 now: seen.now.micros(),

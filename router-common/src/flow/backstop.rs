@@ -1,9 +1,10 @@
 //! Marks and drops for one flow, from a virtual queue of its own that drains at its share.
 //!
-//! A flow below [`Share::policed_rate`] has no such queue, so nothing here can touch it. One above is
+//! A flow below its policed rate has no such queue, so nothing here can touch it. One above is
 //! first warned, and then has its excess refused. If it still does not slow down, it loses its burst.
 
-use super::{ByteRate, Micros};
+use super::Micros;
+use super::track::Sighting;
 use crate::maps::Share;
 use crate::packet::Ecn;
 use crate::shared::Shared;
@@ -12,6 +13,8 @@ use crate::shared::Shared;
 const TOLERATED_MICROS: u32 = 5000;
 /// Senders pace in pairs of frames.
 const TOLERATED_BYTES: u32 = 2 * 1514;
+/// What a slow flow is due during two of QUIC's timeouts.
+const TIMEOUT_BYTES: u32 = 16 * 1514;
 /// The time that a sender on a long path needs to answer a loss.
 const ANSWER_MICROS: u32 = 400_000;
 /// For this long a refusal is remembered.
@@ -52,16 +55,19 @@ impl Backstop {
     }
 
     #[inline(never)]
-    pub(super) fn judge(&self, share: &Share, bytes: u32, ecn: Ecn, now: Micros) -> Judgement {
-        let (rate, burst) = (ByteRate(share.policed_rate.get()), share.burst_bytes.get());
+    pub(super) fn judge(&self, share: &Share, seen: &Sighting, now: Micros) -> Judgement {
+        let (due, bytes) = (&seen.due, seen.bytes);
+        let (rate, burst) = (due.policed_rate(share), due.burst_bytes);
         let drained = rate.over(now.since(&self.last_packet));
         let tolerated = rate.over(TOLERATED_MICROS) + TOLERATED_BYTES;
         let (finding, since_look) = (self.finding.get(), now.since(&self.last_look));
-        let offered = finding.saturating_sub(DEAF).saturating_sub(share.rate().over(since_look));
+        let offered = finding.saturating_sub(DEAF).saturating_sub(due.rate.over(since_look));
         if offered != 0 {
-            let most = share.rate().over(ANSWER_MICROS).max(burst);
+            let most = due.rate.over(ANSWER_MICROS).max(burst);
             self.look(DEAF | offered.saturating_add(bytes).min(most), now);
-            return self.police(bytes, drained, 2 * tolerated, now);
+            // In a group nothing queues, so a sender that has lost its few packets waits for a timeout.
+            let saved = if due.is_members() { TIMEOUT_BYTES } else { 0 };
+            return self.police(seen, drained, 2 * tolerated + saved, now);
         }
         let was_refused = finding == REFUSED && since_look < MEMORY_MICROS;
         let backlog = self.backlog.get().saturating_sub(drained);
@@ -77,7 +83,7 @@ impl Backstop {
         self.hold(backlog.saturating_add(bytes), now);
         let is_short = backlog <= tolerated;
         // ECT(1) promises a sender that wants every packet of a queue marked (RFC 9331).
-        if ecn == Ecn::Ect1 && !is_short {
+        if seen.ecn == Ecn::Ect1 && !is_short {
             return Judgement::Warn;
         }
         // One loss in good time costs a sender far less than a run of refusals.
@@ -95,7 +101,8 @@ impl Backstop {
     /// For a flow that ignores loss. It would save up and spend a whole burst again and again, and
     /// each would stand in the link's queue.
     #[inline(always)]
-    fn police(&self, bytes: u32, drained: u32, most: u32, now: Micros) -> Judgement {
+    fn police(&self, seen: &Sighting, drained: u32, most: u32, now: Micros) -> Judgement {
+        let bytes = seen.bytes;
         let backlog = self.backlog.get().saturating_add(bytes);
         // A batch cannot be cut, so one that is larger than the most must be saved up for.
         let is_saved_for = drained >= backlog;
@@ -104,7 +111,9 @@ impl Backstop {
             return Judgement::Refuse;
         }
         self.hold(backlog, now);
-        Judgement::Within
+        // On a short path a sender that does answer outgrows its warnings too. Marks spare it the loss.
+        let is_markable = seen.ecn != Ecn::NotEct && backlog > most / 2;
+        if is_markable { Judgement::Warn } else { Judgement::Within }
     }
 
     #[inline(always)]

@@ -2,6 +2,7 @@
 
 use core::net::{IpAddr, Ipv6Addr};
 
+use crate::groups::Address;
 use crate::packet::Packet;
 
 /// The source in two words, the destination in two, and the protocol above both ports.
@@ -9,12 +10,16 @@ use crate::packet::Packet;
 pub struct Key(pub(super) [u64; 5]);
 
 impl Key {
+    pub(crate) const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
+    /// Those of the last word that are in use.
+    pub(super) const LAST_BITS: u32 = 40;
+
     pub fn source(&self) -> (IpAddr, u16) {
-        (address(self.0[0], self.0[1]), (self.0[4] >> 16) as u16)
+        (address(self.0[0], self.0[1]), self.ports()[0])
     }
 
     pub fn destination(&self) -> (IpAddr, u16) {
-        (address(self.0[2], self.0[3]), self.0[4] as u16)
+        (address(self.0[2], self.0[3]), self.ports()[1])
     }
 
     #[inline(always)]
@@ -22,8 +27,20 @@ impl Key {
         (self.0[4] >> 32) as u8
     }
 
+    /// The source and the destination.
     #[inline(always)]
-    pub(super) fn of(packet: &Packet<'_>) -> Option<Self> {
+    pub(crate) fn addresses(&self) -> [&Address; 2] {
+        let (addresses, _) = self.0.as_chunks();
+        [&addresses[0], &addresses[1]]
+    }
+
+    #[inline(always)]
+    pub(crate) fn ports(&self) -> [u16; 2] {
+        [(self.0[4] >> 16) as u16, self.0[4] as u16]
+    }
+
+    #[inline(always)]
+    pub(crate) fn of(packet: &Packet<'_>) -> Option<Self> {
         let ([source, destination], ports) = (packet.addresses()?, packet.ports());
         Some(Self::new(source, destination, packet.protocol, ports))
     }
@@ -38,10 +55,9 @@ impl Key {
     /// `seed` is secret, so that nobody can aim flows at one bucket.
     #[inline(always)]
     pub(super) fn hash(&self, seed: u64) -> u64 {
-        const GOLDEN_RATIO: u64 = 0x9e37_79b9_7f4a_7c15;
         let mix = |hash: u64, factor: u64| (hash ^ (hash >> 32)).wrapping_mul(factor);
         let hash = (0..5).fold(seed, |hash, word| mix(hash ^ self.0[word], seed));
-        let hash = mix(hash, GOLDEN_RATIO);
+        let hash = mix(hash, Self::GOLDEN_RATIO);
         hash ^ (hash >> 32)
     }
 

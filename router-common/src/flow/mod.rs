@@ -7,6 +7,7 @@
 mod allowance;
 mod answer;
 mod backstop;
+mod due;
 mod handshake;
 mod key;
 mod pace;
@@ -22,13 +23,16 @@ pub use self::key::Key;
 use self::pace::Pace;
 use self::round_trip::RoundTrip;
 pub use self::table::{BUCKET_SIZE, Bucket, Label, SHARED_ENTRIES, Slices, Table, entries_for};
+pub use self::track::Sighting;
 use self::window::Window;
+use crate::groups::Membership;
 use crate::shared::Shared;
 
 /// One entry of the table. All zeros is a flow of which nothing is known.
 #[derive(Debug, Default)]
 #[repr(C, align(64))]
 pub struct Flow {
+    /// Its [`Membership`] stands above the last word.
     key: [Shared<u64>; 5],
     backstop: Backstop,
     pace: Pace,
@@ -59,7 +63,7 @@ pub enum Told {
 }
 
 /// The time since the machine started.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(transparent)]
 pub struct Nanos(pub u64);
 
@@ -69,13 +73,18 @@ pub struct Nanos(pub u64);
 struct Micros(u32);
 
 /// Bytes a microsecond, with 16 bits of fraction.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(transparent)]
 pub struct ByteRate(pub u64);
 
 impl Flow {
     pub fn key(&self) -> Key {
-        Key(self.key.each_ref().map(Shared::<u64>::get))
+        Key(core::array::from_fn(|word| self.key_word(word)))
+    }
+
+    #[inline(always)]
+    pub fn membership(&self) -> Membership {
+        Membership((self.key[4].get() >> Key::LAST_BITS) as u32)
     }
 
     /// What it lately got through, in kbit/s.
@@ -95,7 +104,18 @@ impl Flow {
 
     #[inline(always)]
     fn has_key(&self, key: &Key) -> bool {
-        (0..5).fold(0, |difference, word| difference | self.key[word].get() ^ key.0[word]) == 0
+        (0..5).fold(0, |difference, word| difference | self.key_word(word) ^ key.0[word]) == 0
+    }
+
+    #[inline(always)]
+    fn key_word(&self, word: usize) -> u64 {
+        self.key[word].get() & if word == 4 { (1 << Key::LAST_BITS) - 1 } else { u64::MAX }
+    }
+
+    /// `key` is its own.
+    #[inline(always)]
+    fn join(&self, key: &Key, membership: Membership) {
+        self.key[4].set(key.0[4] | u64::from(membership.0) << Key::LAST_BITS);
     }
 
     /// Whatever is left as it was, a handshake sets before it is read.
@@ -155,6 +175,10 @@ impl ByteRate {
 
     pub fn from_bps(bps: f64) -> Self {
         Self((bps.min(1e13) / 8e6 * 65_536.0) as u64 + 1)
+    }
+
+    pub fn bps(self) -> f64 {
+        self.0 as f64 / 65_536.0 * 8e6
     }
 
     /// The bytes that pass in so many microseconds.

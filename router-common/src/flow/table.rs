@@ -3,8 +3,9 @@
 //! A flow may live in either of two buckets. A bucket is one cache line of [`Label`]s, which say
 //! enough about their entries to choose among them without reading any.
 
-use super::{Flow, Key, Nanos, Told};
+use super::{Flow, Key, Nanos, Sighting, Told};
 use crate::frame::forget;
+use crate::groups::Directory;
 use crate::shared::Shared;
 
 pub const BUCKET_SIZE: u32 = 8;
@@ -12,10 +13,16 @@ pub const BUCKET_SIZE: u32 = 8;
 pub const SHARED_ENTRIES: u32 = 256;
 
 /// The two arrays, wherever they are.
-pub trait Table {
+pub trait Table: Directory {
     fn bucket_count(&self) -> u32;
     fn bucket(&self, number: u32) -> Option<&Bucket>;
     fn flow(&self, number: u32) -> Option<&Flow>;
+
+    /// Lends room for one packet's sighting. A program's stack is too small for it.
+    #[inline(always)]
+    fn with_room<T>(&self, using: impl FnOnce(&mut Sighting) -> Option<T>) -> Option<T> {
+        using(&mut Sighting::default())
+    }
 }
 
 /// A table in ordinary memory.
@@ -63,6 +70,8 @@ pub fn entries_for(flows: u32) -> (u32, u32) {
     let buckets = (flows + flows / 4).div_ceil(BUCKET_SIZE).max(1);
     (buckets, SHARED_ENTRIES + buckets * BUCKET_SIZE)
 }
+
+impl Directory for Slices<'_> {}
 
 impl Table for Slices<'_> {
     fn bucket_count(&self) -> u32 {
@@ -231,6 +240,18 @@ impl<'a> Entry<'a> {
     fn at(table: &'a impl Table, number: u32) -> Option<Self> {
         let label = &table.bucket(number / BUCKET_SIZE)?.0[(number % BUCKET_SIZE) as usize];
         Some(Self { flow: table.flow(SHARED_ENTRIES + number)?, label })
+    }
+
+    #[inline(always)]
+    pub(super) fn is_established(self) -> bool {
+        Label(self.label.get()).is_established()
+    }
+
+    /// Whether it is established, and was refreshed a moment ago.
+    #[inline(always)]
+    pub(super) fn is_fresh(self, now: Nanos) -> bool {
+        let label = Label(self.label.get());
+        label.is_established() && label.age(now) < Label::REFRESH
     }
 
     /// Notes that the flow was seen, and whether it has earned its entry.

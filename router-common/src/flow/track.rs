@@ -1,13 +1,15 @@
 //! What a link does with a flow's entry when one of its packets crosses.
 
 use super::backstop::Judgement;
+use super::due::Due;
 use super::handshake::{End, Syn};
 use super::table::{Entry, Search, Standing};
 use super::{Flow, Key, Micros, Nanos, Table, Told};
 use crate::datapath::{Link, Verdict, count};
 use crate::frame::{Frame, forget};
 use crate::framing::Size;
-use crate::maps::{Rationed, calmness, mode};
+use crate::groups::NewHost;
+use crate::maps::{Rationed, Share, Traffic, calmness, mode};
 use crate::packet::{Ecn, Packet, Place, Segment, TCP};
 use crate::record::WireRtt;
 
@@ -15,16 +17,24 @@ use crate::record::WireRtt;
 const MOST_ACKNOWLEDGEMENT_BYTES: u32 = 160;
 
 /// All that the table needs to know of a packet.
-pub(super) struct Sighting {
-    key: Key,
+#[derive(Default)]
+pub struct Sighting {
+    pub(super) key: Key,
     /// All zeros unless it is TCP.
-    pub segment: Segment,
-    pub now: Nanos,
+    pub(super) segment: Segment,
+    pub(super) now: Nanos,
+    pub(super) due: Due,
     /// With the link's framing, and without.
-    bytes: u32,
+    pub(super) bytes: u32,
     frame_bytes: u32,
-    packets: u32,
-    ecn: Ecn,
+    pub(super) packets: u32,
+    /// Its flow's, once that is measured.
+    pub(super) kilobits: u32,
+    pub(super) round_trip_micros: u32,
+    pub(super) ecn: Ecn,
+    pub(super) dscp: u8,
+    /// Whether no share governs it.
+    pub(super) is_rationed: bool,
 }
 
 impl Link<'_> {
@@ -37,22 +47,51 @@ impl Link<'_> {
         size: Size,
         now: Nanos,
     ) -> Verdict {
-        let Some(packet) = Packet::headers_at(frame, place) else {
-            return Verdict::Pass;
-        };
-        let Some(key) = Key::of(&packet) else {
-            return Verdict::Pass;
-        };
-        let (mut seen, size) = (Sighting::new(key, size, packet.ecn(), now), size.wire);
-        // Only the first of a batch's headers is in the buffer.
-        let repeated =
-            seen.packets.saturating_sub(1).wrapping_mul(place.payload_offset(frame).into());
-        seen.segment.read(frame, place, seen.frame_bytes.saturating_sub(repeated));
-        if place.is_stamped() {
-            self.note_stamped(table, &seen);
-            return Verdict::Pass;
+        let verdict = table.with_room(
+            #[inline(always)]
+            |seen| {
+                let packet = Packet::headers_at(frame, place)?;
+                *seen = Sighting::new(Key::of(&packet)?, &packet, size, &self.state.share, now);
+                // Only the first of a batch's headers is in the buffer.
+                let repeated =
+                    seen.packets.saturating_sub(1).wrapping_mul(place.payload_offset(frame).into());
+                seen.segment.read(frame, place, seen.frame_bytes.saturating_sub(repeated));
+                if place.is_stamped() {
+                    self.note_stamped(table, seen);
+                    return None;
+                }
+                Some(self.decide(table, (&packet, size.wire), seen))
+            },
+        );
+        verdict.unwrap_or(Verdict::Pass)
+    }
+
+    #[inline(always)]
+    fn decide(
+        &mut self,
+        table: &impl Table,
+        packet: (&Packet<'_>, Traffic),
+        seen: &mut Sighting,
+    ) -> Verdict {
+        let mut judgement = forget(self.judge(table, seen) as u32);
+        if table.policy().is_some() {
+            judgement = forget(judgement.max(forget(self.limit(table, seen) as u32)));
         }
-        let judgement = forget(self.judge(table, &seen) as u32);
+        let verdict = self.enforce(table, packet, seen, judgement);
+        if table.policy().is_some() {
+            seen.charge(table, verdict == Verdict::Drop);
+        }
+        verdict
+    }
+
+    #[inline(always)]
+    fn enforce(
+        &mut self,
+        table: &impl Table,
+        (packet, size): (&Packet<'_>, Traffic),
+        seen: &Sighting,
+        judgement: u32,
+    ) -> Verdict {
         if judgement == Judgement::Within as u32 {
             return Verdict::Pass;
         }
@@ -62,31 +101,43 @@ impl Link<'_> {
             count(&mut self.counters.excess_bytes, size.bytes);
         }
         if may_drop && (is_refused || seen.ecn == Ecn::NotEct) {
-            let verdict = self.drop_unless_control(&packet, size);
+            let verdict = match seen.spares_control(table) {
+                true => self.drop_unless_control(packet, size),
+                false => Verdict::Drop,
+            };
             if verdict == Verdict::Drop {
                 self.counters.plain_dropped.add(size);
             }
             return verdict;
         }
-        if seen.ecn == Ecn::NotEct { Verdict::Pass } else { self.mark(&packet, size) }
+        if seen.ecn == Ecn::NotEct { Verdict::Pass } else { self.mark(packet, size) }
     }
 
     #[inline(never)]
-    fn judge(&mut self, table: &impl Table, seen: &Sighting) -> Judgement {
-        let (segment, search) = (&seen.segment, self.search(table, &seen.key));
+    fn judge(&mut self, table: &impl Table, seen: &mut Sighting) -> Judgement {
+        let (is_syn, search) = (seen.segment.has(Segment::SYN), self.search(table, &seen.key));
         let (entry, is_new) = match search.find(table, &seen.key) {
             Ok(None) => (search.claim(table, &seen.key, seen.now), true),
             found => (found.unwrap_or(None), false),
         };
+        // Looking again with each refresh follows a reload, a new host and a change of DSCP.
+        match entry {
+            Some(entry) if entry.is_fresh(seen.now) => seen.recall(table, entry),
+            _ => seen.classify(
+                table,
+                entry,
+                if is_new { NewHost::Ignore } else { NewHost::Announce },
+            ),
+        }
         let Some(entry) = entry else {
             count(&mut self.counters.untracked, seen.packets.into());
             return match search.shared(table) {
-                Some(flow) if !segment.has(Segment::SYN) => self.hold(flow, seen),
+                Some(flow) if !is_syn => self.hold(flow, seen),
                 _ => self.ration(Rationed::Openings, seen),
             };
         };
-        if segment.has(Segment::SYN) {
-            let syn = entry.flow.on_syn(segment, End::Sender, seen.now.micros());
+        if is_syn {
+            let syn = entry.flow.on_syn(&seen.segment, End::Sender, seen.now.micros());
             self.refresh(entry, seen, Standing::Passing);
             // Whoever tries again is no flood of forged addresses.
             return match syn {
@@ -101,10 +152,10 @@ impl Link<'_> {
     }
 
     #[inline(always)]
-    fn judge_known(&mut self, entry: Entry<'_>, seen: &Sighting) -> Judgement {
+    fn judge_known(&mut self, entry: Entry<'_>, seen: &mut Sighting) -> Judgement {
         let (flow, segment, now) = (entry.flow, &seen.segment, seen.now.micros());
-        let (share, is_followed) = (&self.state.share, flow.handshake.is_complete());
-        let used = if is_followed { flow.on_data(segment, seen.packets, share, now) } else { 0 };
+        let (rate, is_followed) = (seen.due.rate, flow.handshake.is_complete());
+        let used = if is_followed { flow.on_data(segment, seen.packets, rate, now) } else { 0 };
         // New data shows that an earlier end was forged.
         if used != 0 || segment.has(Segment::FIN | Segment::RST) {
             flow.handshake.set_ended(segment.has(Segment::FIN | Segment::RST));
@@ -116,34 +167,38 @@ impl Link<'_> {
             && (is_followed || !is_lowering)
         {
             let is_above_share =
-                u64::from(flow.pace.add(seen.bytes, 0, now)) > share.rate().kilobits_per_second();
+                u64::from(flow.pace.add(seen.bytes, 0, now)) > rate.kilobits_per_second();
             let judgement = self.ration(Rationed::Acknowledgements, seen);
+            seen.is_rationed = is_above_share;
             return if is_above_share { judgement } else { Judgement::Within };
         }
         // A window counts only new data, so it cannot hold repeats, or packets that are mostly headers.
         if !is_lowering || flow.needs_backstop() || used < seen.frame_bytes - seen.frame_bytes / 4 {
             return self.hold(flow, seen);
         }
-        self.measure(flow, seen.bytes, now);
+        self.measure(flow, seen, now);
         Judgement::Within
     }
 
     /// The backstop's judgement.
     #[inline(never)]
-    fn hold(&mut self, flow: &Flow, seen: &Sighting) -> Judgement {
+    fn hold(&mut self, flow: &Flow, seen: &mut Sighting) -> Judgement {
         let now = seen.now.micros();
-        let judgement = flow.backstop.judge(&self.state.share, seen.bytes, seen.ecn, now);
+        let judgement = flow.backstop.judge(&self.state.share, seen, now);
         if judgement != Judgement::Refuse {
-            self.measure(flow, seen.bytes, now);
+            self.measure(flow, seen, now);
         }
         judgement
     }
 
     /// Tells the law of the flow's round trip and rate.
     #[inline(never)]
-    fn measure(&mut self, flow: &Flow, bytes: u32, now: Micros) {
+    fn measure(&mut self, flow: &Flow, seen: &mut Sighting, now: Micros) {
+        let bytes = seen.bytes;
         let round_trip = if flow.handshake.is_complete() { flow.round_trip.micros() } else { 0 };
-        let (pace, epoch) = (flow.pace.add(bytes, round_trip, now).into(), self.state.epoch.get());
+        (seen.kilobits, seen.round_trip_micros) =
+            (flow.pace.add(bytes, round_trip, now), round_trip);
+        let (pace, epoch) = (seen.kilobits.into(), self.state.epoch.get());
         let [then, fastest] = self.counters.fastest_flow;
         self.counters.fastest_flow = [epoch, if then == epoch { fastest.max(pace) } else { pace }];
         if round_trip != 0 {
@@ -155,7 +210,8 @@ impl Link<'_> {
     }
 
     #[inline(always)]
-    fn ration(&mut self, class: Rationed, seen: &Sighting) -> Judgement {
+    fn ration(&mut self, class: Rationed, seen: &mut Sighting) -> Judgement {
+        seen.is_rationed = true;
         if self.is_beyond_ration(class, seen.bytes.into()) {
             Judgement::Refuse
         } else {
@@ -225,9 +281,26 @@ pub(super) enum Absent {
 
 impl Sighting {
     #[inline(always)]
-    pub(super) fn new(key: Key, size: Size, ecn: Ecn, now: Nanos) -> Self {
-        let (bytes, packets) = (size.wire.bytes as u32, size.wire.packets as u32);
-        let frame_bytes = size.frame_bytes as u32;
-        Self { key, segment: Segment::default(), now, bytes, frame_bytes, packets, ecn }
+    pub(super) fn new(
+        key: Key,
+        packet: &Packet<'_>,
+        size: Size,
+        share: &Share,
+        now: Nanos,
+    ) -> Self {
+        Self {
+            key,
+            segment: Segment::default(),
+            now,
+            due: Due::of_link(share),
+            bytes: size.wire.bytes as u32,
+            frame_bytes: size.frame_bytes as u32,
+            packets: size.wire.packets as u32,
+            kilobits: 0,
+            round_trip_micros: 0,
+            ecn: packet.ecn(),
+            dscp: packet.dscp(),
+            is_rationed: false,
+        }
     }
 }

@@ -5,9 +5,9 @@
 //! acknowledged, and room that was given too early comes back as a burst.
 
 use super::allowance::Terms;
+use super::due::Due;
 use super::round_trip::{Activity, Sender};
 use super::{ByteRate, Flow, Micros, lead};
-use crate::maps::Share;
 use crate::packet::Segment;
 use crate::shared::Shared;
 
@@ -117,7 +117,7 @@ impl Flow {
         &self,
         segment: &Segment,
         packets: u32,
-        share: &Share,
+        rate: ByteRate,
         now: Micros,
     ) -> u32 {
         let advance = lead(segment.end(), self.window.sent.get());
@@ -125,7 +125,7 @@ impl Flow {
         if segment.payload != 0 && advance <= 0 {
             self.round_trip.cancel();
         }
-        self.round_trip.on_data(segment, self.activity(share.rate()), self.credit.idle(now), now);
+        self.round_trip.on_data(segment, self.activity(rate), self.credit.idle(now), now);
         if segment.payload == 0 || advance <= 0 {
             return 0;
         }
@@ -139,14 +139,14 @@ impl Flow {
         advance.cast_unsigned()
     }
 
-    /// The window for a SYN from the receiver, which is never scaled. `limit` is the link's share, if
+    /// The window for a SYN from the receiver, which is never scaled. `limit` is the flow's share, if
     /// the window may be lowered.
     #[inline(never)]
-    pub(super) fn first_window(&self, segment: &Segment, limit: Option<&Share>) -> u16 {
+    pub(super) fn first_window(&self, segment: &Segment, limit: Option<&Due>) -> u16 {
         let start = if self.handshake.is_complete() { self.window.acknowledged.get() } else { 0 };
         let (open, most) = (lead(self.window.edge.get(), start), self.handshake.segment_bytes());
-        let wanted = limit.map_or(u32::MAX, |share| {
-            share.rate().over(ASSUMED_ROUND_TRIP_MICROS).min(INITIAL_SEGMENTS * most).max(2 * most)
+        let wanted = limit.map_or(u32::MAX, |due| {
+            due.rate.over(ASSUMED_ROUND_TRIP_MICROS).min(INITIAL_SEGMENTS * most).max(2 * most)
         });
         let window = wanted.max(open.max(0).cast_unsigned()).min(segment.window.into());
         self.window.move_edge_to(start.wrapping_add(window));
@@ -177,11 +177,11 @@ impl Flow {
     /// The window for an acknowledgement: no more than its own, and reaching at least the old edge.
     #[inline(never)]
     pub(super) fn lower_window(&self, segment: &Segment, terms: &Terms<'_>) -> Grant {
-        let (window, rate, now) = (&self.window, terms.share.rate(), terms.now);
+        let (window, rate, now) = (&self.window, terms.due.rate, terms.now);
         self.round_trip.on_acknowledgement(segment, self.activity(rate), now);
         let newly = window.news_in(segment);
         window.acknowledged.set(window.acknowledged.get().wrapping_add(newly));
-        let most = self.most_window(segment, terms.share);
+        let most = self.most_window(segment, terms);
         let forgiven = self.settle_credit(segment, newly, most, terms);
 
         let (edge, scale) = (window.edge.get(), self.handshake.scale());

@@ -9,7 +9,7 @@ impl Packet<'_> {
     /// Frames that are not IP, such as ARP, LACP, LLDP and IS-IS, never come this far.
     #[inline(always)]
     pub fn is_network_control(&self) -> bool {
-        let dscp = self.traffic_class() >> 2;
+        let dscp = self.dscp();
         if dscp == NETWORK_CONTROL_DSCP[0] || dscp == NETWORK_CONTROL_DSCP[1] {
             return true;
         }

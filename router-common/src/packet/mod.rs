@@ -54,9 +54,10 @@ pub enum Unparsed {
 }
 
 /// The two ECN bits (RFC 3168).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(u8)]
 pub enum Ecn {
+    #[default]
     NotEct = 0,
     Ect1 = 1,
     Ect0 = 2,
@@ -114,6 +115,11 @@ impl<'a> Packet<'a> {
             2 => Ecn::Ect0,
             _ => Ecn::Ce,
         }
+    }
+
+    #[inline(always)]
+    pub(crate) fn dscp(&self) -> u8 {
+        self.traffic_class() >> 2
     }
 
     /// Sets CE, and returns by how much that raises the one's-complement sum of the whole packet.

@@ -62,7 +62,7 @@ impl Router {
         let share = &self.state.share;
         share.rate.set(ByteRate::from_bps(bps).0);
         share.burst_bytes.set((bps / 8.0 * 0.1) as u32 + 16 * 1514);
-        share.policed_rate.set(share.rate.get());
+        share.policed_part.set(1 << router_common::maps::PART_BITS);
         share.patience_micros.set(400_000);
         share.growth_bytes.set(300_000);
         share.tolerated_micros.set(2000);

@@ -4,10 +4,11 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::Args;
-use router_daemon::config::{self, Capacity, Config, LinkConfig, Trust};
-use router_input::Document;
-use router_units::RateRange;
+use router_daemon::config::{self, Capacity, Config, LinkConfig, Members, SubscriberFiles, Trust};
+use router_groups::{Builder, Group, Kind, Roster, Way};
+use router_input::{Document, Faults};
 use router_units::text::Spelled;
+use router_units::{Rate, RateRange};
 use serde_json::{Value, json};
 
 use super::{print, print_json};
@@ -15,24 +16,90 @@ use super::{print, print_json};
 #[derive(Args)]
 pub(crate) struct Options {
     /// The configuration file. Its interfaces need not exist here
-    file: PathBuf,
+    #[arg(required_unless_present = "subscribers")]
+    file: Option<PathBuf>,
+    /// Subscribers, in the format of LibreQoS's ShapedDevices.csv
+    #[arg(long, value_name = "FILE.csv")]
+    subscribers: Option<PathBuf>,
+    /// Their sites, in the format of LibreQoS's network.json
+    #[arg(long, value_name = "FILE.json", requires = "subscribers")]
+    network: Option<PathBuf>,
     /// Print JSON
     #[arg(long)]
     json: bool,
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
-    let Config { links, max_flows } = config::parse(&Document::read(&options.file)?)?;
+    let mut faults = Faults::default();
+    let read = |path: &PathBuf| config::parse(&Document::read(path)?);
+    let config: Option<Config> =
+        faults.keep_all(options.file.as_ref().map(read).transpose()).flatten();
+    let files = SubscriberFiles {
+        subscribers: options.subscribers.clone(),
+        network: options.network.clone(),
+    };
+    let own = faults.keep_all(files.read(Builder::default())).unwrap_or_default();
+    faults.finish()?;
+    let links = config.as_ref().map_or(&[][..], |config| &config.links);
+    let rosters: Vec<&Roster> = config.iter().flat_map(Config::rosters).chain([&own]).collect();
+    let warnings: Vec<&String> = rosters.iter().flat_map(|roster| &roster.warnings).collect();
+    warnings.iter().for_each(|warning| log::warn!("{warning}"));
     links.iter().for_each(LinkConfig::log_warnings);
-    match options.json {
-        true => print_json(
-            &json!({ "max_flows": max_flows, "links": links.iter().map(as_json).collect::<Vec<_>>() }),
-        ),
-        false => {
-            let tables: Vec<String> = links.iter().map(as_toml).collect();
-            print(format!("max_flows = {max_flows}\n\n{}", tables.join("\n")))
-        }
+    if options.json {
+        let groups = rosters
+            .iter()
+            .flat_map(|roster| roster.listed().iter().map(|group| group_as_json(roster, group)));
+        return print_json(&json!({
+            "max_flows": config.as_ref().map(|config| config.max_flows),
+            "links": links.iter().map(as_json).collect::<Vec<_>>(),
+            "groups": groups.collect::<Vec<_>>(),
+            "warnings": warnings,
+        }));
     }
+    if let Some(Config { max_flows, .. }) = &config {
+        let tables: Vec<String> = links.iter().map(as_toml).collect();
+        print(format!("max_flows = {max_flows}\n\n{}", tables.join("\n")))?;
+    }
+    rosters
+        .into_iter()
+        .filter(|roster| !roster.groups.is_empty())
+        .try_for_each(|roster| print(summary(roster)))
+}
+
+/// A comment, so that what `check` prints stays a valid file.
+fn summary(roster: &Roster) -> String {
+    let of_kind = |kind| roster.groups.iter().filter(|group| group.kind == kind).count();
+    let prefixes: usize = roster.listed().iter().map(|group| group.prefixes.len()).sum();
+    let (subscribers, others) = (of_kind(Kind::Circuit), of_kind(Kind::Node));
+    format!(
+        "# {subscribers} subscribers and {others} other groups, with {prefixes} prefixes. --json lists them.\n"
+    )
+}
+
+fn group_as_json(roster: &Roster, group: &Group) -> Value {
+    let ([download, upload], bps) =
+        (Way::BOTH.map(|way| group.plan(way)), |rate: Rate| rate.bps() as u64);
+    json!({
+        "name": group.name,
+        "id": group.id,
+        "parent": roster.parent(group).map(|parent| &parent.name),
+        "prefixes": group.prefixes.iter().map(ToString::to_string).collect::<Vec<_>>(),
+        "download_bps": download.max.map(bps),
+        "upload_bps": upload.max.map(bps),
+        "download_min_bps": bps(download.min),
+        "upload_min_bps": bps(upload.min),
+        "weight": group.weight,
+    })
+}
+
+fn weights_as_json(members: &Members) -> Vec<Value> {
+    let rules = members.weights.iter().map(|rule| {
+        let prefixes: Vec<String> = rule.prefixes.iter().map(ToString::to_string).collect();
+        let ports: Vec<String> =
+            rule.ports.iter().map(|[low, high]| format!("{low}-{high}")).collect();
+        json!({ "weight": rule.weight, "prefixes": prefixes, "ports": ports, "dscp": rule.dscps })
+    });
+    rules.collect()
 }
 
 fn as_json(link: &LinkConfig) -> Value {
@@ -60,11 +127,13 @@ fn as_json(link: &LinkConfig) -> Value {
             Trust::All => vec!["0.0.0.0/0".to_owned(), "::/0".to_owned()],
             Trust::Only(prefixes) => prefixes.iter().map(ToString::to_string).collect(),
         },
+        "share": link.members.sharing.spell(),
+        "weights": weights_as_json(&link.members),
         "warnings": link.law.effective().warnings,
     })
 }
 
-/// The link with every default written out. It is itself a valid file.
+/// The link with every default written out. It is itself a valid file, but leaves groups and hosts out.
 fn as_toml(link: &LinkConfig) -> String {
     // JSON's strings are TOML's too.
     let line = |key: &str, value: &str| format!("{key} = {}", Value::from(value));
@@ -90,4 +159,11 @@ fn as_toml(link: &LinkConfig) -> String {
         format!("udp_ports = {:?}\n", link.udp_ports),
     ]
     .join("\n")
+        + &weights_as_json(&link.members).iter().map(weight_as_toml).collect::<String>()
+}
+
+fn weight_as_toml(rule: &Value) -> String {
+    let lines =
+        rule.as_object().into_iter().flatten().map(|(key, value)| format!("{key} = {value}\n"));
+    format!("[[link.weight]]\n{}", lines.collect::<String>())
 }

@@ -7,12 +7,15 @@ use clap::Args;
 use router_daemon::config::Capacity;
 use router_daemon::control::{self, DEFAULT_HOST_SOCKET, DEFAULT_SOCKET, Reply, Request};
 use router_daemon::flags::key_and_value;
+use router_daemon::group_status::GroupSetting;
 use router_daemon::host_status::HostStatus;
 use router_daemon::status::LinkStatus;
 use router_scenario::report::Table;
 use router_units::text::{ParseError, Spelled};
 
 use super::{print, print_json};
+
+const CAPACITY: &str = "capacity";
 
 #[derive(Args)]
 pub(crate) struct Socket {
@@ -32,11 +35,11 @@ pub(crate) struct StatusOptions {
 
 #[derive(Args)]
 pub(crate) struct SetOptions {
-    /// The link's name, as status shows it
-    link: String,
-    /// The new capacity, a range, or auto. It holds until the daemon stops or the file's value changes
-    #[arg(value_name = "capacity=RATE", value_parser = capacity)]
-    capacity: Capacity,
+    /// A link's name, as status shows it, or a group's name or id
+    name: String,
+    /// For a link, capacity: a rate, a range or auto. For a group, any of download, upload, download_min, upload_min and weight. It holds until the daemon stops or the file's value changes
+    #[arg(value_name = "KEY=VALUE", value_parser = setting, required = true)]
+    settings: Vec<(String, String)>,
     #[command(flatten)]
     socket: Socket,
 }
@@ -84,7 +87,12 @@ pub(crate) fn status(options: &StatusOptions) -> Result<()> {
         "Flow table",
     ]);
     flows.rows.extend(status.links.iter().filter(|link| link.knows_flows()).map(flows_row));
-    if flows.rows.is_empty() { Ok(()) } else { print(format_args!("\n{flows}")) }
+    let mut groups = Table::new(&["Link", "Groups", "Hosts", "Busy", "Packets of no group"]);
+    groups.rows.extend(status.links.iter().filter_map(groups_row));
+    [flows, groups]
+        .iter()
+        .filter(|table| !table.rows.is_empty())
+        .try_for_each(|table| print(format_args!("\n{table}")))
 }
 
 pub(crate) fn reload(socket: &Socket) -> Result<()> {
@@ -92,8 +100,16 @@ pub(crate) fn reload(socket: &Socket) -> Result<()> {
 }
 
 pub(crate) fn set(options: &SetOptions) -> Result<()> {
-    let request =
-        Request::SetCapacity { link: options.link.clone(), capacity: options.capacity.spell() };
+    let (name, settings) = (options.name.clone(), options.settings.clone());
+    let request = match settings.as_slice() {
+        [(key, capacity)] if key == CAPACITY => {
+            Request::SetCapacity { link: name, capacity: capacity.clone() }
+        }
+        all if all.iter().any(|(key, _)| key == CAPACITY) => {
+            bail!("capacity is a link's, and goes alone")
+        }
+        _ => Request::SetGroup { group: name, settings },
+    };
     print(control::change(&options.socket.path, &request)? + "\n")
 }
 
@@ -152,12 +168,22 @@ fn flows_row(link: &LinkStatus) -> Vec<String> {
     row
 }
 
-fn capacity(text: &str) -> Result<Capacity, ParseError> {
-    match key_and_value(text)? {
-        (key, value) if key.eq_ignore_ascii_case("capacity") => Capacity::read(&value),
+fn groups_row(link: &LinkStatus) -> Option<Vec<String>> {
+    let groups = link.groups?;
+    let counts = [groups.listed, groups.hosts, groups.busy, groups.unlisted_packets];
+    Some([link.name.clone()].into_iter().chain(counts.map(|count| count.to_string())).collect())
+}
+
+fn setting(text: &str) -> Result<(String, String), ParseError> {
+    let (key, value) = key_and_value(text)?;
+    match key.to_ascii_lowercase() {
+        key if key == CAPACITY => Ok((key, Capacity::read(&value)?.spell())),
+        key if GroupSetting::KEYS.contains(&key.as_str()) => {
+            GroupSetting::read(&key, &value).map(|_| (key, value))
+        }
         _ => Err(ParseError::new(
             text,
-            "is not capacity=RATE: change other settings in the file, and reload",
+            "is not capacity=RATE, nor a group's download, upload, download_min, upload_min or weight: change other settings in the file, and reload",
         )),
     }
 }

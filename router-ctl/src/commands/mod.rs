@@ -4,6 +4,7 @@ pub(crate) mod check;
 pub(crate) mod client;
 pub(crate) mod doctor;
 pub(crate) mod flows;
+pub(crate) mod groups;
 pub(crate) mod manuals;
 pub(crate) mod plan;
 pub(crate) mod recv;

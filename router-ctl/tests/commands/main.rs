@@ -1,6 +1,7 @@
 //! The commands that need no privileges, through the real binary.
 
 mod clients;
+mod groups;
 mod links;
 
 use std::fs;

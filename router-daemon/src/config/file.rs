@@ -1,12 +1,15 @@
 //! The configuration file's keys.
 
 use std::collections::HashSet;
+use std::path::PathBuf;
+use std::sync::Arc;
 
-use router_input::{Document, Error, Field, LawParams, Scalars, Spanned};
+use router_groups::{Builder, GroupKeys, WeightKeys};
+use router_input::{Document, Error, Faults, Field, LawParams, Scalars, Spanned};
 use router_units::text::Spelled;
 use serde::Deserialize;
 
-use super::{Config, Keywords, LinkConfig, LinkFlags, Trust};
+use super::{Config, Keywords, LinkConfig, LinkFlags, Members, Trust, members};
 
 const MOST_LINKS: usize = 4096;
 
@@ -26,6 +29,13 @@ struct LinkKeys {
     download: Option<Field>,
     upload: Option<Field>,
     facing: Option<Field>,
+    subscribers: Option<Field>,
+    network: Option<Field>,
+    share: Option<Field>,
+    #[serde(default)]
+    group: Vec<GroupKeys>,
+    #[serde(default)]
+    weight: Vec<WeightKeys>,
     capacity: Option<Field>,
     direction: Option<Field>,
     hook: Option<Field>,
@@ -43,18 +53,21 @@ struct LinkKeys {
     max_flows: Option<Field>,
 }
 
-/// Reads a configuration file. It looks at nothing but the file.
-pub fn parse(document: &Document) -> Result<Config, Error> {
+/// Reads a configuration file, and those that it names. It looks at nothing else.
+pub fn parse(document: &Document) -> Result<Config, Faults> {
     let file: FileKeys = document.parse()?;
     let max_flows = document.optional("max_flows", &file.max_flows)?;
     if file.link.is_empty() {
-        return Err(document.error(
-            "has no [[link]]: add one, with its iface and its download and upload, or capacity",
-        ));
+        return Err(document
+            .error(
+                "has no [[link]]: add one, with its iface and its download and upload, or capacity",
+            )
+            .into());
     }
     let (mut links, mut names, mut places) = (Vec::new(), HashSet::new(), HashSet::new());
+    let mut faults = Faults::default();
     for keys in &file.link {
-        for link in keys.links(document)? {
+        for link in faults.keep_all(keys.links(document)).into_iter().flatten() {
             let cause = if links.len() == MOST_LINKS {
                 format!("is one link more than the limit of {MOST_LINKS}")
             } else if !places.insert((link.iface.clone(), link.direction)) {
@@ -69,24 +82,41 @@ pub fn parse(document: &Document) -> Result<Config, Error> {
                 links.push(link);
                 continue;
             };
-            return Err(document.error_at(keys.iface.span(), cause));
+            faults.push(document.error_at(keys.iface.span(), cause));
+            break;
+        }
+        if links.len() == MOST_LINKS && !faults.is_empty() {
+            break;
         }
     }
-    Ok(Config::new(links, max_flows))
+    faults.finish().map(|()| Config::new(links, max_flows))
 }
 
 impl LinkKeys {
-    fn links(&self, document: &Document) -> Result<Vec<LinkConfig>, Error> {
+    fn links(&self, document: &Document) -> Result<Vec<LinkConfig>, Faults> {
         if let Some(misplaced) = &self.max_flows {
             let cause = "max_flows is for the whole daemon: move it above the first [[link]]";
-            return Err(document.error_at(misplaced.span(), cause));
+            return Err(document.error_at(misplaced.span(), cause).into());
         }
         let flags = self.as_flags(document)?;
         let law_span = self.law.as_ref().unwrap_or(&self.iface).span();
         let law = self.params.choose(document, law_span, |params| flags.choose_law(params))?;
-        flags
-            .links_with(&law, document.optional("name", &self.name)?.as_ref())
-            .map_err(|cause| document.error_at(self.iface.span(), cause))
+        let (name, members) =
+            (document.optional("name", &self.name)?, self.members(document, &flags)?);
+        (flags.links_with(&law, name.as_ref(), &members))
+            .map_err(|cause| document.error_at(self.iface.span(), cause).into())
+    }
+
+    fn members(&self, document: &Document, flags: &LinkFlags) -> Result<Members, Faults> {
+        let (mut faults, mut builder) = (Faults::default(), Builder::default());
+        if let Some(network) = self.network.as_ref().filter(|_| self.subscribers.is_none()) {
+            faults.push(document.error_at(network.span(), "network: give subscribers too"));
+        }
+        builder.add_tables(document, &self.group);
+        let roster = faults.keep_all(flags.files().read(builder)).unwrap_or_default();
+        let weights = faults.keep_all(members::weights(document, &self.weight)).unwrap_or_default();
+        let sharing = flags.share.unwrap_or_default();
+        faults.finish().map(|()| Members { roster: Arc::new(roster), sharing, weights, way: None })
     }
 
     fn as_flags(&self, document: &Document) -> Result<LinkFlags, Error> {
@@ -98,6 +128,9 @@ impl LinkKeys {
             download: document.optional("download", &self.download)?,
             upload: document.optional("upload", &self.upload)?,
             facing: document.optional("facing", &self.facing)?,
+            subscribers: self.subscribers.as_ref().map(|name| path(document, name)).transpose()?,
+            network: self.network.as_ref().map(|name| path(document, name)).transpose()?,
+            share: document.optional("share", &self.share)?,
             capacity: document.optional("capacity", &self.capacity)?,
             direction: document.optional("direction", &self.direction)?,
             hook: document.optional("hook", &self.hook)?,
@@ -112,6 +145,12 @@ impl LinkKeys {
             udp_ports: ports.transpose()?,
         })
     }
+}
+
+/// From the folder of the file that names it.
+fn path(document: &Document, name: &Field) -> Result<PathBuf, Error> {
+    let cause = || document.error_at(name.span(), "only a file can name another file");
+    Ok(document.folder().ok_or_else(cause)?.join(name.get_ref().0.trim()))
 }
 
 /// Checks the words here, where their line is known.

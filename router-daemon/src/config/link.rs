@@ -1,11 +1,14 @@
 //! What is asked of one interface, and the one or two links that it comes to.
 
+use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
 use clap::Args;
 use router_common::maps::UDP_PORTS;
 use router_common::record::DEFAULT_UDP_PORT;
+use router_groups::{Builder, Sharing, Way};
 use router_input::{Hook, Name, QueueSource};
 use router_kernel::datapath::Direction;
 use router_laws::link::{DEFAULT_INTERVAL, DEFAULT_LAW, LawChoice};
@@ -14,7 +17,7 @@ use router_units::Rate;
 use router_units::text::Spelled;
 
 use super::values::{Facing, Interval, Overhead, Port};
-use super::{Capacity, IfaceName, Keywords, LinkConfig, Trust};
+use super::{Capacity, IfaceName, Keywords, LinkConfig, Members, SubscriberFiles, Trust};
 use crate::flags::{key_and_value, spelled};
 
 const DEFAULT_BUFFER: Duration = Duration::from_millis(100);
@@ -37,6 +40,15 @@ pub(crate) struct LinkFlags {
     /// What lies beyond the interface: a download arrives from the internet, and leaves for subscribers [default: internet]
     #[arg(long, value_name = "internet|subscribers", value_parser = spelled::<Facing>)]
     pub(super) facing: Option<Facing>,
+    /// Subscribers with their addresses and plans, in the format of LibreQoS's ShapedDevices.csv
+    #[arg(long, value_name = "FILE.csv")]
+    pub(super) subscribers: Option<PathBuf>,
+    /// The sites that they are under, in the format of LibreQoS's network.json
+    #[arg(long, value_name = "FILE.json", requires = "subscribers")]
+    pub(super) network: Option<PathBuf>,
+    /// Give an equal share to each flow, or to each of the users' addresses [default: flow]
+    #[arg(long, value_name = "flow|host", value_parser = spelled::<Sharing>)]
+    pub(super) share: Option<Sharing>,
     /// In place of --download and --upload: what one direction can carry, such as 100mbit, a range, or auto
     #[arg(long, value_name = "RATE", value_parser = spelled::<Capacity>, allow_hyphen_values = true)]
     pub(super) capacity: Option<Capacity>,
@@ -80,13 +92,21 @@ struct Side {
     /// Follows the interface's name in the link's.
     suffix: &'static str,
     direction: Direction,
+    way: Option<Way>,
     capacity: Capacity,
 }
 
 impl LinkFlags {
     pub(crate) fn links(&self) -> Result<Vec<LinkConfig>> {
         let law = self.choose_law(self.param.iter().cloned().collect())?;
-        self.links_with(&law, None).map_err(|cause| anyhow!(cause))
+        let roster = Arc::new(self.files().read(Builder::default())?);
+        let members =
+            Members { roster, sharing: self.share.unwrap_or_default(), ..Members::default() };
+        self.links_with(&law, None, &members).map_err(|cause| anyhow!(cause))
+    }
+
+    pub(crate) fn files(&self) -> SubscriberFiles {
+        SubscriberFiles { subscribers: self.subscribers.clone(), network: self.network.clone() }
     }
 
     pub(super) fn choose_law(&self, params: Params) -> Result<LawChoice, ParamError> {
@@ -98,6 +118,7 @@ impl LinkFlags {
         &self,
         law: &LawChoice,
         name: Option<&Name>,
+        members: &Members,
     ) -> Result<Vec<LinkConfig>, String> {
         let iface = self.iface.as_ref().ok_or("a link needs an interface")?;
         let sides = self.sides()?;
@@ -111,7 +132,28 @@ impl LinkFlags {
         if self.udp_ports.as_ref().is_some_and(|ports| ports.len() > UDP_PORTS) {
             return Err(format!("a link watches at most {UDP_PORTS} UDP ports"));
         }
-        sides.iter().map(|side| self.link(side, iface, name, law)).collect()
+        self.check_members(members, law)?;
+        let link = |side: &Side| {
+            let members = Members { way: side.way, ..members.clone() };
+            Ok(LinkConfig { members, ..self.link(side, iface, name, law)? })
+        };
+        sides.iter().map(link).collect()
+    }
+
+    fn check_members(&self, members: &Members, law: &LawChoice) -> Result<(), &'static str> {
+        if !members.is_empty() && (law.name() != DEFAULT_LAW || !law.couples()) {
+            Err("groups, hosts and weights need the law rcp, with couple on")
+        } else if members.has_groups() && self.capacity.is_some() {
+            Err(
+                "groups and hosts need to know which end of a flow is the user's: give download and upload in place of capacity",
+            )
+        } else if members.has_groups()
+            && self.trust.as_ref().is_some_and(|trust| *trust != Trust::NONE)
+        {
+            Err("a trusted sender would escape its group: leave trust at none")
+        } else {
+            Ok(())
+        }
     }
 
     fn framing(&self) -> Result<Option<Keywords>, String> {
@@ -134,8 +176,9 @@ impl LinkFlags {
         };
         let line: Vec<Side> = [("-download", down, self.download), ("-upload", up, self.upload)]
             .into_iter()
-            .filter_map(|(suffix, direction, rate)| {
-                Some(Side { suffix, direction, capacity: rate? })
+            .zip(Way::BOTH)
+            .filter_map(|((suffix, direction, rate), way)| {
+                Some(Side { suffix, direction, way: Some(way), capacity: rate? })
             })
             .collect();
         match self.capacity {
@@ -157,7 +200,7 @@ impl LinkFlags {
                     Hook::Tc => Direction::Egress,
                     Hook::Xdp => Direction::Ingress,
                 });
-                Ok(vec![Side { suffix: "", direction, capacity }])
+                Ok(vec![Side { suffix: "", direction, way: None, capacity }])
             }
         }
     }
@@ -199,6 +242,7 @@ impl LinkFlags {
                 .as_ref()
                 .map_or(vec![DEFAULT_UDP_PORT], |ports| ports.iter().map(|port| port.0).collect()),
             trust: self.trust.clone().unwrap_or(usual_trust),
+            members: Members::default(),
         })
     }
 }

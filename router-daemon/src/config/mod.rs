@@ -3,11 +3,13 @@
 mod file;
 mod framing;
 mod link;
+mod members;
 mod trust;
 mod values;
 
 use std::time::Duration;
 
+use router_groups::Roster;
 use router_input::{Hook, QueueSource};
 use router_kernel::datapath::Direction;
 use router_laws::link::{Family, LONGEST_FINDING_INTERVAL, LawChoice, QueueSide};
@@ -16,6 +18,7 @@ use router_units::text::Spelled;
 pub use self::file::parse;
 pub use self::framing::Keywords;
 pub(crate) use self::link::LinkFlags;
+pub use self::members::{Members, SubscriberFiles};
 pub use self::trust::Trust;
 pub use self::values::{Capacity, IfaceName, MaxFlows};
 
@@ -47,11 +50,20 @@ pub struct LinkConfig {
     pub framing: Option<Keywords>,
     pub udp_ports: Vec<u16>,
     pub trust: Trust,
+    pub members: Members,
 }
 
 impl Config {
     pub(crate) fn new(links: Vec<LinkConfig>, max_flows: Option<MaxFlows>) -> Self {
         Self { links, max_flows: max_flows.unwrap_or(MaxFlows::DEFAULT).0 }
+    }
+
+    /// Each once, though both links of a line have it.
+    pub fn rosters(&self) -> Vec<&Roster> {
+        let mut rosters: Vec<&Roster> =
+            self.links.iter().map(|link| &*link.members.roster).collect();
+        rosters.dedup_by(|a, b| std::ptr::eq(*a, *b));
+        rosters
     }
 }
 
@@ -69,6 +81,15 @@ impl LinkConfig {
             .warnings
             .iter()
             .for_each(|warning| log::warn!("{}: {warning}", self.name));
+        if let (Capacity::Given(range), Some(way)) = (self.capacity, self.members.way)
+            && let Some(sum) =
+                self.members.roster.minimums_below(way).pop().filter(|sum| *sum > range.highest())
+        {
+            log::warn!(
+                "{}: the minimums come to {sum}, which is above the capacity, so they are scaled down",
+                self.name
+            );
+        }
         if matches!(self.capacity, Capacity::Given(range) if range.fixed().is_none()) {
             self.hindrance_to_search().inspect(|cause| {
                 log::warn!(

@@ -3,7 +3,7 @@
 use anyhow::Result;
 use router_common::framing::Framing;
 use router_input::Hook;
-use router_kernel::datapath::{Datapath, Placed, Port, ProgramKind};
+use router_kernel::datapath::{Datapath, Placed, Port, ProgramKind, Wanted};
 use router_kernel::netlink::{Interface, Netlink};
 use router_kernel::shaping::Watcher;
 use router_laws::link::QueueSide;
@@ -46,13 +46,16 @@ impl Attachment {
         self.port.as_ref().is_none_or(Port::has_filter)
     }
 
+    /// The table has `room` for so many groups.
     pub(super) fn attach(
         &mut self,
         config: &LinkConfig,
+        room: u32,
         interface: &Interface,
         Kernel { datapath, netlink, .. }: &mut Kernel,
     ) -> Result<()> {
-        self.port = Some(datapath.attach(netlink, interface, config.direction, kind(config))?);
+        self.port =
+            Some(datapath.attach(netlink, interface, config.direction, wanted(config, room))?);
         self.last_interface = Some(interface.clone());
         self.warn_of_hook(config);
         Ok(())
@@ -62,12 +65,13 @@ impl Attachment {
     pub(super) fn prepare_hook(
         &self,
         config: &LinkConfig,
+        room: u32,
         Kernel { datapath, netlink, .. }: &mut Kernel,
     ) -> Result<Option<Placed>> {
         let Some((port, interface)) = self.port().zip(self.interface()) else {
             return Ok(None);
         };
-        Ok(datapath.prepare_hook(port, netlink, interface, kind(config))?)
+        Ok(datapath.prepare_hook(port, netlink, interface, wanted(config, room))?)
     }
 
     pub(super) fn hand_over(&mut self, successor: Placed, config: &LinkConfig) {
@@ -75,6 +79,10 @@ impl Attachment {
             port.hand_over(successor);
         }
         self.warn_of_hook(config);
+    }
+
+    pub(super) fn detach(&mut self) {
+        self.port = None;
     }
 
     pub(super) fn set_framing(&self, framing: Framing) {
@@ -157,9 +165,10 @@ impl Attachment {
     }
 }
 
-fn kind(config: &LinkConfig) -> ProgramKind {
-    match config.hook {
+fn wanted(config: &LinkConfig, groups: u32) -> Wanted {
+    let kind = match config.hook {
         Hook::Tc => ProgramKind::Tc,
         Hook::Xdp => ProgramKind::Xdp,
-    }
+    };
+    Wanted { kind, groups }
 }

@@ -16,14 +16,14 @@ pub(super) const CLIENT_PATIENCE: Duration = Duration::from_secs(5);
 pub(super) const LONGEST_REQUEST: usize = 8192;
 /// However many ask, the control loop takes one snapshot in this time.
 const SNAPSHOT_SPACING: Duration = Duration::from_millis(10);
-/// After listing flows, the control loop is left alone for this many times as long as that took.
-const REST_AFTER_FLOWS: u32 = 9;
+/// After listing flows or groups, the control loop is left alone for this many times as long as that took.
+const REST_AFTER_LISTING: u32 = 9;
 
 /// What answers clients: the daemon, or a host agent.
 pub(crate) trait Service: Send + Sync + 'static {
     fn answer(&self, request: Request) -> impl Future<Output = io::Result<Reply>> + Send;
-    /// In Prometheus's text format.
-    fn metrics(&self) -> impl Future<Output = io::Result<String>> + Send;
+    /// In Prometheus's text format. `query` is what follows the path.
+    fn metrics(&self, query: &str) -> impl Future<Output = io::Result<String>> + Send;
 }
 
 /// The daemon, as its clients see it.
@@ -31,13 +31,13 @@ pub(super) struct Daemon {
     control: ControlLoop,
     /// The latest snapshot, and when it was asked for.
     latest: Mutex<Option<(Instant, Arc<Status>)>>,
-    /// When flows may next be listed.
-    next_flows: Mutex<Instant>,
+    /// When flows or groups may next be listed.
+    next_listing: Mutex<Instant>,
 }
 
 impl Daemon {
     pub(super) fn new(control: ControlLoop) -> Self {
-        Self { control, latest: Mutex::new(None), next_flows: Mutex::new(Instant::now()) }
+        Self { control, latest: Mutex::new(None), next_listing: Mutex::new(Instant::now()) }
     }
 
     pub(super) async fn change(&self, request: Request) -> io::Result<Reply> {
@@ -64,12 +64,16 @@ impl Daemon {
         if limit > MOST_FLOWS {
             return Ok(Reply::Error(format!("at most {MOST_FLOWS} flows are listed at once")));
         }
-        let mut next = self.next_flows.lock().await;
+        self.list(Request::Flows { link, limit }).await
+    }
+
+    pub(super) async fn list(&self, request: Request) -> io::Result<Reply> {
+        let mut next = self.next_listing.lock().await;
         sleep_until((*next).into()).await;
         let asked = Instant::now();
-        let reply = self.control.ask(Request::Flows { link, limit }).await;
+        let reply = self.control.ask(request).await;
         // The wait may have been for a long reload, which must not lock clients out for longer.
-        let rest = (asked.elapsed() * REST_AFTER_FLOWS).clamp(SNAPSHOT_SPACING, CLIENT_PATIENCE);
+        let rest = (asked.elapsed() * REST_AFTER_LISTING).clamp(SNAPSHOT_SPACING, CLIENT_PATIENCE);
         *next = Instant::now() + rest;
         reply
     }

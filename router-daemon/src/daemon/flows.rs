@@ -87,7 +87,7 @@ fn describe(link: &LinkFlows, flow: &ActiveFlow) -> FlowStatus {
         destination_port: has_ports.then_some(destination_port),
         rate_bps: flow.rate.map(bps),
         // A stamped flow has its weight's worth, which the table does not keep.
-        share_bps: (told_by != ToldBy::Stamp).then(|| bps(link.share)),
+        share_bps: (told_by != ToldBy::Stamp).then(|| bps(flow.share.unwrap_or(link.share))),
         rtt_ms: flow.round_trip.map(|time| time.as_secs_f64() * 1e3),
         told_by,
         no_window,

@@ -68,6 +68,11 @@ const GAUGES: &[LinkMetric] = &[
         "Entries that the flow table can hold, or 0 if the link has none.",
         |link| Some(link.flow_table.size as f64),
     ),
+    ("listed_groups", "Groups in the files.", |link| Some(link.groups?.listed as f64)),
+    ("hosts", "Addresses that have a share of their own.", |link| Some(link.groups?.hosts as f64)),
+    ("busy_groups", "Groups and hosts that have lately had traffic.", |link| {
+        Some(link.groups?.busy as f64)
+    }),
 ];
 
 const COUNTERS: &[LinkMetric] = &[
@@ -94,6 +99,12 @@ const COUNTERS: &[LinkMetric] = &[
     ("untrusted_packets_total", "Packets whose record was stamped but not believed.", |link| {
         Some(link.untrusted as f64)
     }),
+    ("unlisted_bytes_total", "Bytes passed for addresses that no listed group has.", |link| {
+        Some(link.groups?.unlisted_bytes as f64)
+    }),
+    ("refused_hosts_total", "Times that an address found no room as a host.", |link| {
+        Some(link.groups?.refused_hosts as f64)
+    }),
     ("admitted_flows_total", "Requests for admission.", |link| Some(link.admitted as f64)),
     ("revenue_total", "Traffic times the price that the link charged for it.", |link| {
         Some(link.revenue)
@@ -103,8 +114,9 @@ const COUNTERS: &[LinkMetric] = &[
 /// Answers one HTTP request.
 pub(super) async fn answer(mut stream: TcpStream, service: Arc<impl Service>) -> io::Result<()> {
     let (method, path) = timeout(CLIENT_PATIENCE, read_request(&mut stream)).await??;
-    let (status, body) = match (method.as_str(), path.split('?').next()) {
-        ("GET" | "HEAD", Some("/metrics")) => ("200 OK", service.metrics().await?),
+    let (path, query) = path.split_once('?').unwrap_or((&path, ""));
+    let (status, body) = match (method.as_str(), path) {
+        ("GET" | "HEAD", "/metrics") => ("200 OK", service.metrics(query).await?),
         ("GET" | "HEAD", _) => ("404 Not Found", "Only /metrics is served.\n".to_owned()),
         _ => ("405 Method Not Allowed", "Only GET is served.\n".to_owned()),
     };

@@ -4,6 +4,8 @@ mod attachment;
 mod clients;
 mod events;
 mod flows;
+mod group_metrics;
+mod groups;
 mod link;
 mod links;
 mod memory;
@@ -38,6 +40,7 @@ pub(crate) use self::socket::ControlSocket;
 use crate::config::{self, Capacity, Config, LinkFlags, MaxFlows};
 use crate::control::{Reply, Request};
 use crate::flags::spelled;
+use crate::group_status::GroupSetting;
 use crate::service::Supervisor;
 
 #[derive(Args)]
@@ -50,7 +53,7 @@ pub struct Options {
     /// Control the links that this TOML file lists
     #[arg(long, value_name = "FILE", conflicts_with = "link")]
     config: Option<PathBuf>,
-    /// Where status, flows, top, reload and set reach this daemon [default: /run/router-ctl/control.sock]
+    /// Where status, flows, groups, top, reload and set reach this daemon [default: /run/router-ctl/control.sock]
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
     /// Serve /metrics for Prometheus on this address
@@ -75,7 +78,7 @@ pub fn run(options: &Options) -> Result<()> {
     let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
     // Root reads other users' files by a capability, and a reload must read what the start did.
-    privilege::drop_all_but(if options.config.is_some() {
+    privilege::drop_all_but(if options.has_files() {
         &[Capability::CAP_DAC_READ_SEARCH]
     } else {
         &[]
@@ -112,6 +115,10 @@ pub fn run(options: &Options) -> Result<()> {
 }
 
 impl Options {
+    fn has_files(&self) -> bool {
+        self.config.is_some() || self.link.files().subscribers.is_some()
+    }
+
     fn read(&self) -> Result<Config> {
         match &self.config {
             Some(_) if self.max_flows.is_some() => {
@@ -134,7 +141,15 @@ fn obey(request: Request, options: &Options, links: &mut Links) -> Answer {
             let busiest = move || flows::busiest(&places?, limit).map(Reply::Flows);
             return Box::new(|| or_error(busiest()));
         }
+        Request::Groups(query) => {
+            let snapshots = links.group_snapshots();
+            return Box::new(move || or_error(groups::list(&snapshots, &query).map(Reply::Groups)));
+        }
         Request::Reload => reload(options, links),
+        Request::SetGroup { group, settings } => (settings.iter())
+            .map(|(key, value)| Ok(GroupSetting::read(key, value)?))
+            .collect::<Result<Vec<_>>>()
+            .and_then(|settings| links.set_group(&group, &settings)),
         Request::SetCapacity { link, capacity } => Capacity::read(&capacity)
             .map_err(Into::into)
             .and_then(|capacity| links.set_capacity(&link, capacity)),
@@ -147,9 +162,10 @@ fn or_error(outcome: Result<Reply>) -> Reply {
 }
 
 fn reload(options: &Options, links: &mut Links) -> Result<String> {
-    let outcome = (options.config.as_ref())
+    let outcome = (options.has_files().then_some(()))
         .context("this daemon was started with flags, so it has no file to read: use --config")
-        .and_then(|_| links.apply(options.read()?))
+        .and_then(|()| links.run_during(|| options.read())?)
+        .and_then(|config| links.apply(config))
         .context("the running configuration stays");
     memory::give_back();
     match &outcome {

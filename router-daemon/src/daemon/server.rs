@@ -13,10 +13,11 @@ use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
 use super::clients::{CLIENT_PATIENCE, Daemon, LONGEST_REQUEST, Service};
-use super::metrics;
 use super::orders::ControlLoop;
 use super::socket::ControlSocket;
+use super::{group_metrics, metrics};
 use crate::control::{NOT_UNDERSTOOD, Reply, Request};
+use crate::group_status::GroupQuery;
 use crate::status::Status;
 
 /// For each of the two listeners. Further clients wait in the kernel's queue.
@@ -71,12 +72,21 @@ impl Service for Daemon {
         match request {
             Request::Status => Ok(Reply::Status(Status::clone(&*self.status().await?))),
             Request::Flows { link, limit } => self.flows(link, limit).await,
+            Request::Groups(_) => self.list(request).await,
             request => self.change(request).await,
         }
     }
 
-    async fn metrics(&self) -> io::Result<String> {
-        metrics::render(&*self.status().await?).map_err(io::Error::other)
+    async fn metrics(&self, query: &str) -> io::Result<String> {
+        let status = self.status().await?;
+        let mut page = metrics::render(&status).map_err(io::Error::other)?;
+        let has_groups = status.links.iter().any(|link| link.groups.is_some());
+        let parents_only = !query.split('&').any(|part| part == "groups=all");
+        let request = Request::Groups(GroupQuery { parents_only, ..GroupQuery::default() });
+        if has_groups && let Reply::Groups(list) = self.list(request).await? {
+            page += &group_metrics::render(&list.groups).map_err(io::Error::other)?;
+        }
+        Ok(page)
     }
 }
 
@@ -113,7 +123,9 @@ async fn answer(mut stream: UnixStream, service: Arc<impl Service>) -> io::Resul
     .await??;
     let reply = match serde_json::from_slice(&line) {
         Err(error) => Reply::Error(format!("{NOT_UNDERSTOOD}: {error}")),
-        Ok(request @ (Request::Status | Request::Flows { .. })) => service.answer(request).await?,
+        Ok(request @ (Request::Status | Request::Flows { .. } | Request::Groups(_))) => {
+            service.answer(request).await?
+        }
         Ok(_) if !is_owner => {
             Reply::Error("only root and the daemon's own user may change it: use sudo".to_owned())
         }

@@ -64,7 +64,7 @@ impl Service for Host {
         Ok(outcome.unwrap_or_else(|error| Reply::Error(format!("{error:#}"))))
     }
 
-    async fn metrics(&self) -> io::Result<String> {
+    async fn metrics(&self, _query: &str) -> io::Result<String> {
         render(&self.status().map_err(io::Error::other)?).map_err(io::Error::other)
     }
 }

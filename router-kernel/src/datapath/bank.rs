@@ -13,7 +13,7 @@ use router_common::maps::{LinkState, PriceWord, SLOTS};
 use router_common::record::WirePrice;
 
 use super::mapped::{Mapped, array};
-use super::{FlowTable, Totals};
+use super::{FlowTable, GroupTable, Totals};
 use crate::Result;
 use crate::error::Doing;
 use crate::objects::{ROUTER, program, take_map};
@@ -53,12 +53,27 @@ pub(super) enum Role {
 pub const DEFAULT_MOST_FLOWS: u32 = 100_000;
 const ANSWERS: &str = "router_answers";
 
+/// What a bank's tables have room for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Room {
+    pub flows: u32,
+    /// With the link's own entry. A bank that has any serves one link.
+    pub groups: u32,
+}
+
+impl Default for Room {
+    fn default() -> Self {
+        Self { flows: DEFAULT_MOST_FLOWS, groups: 0 }
+    }
+}
+
 pub struct Bank {
     kind: ProgramKind,
     object: Ebpf,
     mapped: Mapped,
     occupied: Vec<bool>,
     flows: Arc<FlowTable>,
+    groups: Option<Arc<GroupTable>>,
     /// Keeps the filters pointing at their programs.
     filter_targets: ProgramArray<MapData>,
     logger: Option<EbpfLogger<&'static dyn log::Log>>,
@@ -66,20 +81,24 @@ pub struct Bank {
 
 impl Bank {
     pub fn load(kind: ProgramKind) -> Result<Self> {
-        Self::load_from(ROUTER, kind, DEFAULT_MOST_FLOWS)
+        Self::load_from(ROUTER, kind, Room::default())
     }
 
     /// `compiled` must have the programs and maps of the embedded object.
-    pub fn load_from(compiled: &[u8], kind: ProgramKind, most_flows: u32) -> Result<Self> {
+    pub fn load_from(compiled: &[u8], kind: ProgramKind, room: Room) -> Result<Self> {
         // The level is a constant to the verifier, which removes the diagnostics that are off.
         let level = log::max_level() as u8;
         let cpus = cpu_numbers().map_err(|(_, error)| error).doing("count the CPUs")?;
-        let (buckets, entries) = entries_for(most_flows);
+        let (buckets, entries) = entries_for(room.flows);
+        let has_groups = u32::from(room.groups > 0);
         let mut object = EbpfLoader::new()
             .btf(None)
             .map_max_entries("COUNTERS", cpus * SLOTS)
             .map_max_entries("BUCKETS", buckets)
             .map_max_entries("FLOWS", entries)
+            .map_max_entries("GROUPS", room.groups.max(1))
+            .map_max_entries("WAKINGS", room.groups.div_ceil(u64::BITS).max(1))
+            .override_global("HAS_GROUPS", &has_groups, true)
             .override_global("BUCKET_COUNT", &buckets, true)
             .override_global("AYA_LOG_LEVEL", &level, true)
             .load(compiled)
@@ -96,12 +115,17 @@ impl Bank {
             .load()
             .doing("load the expiry timer")?;
         let logger = (log::max_level() >= log::Level::Debug).then(|| EbpfLogger::init(&mut object));
+        let groups = (room.groups > 0)
+            .then(|| GroupTable::new(&mut object, room.groups).map(Arc::new))
+            .transpose()?;
         let own = |name| array(&object, name).try_clone_to_owned().doing("keep the flow table");
-        let flows = Arc::new(FlowTable::new(own("BUCKETS")?, own("FLOWS")?, most_flows)?);
+        let flows =
+            Arc::new(FlowTable::new(own("BUCKETS")?, own("FLOWS")?, room.flows, groups.clone())?);
         let mut bank = Self {
             kind,
             mapped: Mapped::new(&object, cpus)?,
             flows,
+            groups,
             filter_targets: take_map(&mut object, "FILTER_TARGETS")?,
             object,
             occupied: vec![false; SLOTS as usize],
@@ -127,6 +151,10 @@ impl Bank {
 
     pub fn flows(&self) -> &Arc<FlowTable> {
         &self.flows
+    }
+
+    pub fn groups(&self) -> Option<&Arc<GroupTable>> {
+        self.groups.as_ref()
     }
 
     /// Resets a slot for a new link.
@@ -173,7 +201,7 @@ impl Bank {
     }
 
     pub(super) fn is_free(&self, slot: u32) -> bool {
-        !self.occupied[slot as usize]
+        !self.occupied[slot as usize] && self.groups.is_none()
     }
 
     pub(super) fn vacate(&mut self, slot: u32) {

@@ -1,25 +1,25 @@
 //! The flow table, as the daemon reads it. Nothing here writes, so any thread may do it.
 
 use std::net::IpAddr;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
 use std::time::Duration;
 
-use memmap2::{MmapOptions, MmapRaw};
 use nix::time::{ClockId, clock_gettime};
-use router_common::flow::{
-    BUCKET_SIZE, Bucket, Flow, Label, Nanos, SHARED_ENTRIES, Told, entries_for,
-};
+use router_common::flow::{Bucket, Flow, Label, Nanos, SHARED_ENTRIES, Told, entries_for};
 use router_units::{Bytes, Rate};
 
+use super::GroupTable;
+use super::mapped::MappedArray;
 use crate::Result;
 use crate::error::Doing;
 
 /// The table of one copy of the programs.
 pub struct FlowTable {
-    buckets: MmapRaw,
+    buckets: MappedArray<Bucket>,
     /// Mapped only while flows are listed.
     flows: OwnedFd,
-    bucket_count: u32,
+    groups: Option<Arc<GroupTable>>,
     most_flows: u32,
 }
 
@@ -35,6 +35,8 @@ pub struct ActiveFlow {
     pub told: Told,
     /// Stamped flows are not measured.
     pub rate: Option<Rate>,
+    /// On a link with groups or weights, where it is not the link's.
+    pub share: Option<Rate>,
     pub round_trip: Option<Duration>,
     pub window: Option<Bytes>,
 }
@@ -49,10 +51,15 @@ pub struct Tally {
 }
 
 impl FlowTable {
-    pub(super) fn new(buckets: OwnedFd, flows: OwnedFd, most_flows: u32) -> Result<Self> {
-        let (bucket_count, _) = entries_for(most_flows);
-        let buckets = map::<Bucket>(&buckets, bucket_count).doing("map the flow table")?;
-        Ok(Self { buckets, flows, bucket_count, most_flows })
+    pub(super) fn new(
+        buckets: OwnedFd,
+        flows: OwnedFd,
+        most_flows: u32,
+        groups: Option<Arc<GroupTable>>,
+    ) -> Result<Self> {
+        // SAFETY: the loader gave the array this length, and buckets are all shared integers.
+        let buckets = unsafe { MappedArray::new(buckets.as_fd(), entries_for(most_flows).0) };
+        Ok(Self { buckets: buckets.doing("map the flow table")?, flows, groups, most_flows })
     }
 
     /// The flows that it was made for. It has a quarter more entries.
@@ -72,33 +79,27 @@ impl FlowTable {
     }
 
     pub fn visit_active(&self, mut visit: impl FnMut(ActiveFlow)) -> Result<()> {
-        let count = SHARED_ENTRIES + self.bucket_count * BUCKET_SIZE;
-        let (mapped, now) = (map::<Flow>(&self.flows, count).doing("map the flows")?, now());
-        // SAFETY: the mapping is an array of so many flows, whose fields are all shared integers.
+        // SAFETY: the loader gave the array this length, and flows are all shared integers.
         let flows =
-            unsafe { std::slice::from_raw_parts(mapped.as_ptr().cast::<Flow>(), count as usize) };
+            unsafe { MappedArray::<Flow>::new(self.flows.as_fd(), entries_for(self.most_flows).1) };
+        let (flows, now) = (flows.doing("map the flows")?, now());
         for (label, flow) in self.labels().zip(&flows[SHARED_ENTRIES as usize..]) {
             if let Some(told) = label.active(now) {
-                visit(ActiveFlow::of(flow, label.slot(), told));
+                let share =
+                    self.groups.as_ref().and_then(|groups| groups.share_of(flow.membership()));
+                visit(ActiveFlow::of(flow, label.slot(), told, share));
             }
         }
         Ok(())
     }
 
     fn labels(&self) -> impl Iterator<Item = Label> {
-        // SAFETY: the mapping is an array of so many buckets, which are all shared integers.
-        let buckets = unsafe {
-            std::slice::from_raw_parts(
-                self.buckets.as_ptr().cast::<Bucket>(),
-                self.bucket_count as usize,
-            )
-        };
-        buckets.iter().flat_map(|bucket| &bucket.0).map(|label| Label(label.get()))
+        self.buckets.iter().flat_map(|bucket| &bucket.0).map(|label| Label(label.get()))
     }
 }
 
 impl ActiveFlow {
-    fn of(flow: &Flow, slot: u32, told: Told) -> Self {
+    fn of(flow: &Flow, slot: u32, told: Told, share: Option<Rate>) -> Self {
         let (key, has_window) = (flow.key(), told == Told::Window);
         Self {
             slot,
@@ -106,6 +107,7 @@ impl ActiveFlow {
             source: key.source(),
             destination: key.destination(),
             told,
+            share,
             rate: (told != Told::Stamp)
                 .then(|| Rate::from_bps(f64::from(flow.kilobits_per_second()) * 1e3)),
             round_trip: Some(Duration::from_micros(flow.round_trip_micros().into()))
@@ -113,10 +115,6 @@ impl ActiveFlow {
             window: has_window.then(|| Bytes::new(flow.window_bytes().into())),
         }
     }
-}
-
-fn map<T>(array: &OwnedFd, count: u32) -> std::io::Result<MmapRaw> {
-    MmapOptions::new().len(size_of::<T>() * count as usize).map_raw(array.as_raw_fd())
 }
 
 /// The programs' clock.

@@ -1,5 +1,8 @@
 //! The links' states and counters, mapped into this process. Using them takes no system call.
 
+use std::io;
+use std::marker::PhantomData;
+use std::ops::Deref;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use aya::Ebpf;
@@ -49,6 +52,27 @@ impl Mapped {
             // SAFETY: counters are words, and any value of each is valid.
             unsafe { std::mem::transmute::<_, Counters>(words.each_ref().map(|word| word.get())) }
         }))
+    }
+}
+
+/// One of the kernel's arrays, as a slice.
+pub(super) struct MappedArray<T>(MmapRaw, PhantomData<T>);
+
+impl<T> MappedArray<T> {
+    /// # Safety
+    /// `array` must have `count` entries of `T`, which must consist of shared integers.
+    pub(super) unsafe fn new(array: BorrowedFd<'_>, count: u32) -> io::Result<Self> {
+        let bytes = size_of::<T>() * count as usize;
+        Ok(Self(MmapOptions::new().len(bytes).map_raw(array.as_raw_fd())?, PhantomData))
+    }
+}
+
+impl<T> Deref for MappedArray<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        // SAFETY: as `new` requires.
+        unsafe { std::slice::from_raw_parts(self.0.as_ptr().cast(), self.0.len() / size_of::<T>()) }
     }
 }
 

@@ -4,6 +4,7 @@ mod attach;
 mod bank;
 mod claim;
 mod flows;
+mod groups;
 mod mapped;
 mod publish;
 mod totals;
@@ -15,8 +16,9 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
 
-pub use bank::{Bank, DEFAULT_MOST_FLOWS, ProgramKind};
+pub use bank::{Bank, DEFAULT_MOST_FLOWS, ProgramKind, Room};
 pub use flows::{ActiveFlow, FlowTable, Tally};
+pub use groups::{GroupTable, Selector};
 pub use publish::publish;
 use router_common::maps::{LinkState, SLOTS};
 use router_units::spelled_enum;
@@ -53,12 +55,20 @@ impl Direction {
 }
 
 /// Every copy of the programs that is in use. One serves up to [`SLOTS`] links; another is loaded
-/// for each kind of hook, and when two interfaces would share a slot.
+/// for each kind of hook, for each link with groups, and when two interfaces would share a slot.
 pub struct Datapath {
     /// The size of each one's flow table.
     most_flows: u32,
     clsacts: AddedClsacts,
     banks: Vec<(Direction, Weak<RefCell<Bank>>)>,
+}
+
+/// The program that a link asks for.
+#[derive(Clone, Copy, Debug)]
+pub struct Wanted {
+    pub kind: ProgramKind,
+    /// As [`Room::groups`].
+    pub groups: u32,
 }
 
 /// One attached link. Dropping it detaches the program.
@@ -98,16 +108,21 @@ impl Datapath {
         netlink: &mut Netlink,
         interface: &Interface,
         direction: Direction,
-        wanted: ProgramKind,
+        wanted: Wanted,
     ) -> Result<Port> {
         interface.starts_at_ip()?;
         refuse_generic_xdp(interface, direction)?;
         let claim = Claim::new(interface, direction)?;
         remove_leftovers(netlink, interface.index, direction)?;
-        let under_xdp = (direction, wanted) == (Direction::Ingress, ProgramKind::Xdp);
-        let program = match under_xdp.then(|| self.try_xdp(netlink, interface)).flatten() {
+        let under_xdp = (direction, wanted.kind) == (Direction::Ingress, ProgramKind::Xdp);
+        let program = match under_xdp.then(|| self.try_xdp(netlink, interface, wanted)).flatten() {
             Some(program) => program,
-            None => self.place(netlink, interface, direction, ProgramKind::Tc)?,
+            None => self.place(
+                netlink,
+                interface,
+                direction,
+                Wanted { kind: ProgramKind::Tc, ..wanted },
+            )?,
         };
         Ok(Port { answers: None, program, claim, direction })
     }
@@ -119,11 +134,11 @@ impl Datapath {
         port: &Port,
         netlink: &mut Netlink,
         interface: &Interface,
-        wanted: ProgramKind,
+        wanted: Wanted,
     ) -> Result<Option<Placed>> {
-        match wanted {
-            _ if wanted == port.kind() || port.direction == Direction::Egress => Ok(None),
-            ProgramKind::Xdp => Ok(self.try_xdp(netlink, interface)),
+        match wanted.kind {
+            kind if kind == port.kind() || port.direction == Direction::Egress => Ok(None),
+            ProgramKind::Xdp => Ok(self.try_xdp(netlink, interface, wanted)),
             ProgramKind::Tc => self.place(netlink, interface, port.direction, wanted).map(Some),
         }
     }
@@ -150,8 +165,13 @@ impl Datapath {
         self.live_banks().try_for_each(|bank| bank.borrow_mut().heartbeat())
     }
 
-    fn try_xdp(&mut self, netlink: &mut Netlink, interface: &Interface) -> Option<Placed> {
-        self.place(netlink, interface, Direction::Ingress, ProgramKind::Xdp)
+    fn try_xdp(
+        &mut self,
+        netlink: &mut Netlink,
+        interface: &Interface,
+        wanted: Wanted,
+    ) -> Option<Placed> {
+        self.place(netlink, interface, Direction::Ingress, wanted)
             .inspect_err(|error| log::warn!("{error}; using tc at ingress instead"))
             .ok()
     }
@@ -161,14 +181,14 @@ impl Datapath {
         netlink: &mut Netlink,
         interface: &Interface,
         direction: Direction,
-        kind: ProgramKind,
+        wanted: Wanted,
     ) -> Result<Placed> {
-        let slot = self.slot(kind, direction, interface.index)?;
+        let slot = self.slot(wanted, direction, interface.index)?;
         slot.bank.borrow().state(slot.index).format.set_starts_at_ip(interface.starts_at_ip()?);
         let hook = Hook { interface, direction, role: Role::Forward };
         let attachment =
             Attachment::new(&mut slot.bank.borrow_mut(), netlink, &mut self.clsacts, hook)?;
-        Ok(Placed { attachment, slot, kind })
+        Ok(Placed { attachment, slot, kind: wanted.kind })
     }
 
     fn live_banks(&self) -> impl Iterator<Item = Rc<RefCell<Bank>>> {
@@ -176,11 +196,11 @@ impl Datapath {
     }
 
     /// On a slow machine the verifier outlasts a signal, so the running links are kept alive meanwhile.
-    fn load_bank(&mut self, kind: ProgramKind) -> Result<Bank> {
+    fn load_bank(&mut self, wanted: Wanted) -> Result<Bank> {
         const LOOK_PERIOD: Duration = Duration::from_millis(10);
-        let most_flows = self.most_flows;
+        let room = Room { flows: self.most_flows, groups: wanted.groups };
         thread::scope(|scope| {
-            let loading = scope.spawn(|| Bank::load_from(ROUTER, kind, most_flows));
+            let loading = scope.spawn(|| Bank::load_from(ROUTER, wanted.kind, room));
             while self.live_banks().next().is_some() && !loading.is_finished() {
                 self.heartbeat()?;
                 thread::sleep(LOOK_PERIOD);
@@ -189,16 +209,16 @@ impl Datapath {
         })
     }
 
-    fn slot(&mut self, kind: ProgramKind, direction: Direction, ifindex: u32) -> Result<Slot> {
+    fn slot(&mut self, wanted: Wanted, direction: Direction, ifindex: u32) -> Result<Slot> {
         let index = ifindex % SLOTS;
         let fitting = (self.banks.iter())
-            .filter(|(serves, _)| *serves == direction)
+            .filter(|(serves, _)| *serves == direction && wanted.groups == 0)
             .filter_map(|(_, bank)| bank.upgrade())
-            .find(|bank| bank.borrow().kind() == kind && bank.borrow().is_free(index));
+            .find(|bank| bank.borrow().kind() == wanted.kind && bank.borrow().is_free(index));
         let bank = match fitting {
             Some(bank) => bank,
             None => {
-                let bank = Rc::new(RefCell::new(self.load_bank(kind)?));
+                let bank = Rc::new(RefCell::new(self.load_bank(wanted)?));
                 self.banks.push((direction, Rc::downgrade(&bank)));
                 bank
             }
@@ -232,6 +252,10 @@ impl Port {
     pub fn flows(&self) -> (Arc<FlowTable>, u32) {
         let slot = &self.program.slot;
         (slot.bank.borrow().flows().clone(), slot.index)
+    }
+
+    pub fn groups(&self) -> Option<Arc<GroupTable>> {
+        self.program.slot.bank.borrow().groups().cloned()
     }
 
     /// Call this now and then, so that other daemons can always learn who has the link.

@@ -50,8 +50,8 @@ pub fn publish(state: &LinkState, signal: &Signal, seen: PriceWord) {
 /// Returns the bits of the mode.
 fn set_share(shared: &maps::Share, share: &Share) -> u32 {
     shared.rate.set(ByteRate::from_bps(share.rate.bps()).0);
-    shared.policed_rate.set(ByteRate::from_bps(share.policed_rate.bps()).0);
-    let bytes = |amount: Bytes| amount.get().min(f64::from(1 << 30)) as u32;
+    let policed_part = (share.policed_rate / share.rate).min(1.0);
+    shared.policed_part.set((policed_part * f64::from(1 << maps::PART_BITS)) as u32);
     shared.burst_bytes.set(bytes(share.burst));
     shared.most_segment_bytes.set(share.most_segment.map_or(0, bytes));
     shared.patience_micros.set(share.patience.as_micros() as u32);
@@ -71,7 +71,11 @@ fn set_share(shared: &maps::Share, share: &Share) -> u32 {
         | if share.drops { mode::DROP_EXCESS } else { 0 }
 }
 
-fn threshold(chance: f64) -> u32 {
+pub(super) fn bytes(amount: Bytes) -> u32 {
+    amount.get().min(f64::from(1 << 30)) as u32
+}
+
+pub(super) fn threshold(chance: f64) -> u32 {
     (chance * f64::from(CERTAIN)).ceil() as u32
 }
 

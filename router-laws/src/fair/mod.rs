@@ -1,10 +1,12 @@
 //! The rates that a network's laws should settle on.
 
 mod max_min;
+mod nested;
 mod utility;
 
 use std::time::Duration;
 
+pub use self::nested::{Member, nested_optimum};
 use crate::source::Source;
 use crate::{Price, Rate};
 

@@ -6,6 +6,7 @@ use router_units::RateRange;
 
 use super::capacity::{CapacityFinder, Circumstances, QueueSide};
 use super::feedback_delay::{Arrivals, FeedbackDelay};
+use super::groups::Offer;
 use super::queue::{Queue, Service};
 use super::sharing::{Means, Sharing};
 use super::{Family, Law, LawChoice, LoopState, Measurement, Observation, Share, Signal};
@@ -121,6 +122,12 @@ impl Controller {
     /// The load that the law aims for.
     pub fn target(&self) -> Rate {
         self.capacity * self.law.utilization()
+    }
+
+    /// What it offers to its groups, whose traffic has no trusted records.
+    pub fn offer(&self) -> Offer {
+        let target = self.capacity * self.law.unpaced_utilization();
+        Offer { fair_rate: self.law.signal().fair_rate().unwrap_or(target), target }
     }
 
     /// The queue at the last update: real, virtual, or seen in the flows' round trips.

@@ -14,6 +14,13 @@ const SPELLS: usize = 64;
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) struct RecentLoad(Rate);
 
+/// The highest of some rates, in this feedback delay and in the one before.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Fastest {
+    rates: [Rate; 2],
+    age: Duration,
+}
+
 /// A sum whose parts each leave it after a lifetime.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Expiring {
@@ -36,6 +43,20 @@ impl RecentLoad {
 
     pub(super) fn get(self) -> Rate {
         self.0
+    }
+}
+
+impl Fastest {
+    pub(super) fn add(&mut self, rate: Rate, elapsed: Duration, delay: Duration) {
+        self.age += elapsed;
+        if self.age >= delay {
+            (self.rates, self.age) = ([Rate::ZERO, self.rates[0]], Duration::ZERO);
+        }
+        self.rates[0] = self.rates[0].max(rate);
+    }
+
+    pub(super) fn get(&self) -> Rate {
+        self.rates[0].max(self.rates[1])
     }
 }
 

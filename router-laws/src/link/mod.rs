@@ -7,6 +7,7 @@ mod er;
 mod explicit;
 mod feedback_delay;
 mod fixed;
+pub mod groups;
 mod marking;
 mod measurement;
 mod memory;
@@ -86,6 +87,11 @@ pub trait Law: Any + Send {
 
     /// The share of the capacity that the law aims to fill.
     fn utilization(&self) -> f64;
+
+    /// The same where no traffic has a trusted record.
+    fn unpaced_utilization(&self) -> f64 {
+        self.utilization()
+    }
 
     /// Adopts a new capacity.
     fn resize(&mut self, capacity: Rate);

@@ -94,6 +94,10 @@ impl Law for Rcp {
         self.target.utilization * self.filled
     }
 
+    fn unpaced_utilization(&self) -> f64 {
+        self.utilization() / (1.0 + self.unpaced_cost)
+    }
+
     fn resize(&mut self, capacity: Rate) {
         self.target.capacity = capacity;
         self.price.resize(self.target.rate() * self.filled);

@@ -6,6 +6,7 @@
 use std::time::Duration;
 
 use super::feedback_delay::FeedbackDelay;
+use super::memory::Fastest;
 use super::ration::Ration;
 use super::tuning::TUNING;
 use super::{Measurement, Rationed, Share};
@@ -23,9 +24,7 @@ pub(super) struct Means {
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Sharing {
-    /// The highest rates of any flow, in this feedback delay and in the one before.
-    fastest: [Rate; 2],
-    fastest_age: Duration,
+    fastest: Fastest,
     delay: Duration,
     /// How long the link has had more than the tolerated queue, less how long it has not.
     queued_for: Duration,
@@ -36,11 +35,8 @@ impl Sharing {
     /// `queue` is the one that the law sees.
     pub(super) fn observe(&mut self, measured: &Measurement, delay: Duration, queue: Duration) {
         let elapsed = measured.elapsed;
-        (self.delay, self.fastest_age) = (delay, self.fastest_age + elapsed);
-        if self.fastest_age >= delay {
-            (self.fastest, self.fastest_age) = ([Rate::ZERO, self.fastest[0]], Duration::ZERO);
-        }
-        self.fastest[0] = self.fastest[0].max(measured.fastest_flow);
+        self.delay = delay;
+        self.fastest.add(measured.fastest_flow, elapsed, delay);
         self.queued_for = match queue > TUNING.tolerated_queue {
             true => self.queued_for.saturating_add(elapsed).min(3 * overshoot()),
             false => self.queued_for.saturating_sub(elapsed),
@@ -48,7 +44,7 @@ impl Sharing {
     }
 
     pub(super) fn fastest_flow(&self) -> Rate {
-        self.fastest[0].max(self.fastest[1])
+        self.fastest.get()
     }
 
     /// On a full link, a fair rate above that of the fastest flow holds nobody back. Behind a

@@ -9,7 +9,7 @@ use serde::Deserialize;
 
 use super::flow_keys::{FlowKeys, Network};
 use super::link_keys::LinkKeys;
-use super::{MOST_FLOWS, MOST_LINKS, Scenario};
+use super::{MOST_FLOWS, MOST_LINKS, Scenario, members};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -71,12 +71,28 @@ pub(super) fn parse(document: &Document) -> Result<Scenario, Error> {
         flow.source = flow_keys.source(document, &network, flow, worth)?;
     }
 
+    let with_keys: Vec<_> = flows.iter().zip(&keys.flow).collect();
+    let has_members = keys.link.iter().any(|link| link.share.is_some() || !link.group.is_empty())
+        || flows.iter().any(|flow| flow.group.is_some() || flow.router_weight.is_some());
+    for number in (0..links.len()).filter(|_| has_members) {
+        links[number].members = match links[number].reverses {
+            Some(forward) => links[forward].members.clone(),
+            None => members::read(document, (number, &keys.link[number]), &links, &with_keys)?,
+        };
+    }
+
     let of_links =
         links.iter().filter_map(|link| Some((&link.name, link.law.as_ref()?.effective())));
     let warnings = (of_links.chain(flows.iter().map(|flow| (&flow.name, flow.source.effective()))))
         .flat_map(|(name, effective)| {
             effective.warnings.iter().map(move |warning| format!("{name}: {warning}"))
         })
+        .chain(
+            links[..keys.link.len()]
+                .iter()
+                .flat_map(|link| &link.members)
+                .flat_map(|own| own.roster.warnings.clone()),
+        )
         .collect();
     let mut scenario = Scenario {
         name: document.name().to_owned(),

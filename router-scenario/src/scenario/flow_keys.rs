@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::num::NonZeroU8;
 use std::time::Duration;
 
+use router_groups::Weight;
 use router_input::{Document, Error, Field, LawParams, Name, Spanned, span_or};
 use router_laws::link::Family;
 use router_laws::source::{DEFAULT_SOURCE, REFERENCE_WORTH, SourceChoice};
@@ -26,6 +27,8 @@ pub(super) struct FlowKeys {
     path: Spanned<Vec<Field>>,
     count: Option<Field>,
     weight: Option<Field>,
+    router_weight: Option<Field>,
+    pub group: Option<Field>,
     min_rate: Option<Field>,
     peak_rate: Option<Field>,
     source: Option<Field>,
@@ -79,6 +82,10 @@ impl FlowKeys {
             reverse,
             count: document.optional("count", &self.count)?.unwrap_or(1),
             weight: document.optional("weight", &self.weight)?.unwrap_or(NonZeroU8::MIN),
+            router_weight: document
+                .optional("router_weight", &self.router_weight)?
+                .map(|Weight(own)| own),
+            group: document.optional("group", &self.group)?.map(|Name(name)| name),
             min_rate: document.optional("min_rate", &self.min_rate)?.unwrap_or(Rate::ZERO),
             peak_rate: document.optional("peak_rate", &self.peak_rate)?.or(own_rate),
             source: SourceChoice::default(),

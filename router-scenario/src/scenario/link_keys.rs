@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use router_groups::GroupKeys;
 use router_input::{Document, Error, Field, LawParams, Name, QueueSource, span_or};
 use router_laws::link::{DEFAULT_INTERVAL, DEFAULT_LAW, LawChoice, LinkCapacity};
 use router_laws::params::Params;
@@ -39,6 +40,9 @@ pub(super) struct LinkKeys {
     reverse_capacity: Option<Field>,
     upstream: Option<Field>,
     trust: Option<Field>,
+    pub share: Option<Field>,
+    #[serde(default)]
+    pub group: Vec<GroupKeys>,
 }
 
 #[derive(Deserialize)]
@@ -88,6 +92,7 @@ impl LinkKeys {
             qdisc: qdisc.map(str::to_owned).collect(),
             upstream: document.optional("upstream", &self.upstream)?.unwrap_or(false),
             trust: self.trust.as_ref().map(|trust| trust.get_ref().0.clone()),
+            members: None,
             reverses: None,
         };
         if link.upstream && link.queue == QueueSource::Qdisc {

@@ -4,10 +4,12 @@ mod capacity_trace;
 mod file;
 mod flow_keys;
 mod link_keys;
+mod members;
 mod random;
 
 use std::num::NonZeroU8;
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::Duration;
 
 use router_input::{Document, Error, Hook, QueueSource};
@@ -16,7 +18,8 @@ use router_laws::source::{SourceChoice, Terms};
 use router_units::{Bytes, Probability, Rate, RateRange, spelled_enum};
 
 pub use self::capacity_trace::{CapacityTrace, random_walk};
-pub use self::random::random;
+pub use self::members::{Members, user_address};
+pub use self::random::{random, random_tree};
 
 pub const MOST_LINKS: usize = 10_000;
 pub const MOST_FLOWS: u64 = 1_000_000;
@@ -77,6 +80,7 @@ pub struct Link {
     pub upstream: bool,
     /// The senders whose records the daemon believes, as it spells them.
     pub trust: Option<String>,
+    pub members: Option<Arc<Members>>,
     /// The link whose way back this is. The two have one router.
     pub reverses: Option<usize>,
 }
@@ -99,6 +103,10 @@ pub struct Flow {
     pub reverse: bool,
     pub count: u32,
     pub weight: NonZeroU8,
+    /// The weight that the router gives each, whatever it says of itself.
+    pub router_weight: Option<f64>,
+    /// One of its link's.
+    pub group: Option<String>,
     pub min_rate: Rate,
     pub peak_rate: Option<Rate>,
     pub source: SourceChoice,

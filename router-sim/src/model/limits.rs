@@ -67,6 +67,9 @@ fn unsupported(scenario: &Scenario, flow: &Flow) -> Option<String> {
         flow.delays.iter().any(|delays| delays.forward + delays.feedback != flow.base_rtt)
             || !flow.delays.is_sorted_by_key(|delays| delays.forward);
     let cause = match flow.transport {
+        _ if scenario.model == Model::Packet && scenario.links[flow.path[0]].members.is_some() => {
+            "crosses a link with groups, hosts or weights: use the fluid model"
+        }
         _ if !flow.jitter.is_zero() => "has jitter, which only the testbed runs",
         _ if !flow.changes.is_empty() => "has a route that changes, which only the testbed runs",
         Transport::Constant if flow.records => "ignores its records, which only the testbed runs",

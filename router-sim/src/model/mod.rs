@@ -1,6 +1,7 @@
 //! The two simulators. Both run the daemon's own controller and the senders' own source laws.
 
 mod fluid;
+mod groups;
 mod limits;
 mod packet;
 mod router;

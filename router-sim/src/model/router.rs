@@ -8,10 +8,13 @@ use router_laws::source::REFERENCE_WORTH;
 use router_scenario::scenario::Link;
 use router_units::{Bytes, Price, Rate};
 
+use super::groups::Groups;
+
 pub(super) struct Router<'a> {
     link: &'a Link,
     controller: Option<Controller>,
     pub signal: Signal,
+    pub groups: Option<Groups>,
     /// What the link can carry now.
     pub capacity: Rate,
     /// The weight requested since the last update.
@@ -31,8 +34,10 @@ pub(super) struct Counted {
     pub plain: f64,
     /// The part of `plain` that is beyond its flows' share.
     pub excess: f64,
+    /// The part of `plain` whose round trip is known.
+    pub timed: f64,
     pub fastest_flow: Rate,
-    /// Round trips in seconds, times recorded bytes.
+    /// Round trips in seconds, times recorded and timed bytes.
     pub rtt_bytes: f64,
     pub longest_rtt: f64,
 }
@@ -50,6 +55,7 @@ impl<'a> Router<'a> {
             link,
             signal: controller.as_ref().map(Controller::signal).unwrap_or_default(),
             controller,
+            groups: None,
             capacity: link.capacity,
             requested_weight: 0.0,
             counted: Counted::default(),
@@ -81,16 +87,18 @@ impl<'a> Router<'a> {
 
     pub(super) fn update(&mut self, now: Duration, backlog: Bytes) {
         let counted = std::mem::take(&mut self.counted);
-        let measured = Measurement {
+        let reporting = counted.recorded + counted.timed;
+        let mut measured = Measurement {
             elapsed: now - std::mem::replace(&mut self.last_update, now),
             recorded: Bytes::new(counted.recorded),
             plain: Bytes::new(counted.plain),
+            timed: Bytes::new(counted.timed),
             excess: Bytes::new(counted.excess),
             fastest_flow: counted.fastest_flow,
             packets: (counted.recorded + counted.plain) / Bytes::FULL_FRAME.get(),
-            round_trips: (counted.recorded > 0.0).then(|| RoundTrips {
+            round_trips: (reporting > 0.0).then(|| RoundTrips {
                 mean: Duration::from_secs_f64(
-                    (counted.rtt_bytes / counted.recorded).min(counted.longest_rtt),
+                    (counted.rtt_bytes / reporting).min(counted.longest_rtt),
                 ),
                 longest: Duration::from_secs_f64(counted.longest_rtt),
             }),
@@ -103,7 +111,13 @@ impl<'a> Router<'a> {
             if told != controller.capacity() {
                 controller.resize(told);
             }
+            if let Some(groups) = &self.groups {
+                measured.fastest_flow = groups.fastest_member(controller.offer().target);
+            }
             controller.update(&measured);
+            self.groups
+                .iter_mut()
+                .for_each(|groups| groups.update(measured.elapsed, controller.offer()));
             self.signal = controller.signal();
         }
     }
@@ -151,6 +165,15 @@ impl Counted {
 
     pub(super) fn add_recorded(&mut self, bytes: f64, rtt_seconds: f64) {
         self.recorded += bytes;
+        self.add_round_trip(bytes, rtt_seconds);
+    }
+
+    pub(super) fn add_timed(&mut self, bytes: f64, rtt_seconds: f64) {
+        (self.plain, self.timed) = (self.plain + bytes, self.timed + bytes);
+        self.add_round_trip(bytes, rtt_seconds);
+    }
+
+    fn add_round_trip(&mut self, bytes: f64, rtt_seconds: f64) {
         self.rtt_bytes += bytes * rtt_seconds;
         self.longest_rtt = self.longest_rtt.max(rtt_seconds);
     }

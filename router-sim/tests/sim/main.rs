@@ -2,6 +2,7 @@
 
 mod directions;
 mod files;
+mod groups;
 mod networks;
 mod papers;
 mod reports;

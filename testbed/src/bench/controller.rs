@@ -101,7 +101,7 @@ pub(super) fn add_many_interfaces(namespace: &testbed::namespace::Namespace) -> 
 }
 
 /// Percentages of one core, over successive seconds.
-fn core_shares(daemon: &Daemon, rounds: usize) -> Result<Vec<f64>> {
+pub(super) fn core_shares(daemon: &Daemon, rounds: usize) -> Result<Vec<f64>> {
     (0..=2 * rounds).map(|_| core_share(daemon)).collect()
 }
 

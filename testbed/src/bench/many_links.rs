@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use aya::programs::{Program, TestRunOptions};
 use object::{Object, ObjectSection, ObjectSymbol};
-use router_kernel::datapath::{Bank, DEFAULT_MOST_FLOWS, ProgramKind, publish};
+use router_kernel::datapath::{Bank, ProgramKind, Room, publish};
 use router_kernel::objects::ROUTER;
 use testbed::frames::{Frame, record};
 use testbed::namespace::Namespace;
@@ -46,7 +46,7 @@ pub(super) fn measure(rounds: usize) -> Result<[Figure; 2]> {
 /// A repeated run cannot change its interface. So the datapath takes its slot from the packet's
 /// mark, and runs behind a program that changes the mark. What that one costs is taken off.
 fn back_to_back(frame: &[u8], rounds: usize) -> Result<(Vec<f64>, Vec<f64>)> {
-    let mut bank = Bank::load_from(&with_slot_from_mark()?, ProgramKind::Tc, DEFAULT_MOST_FLOWS)?;
+    let mut bank = Bank::load_from(&with_slot_from_mark()?, ProgramKind::Tc, Room::default())?;
     let mut references = References::load(ProgramKind::Tc)?;
     let times = interleave(&[1, LINKS], rounds, |&links| {
         let time = |program: &Program| time(program, frame, (PRIORITY, links), REPEAT);

@@ -4,6 +4,7 @@ mod agent;
 mod controller;
 mod flows;
 mod forwarding;
+mod groups;
 mod many_links;
 mod packet;
 mod queues;
@@ -47,6 +48,10 @@ enum Part {
     Services,
     /// The daemon's time and memory
     Controller,
+    /// The same with 10,000 and 100,000 subscribers
+    Subscribers,
+    /// Subscribers' plans beside HTB, and beside HTB with CAKE where the kernel has it
+    Shapers,
     /// Both simulators
     Simulator,
     /// Against the kernel's queue managers, where it has them: see `cargo xtask vm --bench`
@@ -96,6 +101,8 @@ pub(crate) fn run(options: &Options) -> Result<()> {
             Part::Agent => with_list(agent::measure(rounds)?),
             Part::Services => with_list(services::measure(rounds)?),
             Part::Controller => with_list(controller::measure(rounds)?),
+            Part::Subscribers => with_list(groups::scale::measure(rounds)?),
+            Part::Shapers => with_list(groups::shapers::measure()?),
             Part::Simulator => with_list(simulator::measure(rounds)?),
             Part::Queues => queues::measure(&options.queues, gathered.take(), rounds)?,
         };

@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use router_groups::{Group, Roster, Way};
 use router_input::Hook;
 use router_laws::link::LawChoice;
-use router_scenario::scenario::{Link, Scenario};
+use router_scenario::scenario::{Link, Members, Scenario, user_address};
 use router_units::text::Spelled;
-use serde_json::Value;
+use serde_json::{Value, json};
 
 /// For the link with this number and its way back, at `time`. Without a law there is no daemon.
 pub(super) fn text(scenario: &Scenario, number: usize, time: Duration) -> Option<String> {
@@ -14,15 +15,14 @@ pub(super) fn text(scenario: &Scenario, number: usize, time: Duration) -> Option
     let way_back = scenario.opposite(number).map(|way_back| &scenario.links[way_back]);
     let law = link.at(time).1?;
     let directions = [link].into_iter().chain(way_back);
-    if link.upstream {
+    if let Some(place) = line_place(link) {
         // As its user would have it, who does not know the provider's buffer.
         let rates = directions.map(|direction| told(direction, time));
-        let keys = [("iface", "in".to_owned())].into_iter();
-        return Some(table(
-            keys.chain(["download", "upload"].into_iter().zip(rates)).collect(),
-            link,
-            law,
-        ));
+        let keys = ["iface", "facing"].into_iter().zip(place.map(str::to_owned));
+        let keys = keys.chain(["download", "upload"].into_iter().zip(rates));
+        let share = link.members.iter().map(|members| ("share", members.sharing.spell()));
+        let members = link.members.iter().map(|members| member_tables(scenario, number, members));
+        return Some(table(keys.chain(share).collect(), link, law) + &members.collect::<String>());
     }
     let own = |(direction, iface): (&Link, &str)| {
         let keys = vec![
@@ -46,11 +46,53 @@ fn told(link: &Link, time: Duration) -> String {
 
 /// What the daemon calls `link` and its way back. A link with a `capacity` has its interface's name.
 pub(super) fn names(link: &Link) -> [&'static str; 2] {
-    match link.hook {
-        _ if link.upstream => ["in-download", "in-upload"],
-        Hook::Xdp => ["in", "out"],
-        Hook::Tc => ["out", "in"],
+    match (line_place(link), link.hook) {
+        (Some(["in", _]), _) => ["in-download", "in-upload"],
+        (Some(_), _) => ["out-download", "out-upload"],
+        (None, Hook::Xdp) => ["in", "out"],
+        (None, Hook::Tc) => ["out", "in"],
     }
+}
+
+/// The interface and what it faces, if the link is given as a download and an upload.
+fn line_place(link: &Link) -> Option<[&'static str; 2]> {
+    if link.upstream || link.members.is_some() && link.hook == Hook::Xdp {
+        return Some(["in", "internet"]);
+    }
+    link.members.as_ref().map(|_| ["out", "subscribers"])
+}
+
+fn member_tables(scenario: &Scenario, link: usize, members: &Members) -> String {
+    let groups = members.roster.listed().iter().map(|group| group_table(&members.roster, group));
+    let is_own =
+        |path: &[usize]| path == [link] || path.first().copied() == scenario.opposite(link);
+    let weights =
+        scenario.flows.iter().enumerate().filter(|(_, flow)| is_own(&flow.path)).filter_map(
+            |(number, flow)| {
+                Some(format!(
+                    "[[link.weight]]\nprefixes = '{}'\nweight = {}\n",
+                    user_address(number),
+                    flow.router_weight?
+                ))
+            },
+        );
+    groups.chain(weights).collect()
+}
+
+fn group_table(roster: &Roster, group: &Group) -> String {
+    let prefixes: Vec<String> = group.prefixes.iter().map(ToString::to_string).collect();
+    let mut text = format!(
+        "[[link.group]]\nname = {}\nprefixes = {}\nweight = {}\n",
+        json!(group.name),
+        json!(prefixes),
+        group.weight
+    );
+    text.extend(roster.parent(group).map(|parent| format!("parent = {}\n", json!(parent.name))));
+    for (key, plan) in Way::BOTH.map(|way| (way.name(), group.plan(way))) {
+        text += &format!("{key}_min = '{}'\n", plan.min.spell());
+        text.extend(plan.max.map(|max| format!("{key} = '{}'\n", max.spell())));
+    }
+    text
 }
 
 /// A `[[link]]` with `keys`, and with those that every kind of link has.

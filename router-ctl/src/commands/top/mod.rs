@@ -1,5 +1,6 @@
 //! `router-ctl top`.
 
+mod groups;
 mod history;
 mod view;
 
@@ -13,6 +14,7 @@ use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use router_daemon::control;
 use router_daemon::flags::spelled;
 
+use self::groups::{Browser, Outcome};
 use self::history::History;
 use self::view::View;
 use super::client::Socket;
@@ -42,31 +44,49 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 }
 
 fn watch(terminal: &mut DefaultTerminal, options: &Options, mut history: History) -> Result<()> {
-    let refresh = options.refresh.max(SHORTEST_REFRESH);
+    let (refresh, socket) = (options.refresh.max(SHORTEST_REFRESH), &options.socket.path);
     let (mut view, mut next_look) = (View::default(), Instant::now() + refresh);
+    let mut browser: Option<Browser> = None;
     loop {
-        terminal.draw(|frame| view.draw(frame, &history, refresh))?;
+        terminal.draw(|frame| match &mut browser {
+            Some(browser) => browser.draw(frame, view.problem.as_ref()),
+            None => view.draw(frame, &history, refresh),
+        })?;
         if event::poll(next_look.saturating_duration_since(Instant::now()))?
             && let Event::Key(key) = event::read()?
         {
-            match key.code {
-                KeyCode::Char('q') | KeyCode::Esc => return Ok(()),
-                KeyCode::Char('c') if key.modifiers.contains(KeyModifiers::CONTROL) => {
-                    return Ok(());
+            if key.code == KeyCode::Char('c') && key.modifiers.contains(KeyModifiers::CONTROL) {
+                return Ok(());
+            }
+            match (browser.as_mut().map_or(Outcome::Unused, |own| own.press(key.code)), key.code) {
+                (Outcome::Done, _) => {}
+                (Outcome::LookAgain, _) => next_look = Instant::now(),
+                (_, KeyCode::Char('q') | KeyCode::Esc) => return Ok(()),
+                (_, KeyCode::Char('g')) => {
+                    browser = browser.xor(Some(Browser::default()));
+                    next_look = Instant::now();
                 }
-                KeyCode::Up | KeyCode::Char('k') => view.select(-1),
-                KeyCode::Down | KeyCode::Char('j') => view.select(1),
-                KeyCode::PageUp => view.select(-10),
-                KeyCode::PageDown => view.select(10),
-                _ => {}
+                (_, code) => view.select(step_of(code).unwrap_or(0)),
             }
         }
         if Instant::now() >= next_look {
             // The daemon may be restarting, so a failure is shown and the next look tries again.
-            view.problem = control::status(&options.socket.path)
+            view.problem = control::status(socket)
                 .map(|status| history.add(Instant::now(), status))
+                .and_then(|()| browser.iter_mut().try_for_each(|browser| browser.look(socket)))
                 .err();
             next_look = Instant::now() + refresh;
         }
+    }
+}
+
+/// The rows that a key moves the choice by.
+fn step_of(key: KeyCode) -> Option<isize> {
+    match key {
+        KeyCode::Up | KeyCode::Char('k') => Some(-1),
+        KeyCode::Down | KeyCode::Char('j') => Some(1),
+        KeyCode::PageUp => Some(-10),
+        KeyCode::PageDown => Some(10),
+        _ => None,
     }
 }

@@ -6,6 +6,7 @@
 
 mod answers;
 mod expiry;
+mod groups;
 mod skb;
 mod table;
 mod tc;

@@ -9,13 +9,14 @@ use aya_ebpf::macros::{btf_map, classifier};
 use aya_ebpf::programs::TcContext;
 use aya_log_ebpf::debug;
 use core::ffi::c_void;
-use router_common::datapath::Verdict;
+use router_common::datapath::{Verdict, stamp_untrusted};
 use router_common::frame::{View, forget_wide};
 use router_common::maps::Traffic;
 use router_common::packet::{Packet, Place};
-use router_common::record::{CARRIED_LENGTH, RecordView, UDP_PREFIX};
+use router_common::record::{CARRIED_LENGTH, RecordView, UDP_PREFIX, WirePrice};
 use router_common::trust::Sender;
 
+use crate::groups;
 use crate::skb::{CONTINUE, Skb};
 use crate::table::{KernelTable, now};
 
@@ -44,9 +45,10 @@ fn router_tc(ctx: TcContext) -> i32 {
         ) {
         outcome
     } else if let Some(place) = skb.locate() {
-        let outcome = forget_wide(uncommon(skb, place));
+        let price = groups::price_by(|| member_price(skb, place));
+        let outcome = forget_wide(uncommon(skb, place, price));
         if place.is_watched() && skb.fields().gso_size != 0 {
-            stamp_batch(skb, place);
+            stamp_batch(skb, place, price);
         }
         outcome
     } else {
@@ -65,7 +67,12 @@ fn router_tc_filter(ctx: TcContext) -> i32 {
 }
 
 #[inline(never)]
-fn uncommon(skb: Skb, place: Place) -> Outcome {
+fn member_price(skb: Skb, place: Place) -> u64 {
+    groups::member_price(skb.fields().ifindex, skb.frame(), place)
+}
+
+#[inline(never)]
+fn uncommon(skb: Skb, place: Place, price: WirePrice) -> Outcome {
     let Some(mut link) = crate::link(skb.fields().ifindex) else {
         return carry_out(skb, Verdict::Pass);
     };
@@ -73,18 +80,19 @@ fn uncommon(skb: Skb, place: Place) -> Outcome {
         return carry_out(skb, Verdict::Pass);
     };
     let size = skb.size(&link.state.format, packet.payload_offset.into()).wire;
-    carry_out(skb, link.forward(&packet, size, link.sender_of(&packet)))
+    carry_out(skb, link.forward(&packet, size, link.sender_of(&packet).or_at(price)))
 }
 
 /// Stamps the datagrams of a batch after its first.
 #[inline(never)]
-fn stamp_batch(skb: Skb, place: Place) -> i32 {
+fn stamp_batch(skb: Skb, place: Place, price: WirePrice) -> i32 {
     let link = crate::link(skb.fields().ifindex);
     if let Some((link, packet)) = link.zip(Packet::at(skb.frame(), place))
         && packet.record.is_some()
     {
         let payload_offset = packet.payload_offset.into();
-        let mut batch = Batch { skb, payload_offset, sender: link.sender_of(&packet) };
+        let sender = link.sender_of(&packet).or_at(price);
+        let mut batch = Batch { skb, payload_offset, sender };
         let others = forget_wide(skb.segments_and_bytes(payload_offset).0.into()) as u32 - 1;
         // SAFETY: the callback takes a `Batch`, which outlives the loop.
         unsafe { bpf_loop(others, stamp_segment as *mut c_void, (&raw mut batch).cast(), 0) };
@@ -152,9 +160,9 @@ extern "C" fn stamp_segment(index: u32, batch: &mut Batch) -> i64 {
             return 1;
         }
         if let Some(record) = RecordView::behind(View::of_words(&mut words), UDP_PREFIX)
-            && match batch.sender {
-                Sender::Trusted => link.stamp(record, record.intent(), link.state.mode.get()),
-                Sender::Untrusted => link.stamp_untrusted(record, link.state.mode.get()),
+            && match batch.sender.share() {
+                None => link.stamp(record, record.intent(), link.state.mode.get()),
+                Some(price) => stamp_untrusted(record, link.state.mode.get(), price),
             }
             .is_some()
         {

@@ -10,7 +10,9 @@ use router_common::frame::{Frame, forget_wide};
 use router_common::framing::{Framing, Size};
 use router_common::maps::{PacketFormat, Traffic};
 use router_common::packet::{Packet, Place};
+use router_common::record::WirePrice;
 
+use crate::groups;
 use crate::table::{KernelTable, now};
 
 #[xdp(frags)]
@@ -52,7 +54,11 @@ fn uncommon(ctx: XdpContext) -> u64 {
         return XDP_PASS.into();
     };
     match Place::find(frame(&ctx), &link.state.format) {
-        Ok(place) => forward(ctx, place.merged()),
+        Ok(place) => {
+            let place = place.merged();
+            let price = groups::price_by(|| member_price(XdpContext::new(ctx.ctx), place));
+            forward(ctx, place, price)
+        }
         Err(cause) => {
             let size = size(&ctx, &link.state.format);
             link.pass_unparsed(size.wire);
@@ -69,7 +75,12 @@ fn uncommon(ctx: XdpContext) -> u64 {
 }
 
 #[inline(never)]
-fn forward(ctx: XdpContext, place: Place) -> u64 {
+fn member_price(ctx: XdpContext, place: Place) -> u64 {
+    groups::member_price(ctx.ingress_ifindex() as u32, frame(&ctx), place)
+}
+
+#[inline(never)]
+fn forward(ctx: XdpContext, place: Place, price: WirePrice) -> u64 {
     let Some(mut link) = crate::link(ctx.ingress_ifindex() as u32) else {
         return XDP_PASS.into();
     };
@@ -77,7 +88,7 @@ fn forward(ctx: XdpContext, place: Place) -> u64 {
     let Some(packet) = Packet::at(frame(&ctx), place) else {
         return XDP_PASS.into();
     };
-    outcome(link.forward(&packet, size, link.sender_of(&packet)))
+    outcome(link.forward(&packet, size, link.sender_of(&packet).or_at(price)))
 }
 
 #[inline(always)]

@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use router_laws::link::groups::GroupId;
 use router_laws::source::{MarkEstimator, Path, Source};
 use router_scenario::fair::news_delay;
 use router_scenario::scenario::{Flow, Scenario, Transport};
@@ -10,6 +11,7 @@ use router_scenario::trace::FlowTrace;
 use router_units::{Bytes, Price, Rate};
 
 use super::Clock;
+use super::member::Member;
 use super::wire::Wire;
 
 /// Times are in steps.
@@ -41,6 +43,7 @@ struct Hop {
 enum Kind {
     Constant(Rate),
     Following(Box<Following>),
+    Member(Member),
 }
 
 struct Following {
@@ -56,7 +59,13 @@ struct Following {
 }
 
 impl Group {
-    pub(super) fn new(scenario: &Scenario, flow: &Flow, clock: Clock) -> Self {
+    /// `place` is theirs among their link's groups, if it has any.
+    pub(super) fn new(
+        scenario: &Scenario,
+        flow: &Flow,
+        place: Option<GroupId>,
+        clock: Clock,
+    ) -> Self {
         let source = flow.source.start(scenario.terms(flow));
         let delay = news_delay(scenario, flow, &source);
         let hops: Vec<Hop> = (flow.path.iter().zip(&flow.delays))
@@ -70,9 +79,11 @@ impl Group {
             })
             .collect();
         // The papers' marking sources know the price from the start, and ask nobody.
-        let asks = flow.transport != Transport::Constant && !flow.source.reads_marks();
-        let kind = match flow.transport {
-            Transport::Constant => Kind::Constant(source.terms().peak_rate),
+        let asks =
+            flow.transport != Transport::Constant && !flow.source.reads_marks() && place.is_none();
+        let kind = match (place, flow.transport) {
+            (Some(group), _) => Kind::Member(Member::new(scenario, flow, group, clock)),
+            (_, Transport::Constant) => Kind::Constant(source.terms().peak_rate),
             _ => Kind::Following(Box::new(Following {
                 estimator: source.estimator(),
                 source,
@@ -134,6 +145,11 @@ impl Group {
         let (mut bytes, mut stamped) = (each * self.count, Price::ZERO);
         for hop in &self.hops {
             let wire = &mut wires[hop.link];
+            if let Kind::Member(member) = &self.kind {
+                member.count(bytes, rate, clock, wire);
+                bytes *= wire.survival;
+                continue;
+            }
             if let Kind::Constant(_) = self.kind {
                 let (signal, rate) =
                     (wire.router.signal, Bytes::new(bytes / self.count).per(clock.step));
@@ -186,9 +202,12 @@ impl Group {
     }
 
     /// The rate of one flow, and what it knows of its path.
-    fn rate(&mut self, clock: Clock, wires: &[Wire<'_>]) -> (Rate, Path) {
+    fn rate(&mut self, clock: Clock, wires: &mut [Wire<'_>]) -> (Rate, Path) {
         let following = match &mut self.kind {
             Kind::Constant(rate) => return (*rate, Path::default()),
+            Kind::Member(member) => {
+                return (member.rate(&mut wires[self.hops[0].link]), Path::default());
+            }
             Kind::Following(following) => following,
         };
         let (mut stamped, mut exponent) = (Price::ZERO, 0.0);

@@ -4,6 +4,7 @@
 //! takes traffic away from the links behind.
 
 mod group;
+mod member;
 mod wire;
 
 use std::time::Duration;
@@ -13,6 +14,7 @@ use router_scenario::trace::{BINS, Trace};
 
 use self::group::Group;
 use self::wire::Wire;
+use super::groups::Groups;
 
 const LONGEST_STEP: Duration = Duration::from_millis(1);
 
@@ -60,8 +62,19 @@ pub(super) fn run(scenario: &Scenario) -> Trace {
         .zip(reach)
         .map(|(link, reach)| Wire::new(link, reach, random.fork()))
         .collect();
-    let mut groups: Vec<Group> =
-        scenario.flows.iter().map(|flow| Group::new(scenario, flow, clock)).collect();
+    let mut places = vec![None; scenario.flows.len()];
+    for (number, wire) in wires.iter_mut().enumerate() {
+        if let Some((tree, own)) = scenario.tree(number) {
+            wire.router.groups = Some(Groups::new(tree));
+            places.iter_mut().zip(own).for_each(|(place, own)| *place = own.or(*place));
+        }
+    }
+    let mut groups: Vec<Group> = scenario
+        .flows
+        .iter()
+        .zip(places)
+        .map(|(flow, place)| Group::new(scenario, flow, place, clock))
+        .collect();
 
     let (steps, omitted) = (clock.steps(scenario.duration), clock.steps(scenario.omit));
     let mut unrecorded_since = 0;

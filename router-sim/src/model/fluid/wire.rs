@@ -77,6 +77,7 @@ impl<'a> Wire<'a> {
         counted.rtt_bytes += offered.rtt_bytes;
         counted.longest_rtt = counted.longest_rtt.max(offered.longest_rtt);
         counted.plain += offered.plain;
+        counted.timed += offered.timed;
         counted.excess += offered.excess;
         counted.fastest_flow = counted.fastest_flow.max(offered.fastest_flow);
 

@@ -1,5 +1,7 @@
 //! All of a daemon's links: their schedule, and changes to the set.
 
+mod groups;
+
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
@@ -67,6 +69,12 @@ impl Links {
 
     /// Makes the links those of `configs`, or fails and changes nothing. Returns what changed.
     pub(super) fn apply(&mut self, config: Config) -> Result<String> {
+        self.refuse_cut_files(&config)?;
+        config
+            .rosters()
+            .iter()
+            .flat_map(|roster| &roster.warnings)
+            .for_each(|warning| log::warn!("{warning}"));
         let (configs, running_flows) = (config.links, self.kernel.datapath.most_flows());
         ensure!(
             config.max_flows == running_flows,
@@ -81,13 +89,18 @@ impl Links {
             .inspect_err(|_| self.links.truncate(running))?;
         let mut added = self.links.split_off(running).into_iter();
         let mut before: Vec<Option<Link>> = self.links.drain(..).map(Some).collect();
-        let (new, mut retuned) = (added.len(), 0);
+        let (new, mut retuned, mut regrouped) = (added.len(), 0, String::new());
         for ((config, kept), successor) in configs.into_iter().zip(kept).zip(successors) {
             let Some(mut link) = kept.and_then(|index| before[index].take()) else {
                 self.links.extend(added.next());
                 continue;
             };
-            retuned += usize::from(link.reconfigure(config, successor, &mut self.kernel));
+            if let Some(changes) = link.reconfigure(config, successor, &mut self.kernel) {
+                retuned += 1;
+                if !changes.is_empty() {
+                    regrouped += &format!("; {}'s {changes}", link.config().name);
+                }
+            }
             self.links.push(link);
         }
         let removed = before.iter().flatten().count();
@@ -96,10 +109,12 @@ impl Links {
             drop(link);
             self.run_links()?;
         }
-        self.tell_of_tunnels(&interfaces);
+        self.reattach(&interfaces);
+        self.make_edits()?;
         let untouched = self.links.len() - new - retuned;
-        let changes =
-            format!("{new} added, {removed} removed, {retuned} changed, {untouched} untouched");
+        let changes = format!(
+            "{new} added, {removed} removed, {retuned} changed, {untouched} untouched{regrouped}"
+        );
         let waiting = self.links.iter().filter(|link| !link.is_attached()).count();
         if waiting == 0 {
             return Ok(changes);
@@ -116,6 +131,7 @@ impl Links {
             if self.failures.tolerate(looked).is_none() {
                 self.look_at_interfaces_by(Instant::now() + RETRY_AFTER);
             }
+            self.make_edits()?;
         }
         Ok(self
             .links
@@ -232,7 +248,7 @@ impl Links {
             if link.config().hook == config.hook {
                 return Ok(None);
             }
-            link.attachment().prepare_hook(config, kernel)?
+            link.attachment().prepare_hook(config, link.room_for(config), kernel)?
         } else {
             let mut link = Link::new(config.clone(), &mut kernel.netlink)?;
             match place(config, interfaces, &mut kernel.netlink)? {
@@ -255,15 +271,19 @@ impl Links {
             let listed = link.attachment().interface().and_then(|own| by_index.get(&own.index));
             link.follow_interface(listed.copied(), &mut self.kernel.netlink)?;
         }
+        self.reattach(&interfaces);
+        Ok(())
+    }
+
+    fn reattach(&mut self, interfaces: &[Interface]) {
         for number in 0..self.links.len() {
             if !self.links[number].is_attached() {
-                self.links[number].reattach(&interfaces, &mut self.kernel);
+                self.links[number].reattach(interfaces, &mut self.kernel);
                 // Many interfaces may have come at once. A failure here comes again in `run_due`.
                 let _ = self.run_links();
             }
         }
-        self.tell_of_tunnels(&interfaces);
-        Ok(())
+        self.tell_of_tunnels(interfaces);
     }
 
     fn tell_of_tunnels(&mut self, interfaces: &[Interface]) {

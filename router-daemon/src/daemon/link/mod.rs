@@ -1,29 +1,27 @@
-//! One controlled link: its capacity, its meter and its controller.
+//! One controlled link: its capacity, its meter, its controller and its groups.
+
+mod capacity;
+mod status;
 
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use router_common::framing::Framing;
 use router_input::QueueSource;
 use router_kernel::datapath::{Placed, Port, publish};
 use router_kernel::netlink::{Interface, Netlink};
 use router_laws::link::{Controller, Signal};
-use router_units::text::Spelled;
 use router_units::{Bytes, Price, Rate, RateRange};
 
 use super::attachment::{Attachment, Kernel};
-use super::flows::LinkFlows;
+use super::groups::{Changes, Groups};
 use super::meter::{Meter, Uncounted};
 use super::sensing::{Sensing, Sizing};
 use crate::cautions;
-use crate::config::{Capacity, Keywords, LinkConfig};
-use crate::status::LinkStatus;
+use crate::config::{Capacity, LinkConfig};
 
 /// An update this late means that the daemon was frozen. The signal may have expired meanwhile, so
 /// what was counted says nothing about the price.
 const FROZEN_AFTER: Duration = Duration::from_millis(400);
-
-const WARNING_PERIOD: Duration = Duration::from_secs(3600);
 
 pub(super) struct Link {
     config: LinkConfig,
@@ -38,6 +36,8 @@ pub(super) struct Link {
     /// When the log last said that the capacity looks too high.
     last_warning: Option<Instant>,
     controller: Controller,
+    /// Once it has had groups, hosts or weights.
+    groups: Option<Groups>,
     meter: Meter,
     last_tick: Instant,
     due: Instant,
@@ -49,7 +49,7 @@ impl Link {
         config.log_warnings();
         let sizing = Sizing::find(config.capacity, &config, None, netlink)?;
         let rate = sizing.map_or(Price::WIRE_MAX.rate(), |sizing| sizing.range.highest());
-        Ok(Self {
+        let mut link = Self {
             controller: Controller::new(&config.law, rate, config.buffer),
             capacity: config.capacity,
             config,
@@ -58,10 +58,13 @@ impl Link {
             sensing: Sensing::default(),
             problem: None,
             last_warning: None,
+            groups: None,
             meter: Meter::default(),
             last_tick: Instant::now(),
             due: Instant::now(),
-        })
+        };
+        link.regroup();
+        Ok(link)
     }
 
     /// Starts afresh on `interface`, which is one of `all`.
@@ -74,7 +77,7 @@ impl Link {
         let found = Sizing::find(self.capacity, &self.config, Some(interface), &mut kernel.netlink);
         // An interface that comes back keeps the capacity that it had, until it shows another.
         let sizing = found.or_else(|unknown| self.sizing.map(Some).ok_or(unknown))?;
-        self.attachment.attach(&self.config, interface, kernel)?;
+        self.attachment.attach(&self.config, self.room_for(&self.config), interface, kernel)?;
         if let Some(caution) = cautions::of_reach(interface, all) {
             log::warn!("{}: {caution}", self.config.name);
         }
@@ -104,6 +107,15 @@ impl Link {
         &self.attachment
     }
 
+    pub(super) fn groups(&mut self) -> Option<&mut Groups> {
+        self.groups.as_mut()
+    }
+
+    /// The groups that a new table for `config` should hold.
+    pub(super) fn room_for(&self, config: &LinkConfig) -> u32 {
+        self.groups.as_ref().map_or(0, |groups| groups.room_for(&config.members))
+    }
+
     pub(super) fn is_attached(&self) -> bool {
         self.attachment.port().is_some()
     }
@@ -130,6 +142,7 @@ impl Link {
             return;
         };
         let totals = port.totals();
+        let has_traffic = self.meter.has_traffic(&totals);
         port.with_state(|state| {
             let seen = state.price_word();
             let beside = Uncounted {
@@ -137,9 +150,13 @@ impl Link {
                 backlog: (self.config.queue == QueueSource::Qdisc)
                     .then(|| backlog_of(interface.index))
                     .flatten(),
-                qdisc_backlog: self.sensing.fresh_backlog(self.meter.has_traffic(&totals), now),
+                qdisc_backlog: self.sensing.fresh_backlog(has_traffic, now),
             };
-            let measured = self.meter.read(&totals, state, elapsed, self.config.overhead, beside);
+            let mut measured =
+                self.meter.read(&totals, state, elapsed, self.config.overhead, beside);
+            if let Some(groups) = &self.groups {
+                measured.fastest_flow = groups.fastest_member(self.controller.offer().target);
+            }
             if elapsed < interval + FROZEN_AFTER {
                 self.controller.update(&measured);
             }
@@ -147,23 +164,31 @@ impl Link {
             self.meter.charge_for_marks(&measured, signal.marking_price);
             publish(state, &signal, seen);
         });
+        if let Some(groups) = &mut self.groups {
+            groups.update(now, self.controller.offer(), has_traffic, &self.config);
+        }
         self.warn_of_overestimate(now);
     }
 
-    /// Takes new settings for the same interface and direction, and returns whether they differ.
-    /// `successor` is the program for a new hook.
+    /// Takes new settings for the same interface and direction, and if they differ, returns what became
+    /// of its groups. `successor` is the program for a new hook.
     pub(super) fn reconfigure(
         &mut self,
         config: LinkConfig,
         successor: Option<Placed>,
         kernel: &mut Kernel,
-    ) -> bool {
-        if config == self.config {
-            return false;
-        }
+    ) -> Option<Changes> {
+        // Even an equal roster is taken, since the links of a line are known by having the same.
         let before = std::mem::replace(&mut self.config, config);
-        if (&before.law, before.buffer) != (&self.config.law, self.config.buffer) {
+        let changes = self.regroup();
+        if before == self.config {
+            return None;
+        }
+        let is_retuned = (&before.law, before.buffer) != (&self.config.law, self.config.buffer);
+        if is_retuned || !changes.is_empty() {
             self.config.log_warnings();
+        }
+        if is_retuned {
             self.controller.retune(&self.config.law, self.config.buffer);
         }
         if before.capacity != self.config.capacity
@@ -173,39 +198,20 @@ impl Link {
         }
         self.search();
         self.watch(kernel);
-        if let Some(successor) = successor {
+        if self.is_attached() && self.groups.as_ref().is_some_and(|groups| !groups.is_bound()) {
+            log::warn!(
+                "{}: attaching again with room for its groups, so open connections lose their windows",
+                self.config.name
+            );
+            self.attachment.detach();
+        } else if let Some(successor) = successor {
             self.attachment.hand_over(successor, &self.config);
             self.start(kernel);
         } else {
             self.configure(kernel);
             self.due = Instant::now();
         }
-        true
-    }
-
-    /// Returns the rate, unless that must wait for the interface.
-    pub(super) fn set_capacity(
-        &mut self,
-        capacity: Capacity,
-        kernel: &mut Kernel,
-    ) -> Result<Option<RateRange>> {
-        let interface = self.attachment.interface();
-        let sizing = Sizing::find(capacity, &self.config, interface, &mut kernel.netlink)?;
-        self.capacity = capacity;
-        sizing.into_iter().for_each(|sizing| self.resize(sizing));
-        self.controller.forget_findings();
-        self.watch(kernel);
-        Ok(sizing.map(|sizing| sizing.range))
-    }
-
-    pub(super) fn follow_capacity(&mut self) {
-        match self.attachment.interface().and_then(|present| self.sensing.new_sizing(present)) {
-            None => {}
-            Some(Ok(sizing)) => self.resize(sizing),
-            Some(Err(unknown)) => {
-                self.report(format!("staying at {}: {unknown}", self.controller.capacity()));
-            }
-        }
+        Some(changes)
     }
 
     /// Takes note of what has become of its interface, which a list gave as `listed`.
@@ -218,6 +224,7 @@ impl Link {
         self.attachment.follow(&self.config.name, listed, netlink)?;
         if was_attached && !self.is_attached() {
             self.meter.stop();
+            self.groups.iter_mut().for_each(Groups::unbind);
             self.sensing = Sensing::default();
             let iface = self.attachment.iface(&self.config);
             self.report(format!("{iface} is gone; waiting for it to come back"));
@@ -238,52 +245,6 @@ impl Link {
         self.report(format!("waiting for {}: {cause:#}", self.attachment.iface(&self.config)));
     }
 
-    pub(super) fn status(&self) -> LinkStatus {
-        let (signal, capacity) = (self.controller.signal(), self.controller.capacity());
-        let (plain, counted) = (signal.marking.plain, self.meter.status());
-        let chance = 1.0 - (1.0 - plain.police.get()) * (1.0 - plain.mark_classic.get());
-        let range = self.sizing.map(|sizing| sizing.range);
-        let bps = |rate: Rate| self.sizing.map(|_| rate.bps().round() as u64);
-        LinkStatus {
-            name: self.config.name.clone(),
-            iface: self.attachment.iface(&self.config).to_owned(),
-            hook: self
-                .attachment
-                .port()
-                .map_or(self.config.hook.spell(), |port| port.kind().name().to_owned()),
-            direction: self.config.direction.name().to_owned(),
-            attached: self.is_attached(),
-            iface_problem: self.problem.clone(),
-            framing: Keywords(self.framing()).spell(),
-            law: self.config.law.name().to_owned(),
-            capacity_bps: bps(range.and_then(RateRange::fixed).unwrap_or(capacity)).unwrap_or(0),
-            capacity_range_bps: (range.filter(|range| range.fixed().is_none()))
-                .map(|range| [range.lowest(), range.highest()].map(|end| end.bps().round() as u64)),
-            estimated_capacity_bps: bps(capacity).unwrap_or(0),
-            apparent_capacity_bps: self.overestimate().and_then(|(_, found)| bps(found)),
-            default_loop: self.controller.state().map(Into::into),
-            target_bps: bps(self.controller.target()).unwrap_or(0),
-            fair_rate_bps: signal.fair_rate().and_then(bps),
-            share_bps: signal.share.and_then(|share| bps(share.rate)),
-            signal_probability: if signal.share.is_some() {
-                counted.signal_probability
-            } else {
-                chance
-            },
-            marking_price: signal.marking_price,
-            queue_delay_ms: self.controller.backlog().time_at(capacity).as_secs_f64() * 1e3,
-            qdisc_backlog_bytes: self.sensing.shown_backlog().map(|backlog| backlog.get() as u64),
-            ..counted
-        }
-    }
-
-    /// `None` if it keeps no flows.
-    pub(super) fn flows(&self) -> Option<LinkFlows> {
-        let (share, (table, slot)) =
-            (self.controller.signal().share?, self.attachment.port()?.flows());
-        Some(LinkFlows { name: self.config.name.clone(), table, slot, share: share.rate })
-    }
-
     /// Puts a program that has just been attached to work.
     fn start(&mut self, kernel: &mut Kernel) {
         self.configure(kernel);
@@ -291,6 +252,9 @@ impl Link {
             return;
         };
         self.meter.restart(port.totals());
+        if let Some((groups, table)) = self.groups.as_mut().zip(port.groups()) {
+            groups.bind(table, &self.config.members);
+        }
         let signal = signal_for(port, &self.controller);
         port.with_state(|state| publish(state, &signal, state.price_word()));
         let (config, place) = (&self.config, self.config.direction.name());
@@ -302,60 +266,16 @@ impl Link {
         self.due = self.last_tick + self.config.interval;
     }
 
+    fn regroup(&mut self) -> Changes {
+        if self.groups.is_none() && self.config.members.is_empty() {
+            return Changes::default();
+        }
+        self.groups.get_or_insert_with(Groups::new).apply(&self.config.members)
+    }
+
     fn configure(&mut self, kernel: &mut Kernel) {
         self.attachment.set_framing(self.framing());
         self.attachment.configure(&self.config, kernel);
-    }
-
-    fn watch(&mut self, kernel: &Kernel) {
-        if let Some(interface) = self.attachment.interface() {
-            self.sensing = Sensing::of(interface, &self.config, self.capacity, &kernel.watcher);
-        }
-    }
-
-    fn framing(&self) -> Framing {
-        self.sizing.map_or(Framing::NONE, |sizing| sizing.framing(&self.config))
-    }
-
-    fn resize(&mut self, sizing: Sizing) {
-        let before = self.sizing.replace(sizing);
-        sizing.explain(before, &self.config);
-        self.attachment.set_framing(self.framing());
-        if self.is_attached() {
-            self.problem = None;
-        }
-        if before.is_some_and(|before| before.range != sizing.range) {
-            log::info!("{}: capacity {}", self.config.name, sizing.range);
-        }
-        self.search();
-    }
-
-    /// A virtual queue alone leaves no reason to doubt a fixed capacity.
-    fn search(&mut self) {
-        let Some(Sizing { range, .. }) = self.sizing else {
-            return;
-        };
-        match range.fixed().filter(|_| self.config.queue == QueueSource::Virtual) {
-            Some(rate) => self.controller.resize(rate),
-            None => self.controller.find_capacity(range, self.config.queue_side()),
-        }
-    }
-
-    /// The capacity that it was given, and a lower one that its queue keeps showing.
-    fn overestimate(&self) -> Option<(Rate, Rate)> {
-        self.sizing?.range.fixed().zip(self.controller.lower_capacity_found())
-    }
-
-    fn warn_of_overestimate(&mut self, now: Instant) {
-        if let Some((given, found)) = self.overestimate()
-            && self.last_warning.is_none_or(|then| now - then >= WARNING_PERIOD)
-        {
-            log::warn!(
-                "{}: the capacity of {given} looks too high, and seems to be {found}: lower it, or give a range",
-                self.config.name
-            );
-            self.last_warning = Some(now);
-        }
     }
 }
 

@@ -1,0 +1,228 @@
+//! One link's groups at work: their tree, their entries in the kernel, and changes to both.
+
+mod hosts;
+mod listing;
+mod roll;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use router_common::groups::{MOST_GROUPS, Register};
+use router_groups::{Sharing, Way};
+use router_kernel::datapath::GroupTable;
+use router_laws::link::groups::{Counts, Datapath, Grant, GroupId, Offer, Plan, Tree};
+use router_units::{Bytes, Rate};
+
+use self::hosts::{Hosts, MOST_HOSTS};
+pub(super) use self::listing::{Snapshot, list};
+pub(super) use self::roll::Changes;
+use self::roll::{Edit, Roll};
+use crate::config::{LinkConfig, Members};
+use crate::status::GroupCounts;
+
+/// Room for a link's first groups, however few it starts with.
+const LEAST_ROOM: usize = 1024;
+
+pub(super) struct Groups {
+    tree: Tree,
+    roll: Roll,
+    hosts: Hosts,
+    /// `None` until the link is attached.
+    table: Option<Arc<GroupTable>>,
+    last_update: Instant,
+    /// Whether edits are being made to it.
+    is_edited: bool,
+}
+
+/// Changes to a table's prefixes, which take too long for the control loop.
+pub(super) struct Edits(Arc<GroupTable>, Vec<Edit>);
+
+struct Kernel<'a> {
+    table: &'a GroupTable,
+    /// Bytes added to each packet.
+    overhead: i16,
+}
+
+impl Groups {
+    pub(super) fn new() -> Self {
+        Self {
+            tree: Tree::default(),
+            roll: Roll::default(),
+            hosts: Hosts::default(),
+            table: None,
+            last_update: Instant::now(),
+            is_edited: false,
+        }
+    }
+
+    /// What a new table should hold. A reload can double the groups in it.
+    pub(super) fn room_for(&self, members: &Members) -> u32 {
+        // Each of the groups may be yet to take its entry.
+        let room = (self.roll.used() + least_room(members)).max(LEAST_ROOM);
+        room.min(MOST_GROUPS as usize) as u32
+    }
+
+    /// Changes only the groups that differ. If they no longer fit, it lets go of its table.
+    pub(super) fn apply(&mut self, members: &Members) -> Changes {
+        let changes = self.roll.apply(&members.roster, way(members), &mut self.tree);
+        let keeps_hosts = members.sharing == Sharing::Host;
+        self.hosts.retain(&mut self.tree, &mut self.roll, self.table.as_deref(), |parent| {
+            keeps_hosts && !changes.ended.contains(&parent)
+        });
+        if !changes.is_empty() {
+            self.tree.arrange();
+        }
+        let needed = self.roll.used().max(least_room(members));
+        self.table.take_if(|table| needed > table.room() as usize);
+        if let Some(table) = &self.table {
+            changes.replanned.iter().for_each(|&id| table.reset(id, &self.tree.at_rest(id)));
+            // Their flows find their new groups within a moment.
+            changes.ended.iter().for_each(|&id| table.grant(id, &Grant::at_rest(None)));
+            configure(table, members);
+        }
+        changes
+    }
+
+    /// Starts in a new table.
+    pub(super) fn bind(&mut self, table: Arc<GroupTable>, members: &Members) {
+        self.hosts.retain(&mut self.tree, &mut self.roll, None, |_| false);
+        table.grant(GroupId::LINK, &Grant::at_rest(None));
+        self.tree.groups().for_each(|id| table.grant(id, &self.tree.at_rest(id)));
+        configure(&table, members);
+        self.roll.route_all();
+        (self.table, self.last_update) = (Some(table), Instant::now());
+    }
+
+    pub(super) fn is_bound(&self) -> bool {
+        self.table.is_some()
+    }
+
+    pub(super) fn unbind(&mut self) {
+        self.table = None;
+    }
+
+    pub(super) fn take_edits(&mut self) -> Option<Edits> {
+        let table = self.table.as_ref().filter(|_| !self.roll.edits.is_empty())?;
+        self.is_edited = true;
+        Some(Edits(table.clone(), std::mem::take(&mut self.roll.edits)))
+    }
+
+    /// After edits, some hosts may be in another group's prefix.
+    pub(super) fn finish_edits(&mut self) {
+        if let (true, Some(table)) = (std::mem::take(&mut self.is_edited), &self.table) {
+            self.hosts.drop_moved(&mut self.tree, &mut self.roll, table);
+        }
+    }
+
+    /// Runs the tree's loops, if they are due. With no traffic, no group can have woken.
+    pub(super) fn update(
+        &mut self,
+        now: Instant,
+        offer: Offer,
+        has_traffic: bool,
+        config: &LinkConfig,
+    ) {
+        let Some(table) = &self.table else {
+            return;
+        };
+        if has_traffic {
+            table.take_wakings(|id| self.tree.wake(id));
+        }
+        let elapsed = now - self.last_update;
+        if elapsed > self.tree.period() {
+            self.last_update = now;
+            self.tree.update(elapsed, offer, &mut Kernel { table, overhead: config.overhead });
+            // Until its edits are made, the table may name groups that have ended.
+            let is_current = !self.is_edited && self.roll.edits.is_empty();
+            if config.members.sharing == Sharing::Host && is_current {
+                self.hosts.tend(now, &mut self.tree, &mut self.roll, table, &config.name);
+            }
+        }
+    }
+
+    pub(super) fn fastest_member(&self, target: Rate) -> Rate {
+        self.tree.fastest_member(target)
+    }
+
+    /// The plan of the group with this name or id.
+    pub(super) fn plan_of(&self, name: &str) -> Option<(GroupId, Plan)> {
+        let id = self.roll.ids[self.roll.roster.find(name)?];
+        Some((id, self.tree.plan(id)))
+    }
+
+    /// It holds until the group's own plan changes in its file.
+    pub(super) fn set_plan(&mut self, id: GroupId, plan: Plan) {
+        self.tree.set(id, self.tree.parent(id), plan);
+        self.tree.arrange();
+        self.table.iter().for_each(|table| table.grant(id, &self.tree.at_rest(id)));
+    }
+
+    pub(super) fn counts(&self) -> GroupCounts {
+        let roster = &self.roll.roster;
+        // The link's rest comes last.
+        let unlisted =
+            self.tree.usage(self.roll.ids.last().copied().unwrap_or(GroupId::LINK)).totals;
+        GroupCounts {
+            listed: roster.listed().len() as u64,
+            hosts: self.hosts.count() as u64,
+            busy: self.tree.awake_count() as u64,
+            unlisted_bytes: unlisted.passed.get() as u64,
+            unlisted_packets: unlisted.passed_packets,
+            refused_hosts: self.hosts.refused,
+        }
+    }
+
+    pub(super) fn snapshot(&self, config: &LinkConfig) -> Snapshot {
+        Snapshot {
+            link: config.name.clone(),
+            way: way(&config.members),
+            tree: self.tree.clone(),
+            roster: self.roll.roster.clone(),
+            ids: self.roll.ids.clone(),
+            hosts: self.hosts.ids().collect(),
+        }
+    }
+}
+
+impl Edits {
+    /// Makes all that it can, and returns the first failure.
+    pub(super) fn make(self) -> router_kernel::Result<()> {
+        let make = |edit: Edit| match edit {
+            Edit::Route(prefix, id) => self.0.route(Register::Prefixes, prefix, id),
+            Edit::Unroute(prefix) => self.0.unroute(Register::Prefixes, prefix),
+        };
+        let failures: Vec<_> = self.1.iter().copied().filter_map(|edit| make(edit).err()).collect();
+        failures.into_iter().next().map_or(Ok(()), Err)
+    }
+}
+
+impl Datapath for Kernel<'_> {
+    fn take_counts(&mut self, group: GroupId) -> Counts {
+        let counts = self.table.take_counts(group);
+        let overhead = counts.passed_packets as f64 * f64::from(self.overhead);
+        Counts { passed: Bytes::new(counts.passed.get() + overhead), ..counts }
+    }
+
+    fn grant(&mut self, group: GroupId, grant: &Grant) {
+        self.table.grant(group, grant);
+    }
+
+    fn try_sleep(&mut self, group: GroupId) -> bool {
+        self.table.try_sleep(group)
+    }
+}
+
+fn least_room(members: &Members) -> usize {
+    members.roster.groups.len() + if members.sharing == Sharing::Host { MOST_HOSTS } else { 0 }
+}
+
+fn configure(table: &GroupTable, members: &Members) {
+    table.set_grouping(way(members) == Way::Upload, members.sharing == Sharing::Host);
+    let weights: Vec<f64> = members.weights.iter().map(|rule| rule.weight).collect();
+    table.set_weights(&weights, &members.selectors());
+}
+
+/// A link that is neither has no groups, so it does not matter.
+fn way(members: &Members) -> Way {
+    members.way.unwrap_or(Way::Download)
+}

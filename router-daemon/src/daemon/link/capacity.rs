@@ -1,0 +1,93 @@
+//! What a link takes its capacity to be: given, read from its interface, or searched for.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use router_common::framing::Framing;
+use router_input::QueueSource;
+use router_units::{Rate, RateRange};
+
+use super::Link;
+use crate::config::Capacity;
+use crate::daemon::attachment::Kernel;
+use crate::daemon::sensing::{Sensing, Sizing};
+
+const WARNING_PERIOD: Duration = Duration::from_secs(3600);
+
+impl Link {
+    /// Returns the rate, unless that must wait for the interface.
+    pub(in crate::daemon) fn set_capacity(
+        &mut self,
+        capacity: Capacity,
+        kernel: &mut Kernel,
+    ) -> Result<Option<RateRange>> {
+        let interface = self.attachment.interface();
+        let sizing = Sizing::find(capacity, &self.config, interface, &mut kernel.netlink)?;
+        self.capacity = capacity;
+        sizing.into_iter().for_each(|sizing| self.resize(sizing));
+        self.controller.forget_findings();
+        self.watch(kernel);
+        Ok(sizing.map(|sizing| sizing.range))
+    }
+
+    pub(in crate::daemon) fn follow_capacity(&mut self) {
+        match self.attachment.interface().and_then(|present| self.sensing.new_sizing(present)) {
+            None => {}
+            Some(Ok(sizing)) => self.resize(sizing),
+            Some(Err(unknown)) => {
+                self.report(format!("staying at {}: {unknown}", self.controller.capacity()));
+            }
+        }
+    }
+
+    pub(super) fn watch(&mut self, kernel: &Kernel) {
+        if let Some(interface) = self.attachment.interface() {
+            self.sensing = Sensing::of(interface, &self.config, self.capacity, &kernel.watcher);
+        }
+    }
+
+    pub(super) fn framing(&self) -> Framing {
+        self.sizing.map_or(Framing::NONE, |sizing| sizing.framing(&self.config))
+    }
+
+    pub(super) fn resize(&mut self, sizing: Sizing) {
+        let before = self.sizing.replace(sizing);
+        sizing.explain(before, &self.config);
+        self.attachment.set_framing(self.framing());
+        if self.is_attached() {
+            self.problem = None;
+        }
+        if before.is_some_and(|before| before.range != sizing.range) {
+            log::info!("{}: capacity {}", self.config.name, sizing.range);
+        }
+        self.search();
+    }
+
+    /// A virtual queue alone leaves no reason to doubt a fixed capacity.
+    pub(super) fn search(&mut self) {
+        let Some(Sizing { range, .. }) = self.sizing else {
+            return;
+        };
+        match range.fixed().filter(|_| self.config.queue == QueueSource::Virtual) {
+            Some(rate) => self.controller.resize(rate),
+            None => self.controller.find_capacity(range, self.config.queue_side()),
+        }
+    }
+
+    /// The capacity that it was given, and a lower one that its queue keeps showing.
+    pub(super) fn overestimate(&self) -> Option<(Rate, Rate)> {
+        self.sizing?.range.fixed().zip(self.controller.lower_capacity_found())
+    }
+
+    pub(super) fn warn_of_overestimate(&mut self, now: Instant) {
+        if let Some((given, found)) = self.overestimate()
+            && self.last_warning.is_none_or(|then| now - then >= WARNING_PERIOD)
+        {
+            log::warn!(
+                "{}: the capacity of {given} looks too high, and seems to be {found}: lower it, or give a range",
+                self.config.name
+            );
+            self.last_warning = Some(now);
+        }
+    }
+}

@@ -1,0 +1,63 @@
+//! What a link says of itself to clients.
+
+use router_units::text::Spelled;
+use router_units::{Rate, RateRange};
+
+use super::Link;
+use crate::config::Keywords;
+use crate::daemon::flows::LinkFlows;
+use crate::daemon::groups::{Groups, Snapshot};
+use crate::status::LinkStatus;
+
+impl Link {
+    pub(in crate::daemon) fn status(&self) -> LinkStatus {
+        let (signal, capacity) = (self.controller.signal(), self.controller.capacity());
+        let (plain, counted) = (signal.marking.plain, self.meter.status());
+        let chance = 1.0 - (1.0 - plain.police.get()) * (1.0 - plain.mark_classic.get());
+        let range = self.sizing.map(|sizing| sizing.range);
+        let bps = |rate: Rate| self.sizing.map(|_| rate.bps().round() as u64);
+        LinkStatus {
+            name: self.config.name.clone(),
+            iface: self.attachment.iface(&self.config).to_owned(),
+            hook: self
+                .attachment
+                .port()
+                .map_or(self.config.hook.spell(), |port| port.kind().name().to_owned()),
+            direction: self.config.direction.name().to_owned(),
+            attached: self.is_attached(),
+            iface_problem: self.problem.clone(),
+            framing: Keywords(self.framing()).spell(),
+            law: self.config.law.name().to_owned(),
+            capacity_bps: bps(range.and_then(RateRange::fixed).unwrap_or(capacity)).unwrap_or(0),
+            capacity_range_bps: (range.filter(|range| range.fixed().is_none()))
+                .map(|range| [range.lowest(), range.highest()].map(|end| end.bps().round() as u64)),
+            estimated_capacity_bps: bps(capacity).unwrap_or(0),
+            apparent_capacity_bps: self.overestimate().and_then(|(_, found)| bps(found)),
+            default_loop: self.controller.state().map(Into::into),
+            target_bps: bps(self.controller.target()).unwrap_or(0),
+            fair_rate_bps: signal.fair_rate().and_then(bps),
+            share_bps: signal.share.and_then(|share| bps(share.rate)),
+            signal_probability: if signal.share.is_some() {
+                counted.signal_probability
+            } else {
+                chance
+            },
+            marking_price: signal.marking_price,
+            queue_delay_ms: self.controller.backlog().time_at(capacity).as_secs_f64() * 1e3,
+            qdisc_backlog_bytes: self.sensing.shown_backlog().map(|backlog| backlog.get() as u64),
+            groups: self.groups.as_ref().map(Groups::counts),
+            ..counted
+        }
+    }
+
+    /// `None` if it keeps no flows.
+    pub(in crate::daemon) fn flows(&self) -> Option<LinkFlows> {
+        let (share, (table, slot)) =
+            (self.controller.signal().share?, self.attachment.port()?.flows());
+        Some(LinkFlows { name: self.config.name.clone(), table, slot, share: share.rate })
+    }
+
+    pub(in crate::daemon) fn groups_snapshot(&self) -> Option<Snapshot> {
+        Some(self.groups.as_ref()?.snapshot(&self.config))
+    }
+}

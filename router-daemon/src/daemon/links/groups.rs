@@ -1,0 +1,138 @@
+//! What the daemon does for the groups of all links.
+
+use std::panic::resume_unwind;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail, ensure};
+use router_groups::{Roster, Way};
+
+use super::Links;
+use crate::config::Config;
+use crate::daemon::groups::{Edits, Groups, Snapshot};
+use crate::daemon::link::Link;
+use crate::group_status::GroupSetting;
+
+impl Links {
+    /// Does `work` on another thread, while the links keep being controlled.
+    pub(in crate::daemon) fn run_during<T: Send>(
+        &mut self,
+        work: impl FnOnce() -> T + Send,
+    ) -> Result<T> {
+        const LOOK_PERIOD: Duration = Duration::from_millis(2);
+        thread::scope(|scope| {
+            let working = scope.spawn(work);
+            while !working.is_finished() {
+                self.run_links()?;
+                let next = self.links.iter().map(Link::due).min();
+                thread::sleep(
+                    next.map_or(LOOK_PERIOD, |next| (next - Instant::now()).min(LOOK_PERIOD)),
+                );
+            }
+            Ok(working.join().unwrap_or_else(|panic| resume_unwind(panic)))
+        })
+    }
+
+    pub(in crate::daemon) fn group_snapshots(&self) -> Vec<Snapshot> {
+        self.links.iter().filter_map(Link::groups_snapshot).collect()
+    }
+
+    /// Changes the group on every link that has it, or on none.
+    pub(in crate::daemon) fn set_group(
+        &mut self,
+        name: &str,
+        settings: &[GroupSetting],
+    ) -> Result<String> {
+        let mut plans = Vec::new();
+        for (number, link) in self.links.iter_mut().enumerate() {
+            let way = link.config().members.way.unwrap_or(Way::Download);
+            if let Some((id, plan)) = link.groups().and_then(|groups| groups.plan_of(name)) {
+                let own = settings.iter().filter(|setting| setting.concerns(way));
+                plans.push((
+                    number,
+                    way,
+                    id,
+                    own.fold(plan, |plan, setting| setting.applied_to(plan)),
+                ));
+            }
+        }
+        ensure!(
+            !plans.is_empty(),
+            "no group is named {name:?}: look for it with `router-ctl groups --search`"
+        );
+        for way in Way::BOTH.into_iter().filter(|way| plans.iter().all(|plan| plan.1 != *way)) {
+            let is_for_it =
+                |setting: &GroupSetting| !plans.iter().any(|plan| setting.concerns(plan.1));
+            ensure!(
+                !settings.iter().any(is_for_it),
+                "no link controls the {} of {name:?}",
+                way.name()
+            );
+        }
+        let mut texts = Vec::new();
+        for (_, way, _, plan) in &plans {
+            if let Some(max) = plan.max.filter(|max| plan.min > *max) {
+                bail!(
+                    "the {} minimum of {} would be above the maximum of {max}",
+                    way.name(),
+                    plan.min
+                );
+            }
+            let max = plan.max.map_or("no limit".to_owned(), |max| max.to_string());
+            texts.push(format!(
+                "{} from {} to {max} at weight {}",
+                way.name(),
+                plan.min,
+                plan.weight
+            ));
+        }
+        for (number, _, id, plan) in plans {
+            self.links[number].groups().into_iter().for_each(|groups| groups.set_plan(id, plan));
+        }
+        let done = format!("{name}: {}", texts.join(", "));
+        log::info!("{done}");
+        Ok(done)
+    }
+
+    /// Brings the kernel's prefixes up to date.
+    pub(super) fn make_edits(&mut self) -> Result<()> {
+        let edits: Vec<Edits> =
+            self.links.iter_mut().filter_map(|link| link.groups()?.take_edits()).collect();
+        if edits.is_empty() {
+            return Ok(());
+        }
+        let outcomes: Vec<_> = self.run_during(|| edits.into_iter().map(Edits::make).collect())?;
+        for error in outcomes.into_iter().filter_map(Result::err) {
+            log::error!("some addresses are in the wrong group: {error}");
+        }
+        self.links.iter_mut().filter_map(Link::groups).for_each(Groups::finish_edits);
+        Ok(())
+    }
+
+    /// A file that was cut in a row's last cells is still a valid one.
+    pub(super) fn refuse_cut_files(&self, config: &Config) -> Result<()> {
+        for new in &config.links {
+            let running = self.links.iter().map(Link::config).find(|old| old.name == new.name);
+            let (Some(old), new) = (running.map(|old| &old.members.roster), &new.members.roster)
+            else {
+                continue;
+            };
+            if let Some(file) = new.unended_file.as_ref().filter(|_| old.unended_file.is_none())
+                && (new.listed().len() < old.listed().len() || changes_last(old, new))
+            {
+                bail!(
+                    "{file} now stops within a line, and has lost subscribers or changed its last, so it looks half written: if it is whole, end its last line"
+                );
+            }
+        }
+        Ok(())
+    }
+}
+
+fn changes_last(old: &Roster, new: &Roster) -> bool {
+    new.listed().last().is_some_and(|last| {
+        old.listed()
+            .iter()
+            .any(|own| own.id == last.id && own.kind == last.kind && own.limits != last.limits)
+    })
+}

@@ -1,0 +1,198 @@
+//! The maps of one link's groups. Any thread may use them.
+
+use std::net::{IpAddr, Ipv6Addr};
+use std::sync::atomic::{Ordering, fence};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use aya::Ebpf;
+use aya::maps::lpm_trie::Key;
+use aya::maps::{LpmTrie, MapData};
+use ipnet::IpNet;
+use router_common::flow::ByteRate;
+use router_common::groups::{
+    BYTE_BITS, Group, MOST_RULES, Membership, Policy, Register, WEIGHT_FRACTION_BITS,
+};
+use router_common::shared::Shared;
+use router_laws::link::groups::{Counts, Grant, GroupId};
+use router_units::{Bytes, Rate};
+
+use super::mapped::{MappedArray, array};
+use super::publish::{bytes, threshold};
+use crate::Result;
+use crate::error::Doing;
+use crate::objects::take_map;
+
+type Trie = LpmTrie<MapData, [u8; 16], u32>;
+
+pub struct GroupTable {
+    policy: MappedArray<Policy>,
+    groups: MappedArray<Group>,
+    wakings: MappedArray<Shared<u64>>,
+    prefixes: Mutex<Trie>,
+    hosts: Mutex<Trie>,
+}
+
+/// The flows that have one class of weight, or some of them.
+#[derive(Clone, Copy, Debug)]
+pub struct Selector {
+    pub prefix: Option<IpNet>,
+    pub ports: [u16; 2],
+    /// A bit for each.
+    pub dscps: u64,
+    /// From 1.
+    pub class: u32,
+}
+
+impl GroupTable {
+    /// The programs of `object` must be loaded, with `room` for so many groups.
+    pub(super) fn new(object: &mut Ebpf, room: u32) -> Result<Self> {
+        const ACTION: &str = "map the groups";
+        // SAFETY: the loader gave the arrays these lengths, and their entries are shared integers.
+        let table = unsafe {
+            Self {
+                policy: MappedArray::new(array(object, "POLICY"), 1).doing(ACTION)?,
+                groups: MappedArray::new(array(object, "GROUPS"), room).doing(ACTION)?,
+                wakings: MappedArray::new(array(object, "WAKINGS"), room.div_ceil(u64::BITS))
+                    .doing(ACTION)?,
+                prefixes: Mutex::new(take_map(object, "PREFIXES")?),
+                hosts: Mutex::new(take_map(object, "HOSTS")?),
+            }
+        };
+        table.policy[0].burst_micros.set(Grant::BURST.0.as_micros() as u32);
+        table.policy[0].least_burst_bytes.set(bytes(Grant::BURST.1));
+        table.set_weights(&[], &[]);
+        Ok(table)
+    }
+
+    /// One more than the highest id.
+    pub fn room(&self) -> u32 {
+        self.groups.len() as u32
+    }
+
+    pub fn set_grouping(&self, goes_by_source: bool, shares_by_host: bool) {
+        self.policy[0].goes_by_source.set(goes_by_source.into());
+        self.policy[0].shares_by_host.set(shares_by_host.into());
+    }
+
+    /// `weights` are those of the classes from 1 on.
+    pub fn set_weights(&self, weights: &[f64], selectors: &[Selector]) {
+        let policy = &self.policy[0];
+        let weights = [1.0].iter().chain(weights).chain(std::iter::repeat(&1.0));
+        for (own, weight) in policy.weights.iter().zip(weights) {
+            own.set((weight * f64::from(1 << WEIGHT_FRACTION_BITS)).round() as u32);
+        }
+        for (rule, selector) in policy.rules.iter().zip(selectors) {
+            let (address, length) = selector.prefix.map_or((0, 0), mapped);
+            let mask = !u128::MAX.checked_shr(length).unwrap_or(0);
+            for (words, value) in [(&rule.address, address & mask), (&rule.mask, mask)] {
+                words[0].set((value >> 64) as u64);
+                words[1].set(value as u64);
+            }
+            rule.lowest_port.set(selector.ports[0]);
+            rule.highest_port.set(selector.ports[1]);
+            rule.dscps.set(selector.dscps);
+            rule.class.set(selector.class);
+        }
+        policy.rule_count.set(selectors.len().min(MOST_RULES) as u32);
+    }
+
+    pub fn take_counts(&self, id: GroupId) -> Counts {
+        let group = self.group(id);
+        let (passed, round_trip) = (group.passed.take(), group.round_trip_micros.get());
+        Counts {
+            passed: Bytes::new((passed & ((1 << BYTE_BITS) - 1)) as f64),
+            passed_packets: passed >> BYTE_BITS,
+            dropped_packets: group.dropped_packets.take().into(),
+            rationed: Bytes::new(group.rationed_bytes.take().into()),
+            fastest_flow: Rate::from_bps(f64::from(group.fastest_kilobits.take()) * 1e3),
+            round_trip: (round_trip != 0).then(|| Duration::from_micros(round_trip.into())),
+        }
+    }
+
+    pub fn grant(&self, id: GroupId, grant: &Grant) {
+        let group = self.group(id);
+        group.level.set(ByteRate::from_bps(grant.level.bps()).0);
+        group.most.set(ByteRate::from_bps(grant.most.bps()).0);
+        group.growth_bytes.set(bytes(grant.growth()));
+        group.refusal.set(threshold(grant.refusal.get()));
+        group.rationed_refusal.set(threshold(grant.rationed_refusal.get()));
+        group.is_capped.set(grant.is_capped.into());
+    }
+
+    /// Makes an entry that of a sleeping group with `grant`, whatever became of its last.
+    pub fn reset(&self, id: GroupId, grant: &Grant) {
+        self.take_counts(id);
+        self.grant(id, grant);
+        self.try_sleep(id);
+    }
+
+    /// Asks to hear of the group's next packet. False if one has come since it was last counted.
+    pub fn try_sleep(&self, id: GroupId) -> bool {
+        let group = self.group(id);
+        group.is_awake.set(0);
+        group.round_trip_micros.set(0);
+        // A packet counts and then reads the flag, so one of the two sides sees the other.
+        fence(Ordering::SeqCst);
+        group.passed.get() == 0 && group.dropped_packets.get() == 0
+    }
+
+    /// Those that have had a packet since they fell asleep.
+    pub fn take_wakings(&self, mut wake: impl FnMut(GroupId)) {
+        for (word, first) in self.wakings.iter().zip((0..).step_by(u64::BITS as usize)) {
+            let mut bits = word.take();
+            while bits != 0 {
+                wake(GroupId(first + bits.trailing_zeros()));
+                bits &= bits - 1;
+            }
+        }
+    }
+
+    /// Addresses that have lately been seen without a group of their own.
+    pub fn take_new_hosts(&self) -> impl Iterator<Item = IpAddr> {
+        let address = |[high, low]: &[Shared<u64>; 2]| {
+            let bits = u128::from(high.take()) << 64 | u128::from(low.take());
+            (bits != 0).then(|| Ipv6Addr::from_bits(bits).to_canonical())
+        };
+        self.policy[0].announcements.iter().filter_map(address)
+    }
+
+    pub fn route(&self, register: Register, prefix: IpNet, id: GroupId) -> Result<()> {
+        self.trie(register).insert(&key(prefix), id.0, 0).doing("add a group's prefix")
+    }
+
+    pub fn unroute(&self, register: Register, prefix: IpNet) -> Result<()> {
+        self.trie(register).remove(&key(prefix)).doing("remove a group's prefix")
+    }
+
+    /// The group with the longest prefix that holds `address`.
+    pub fn group_of(&self, address: IpAddr) -> GroupId {
+        self.trie(Register::Prefixes).get(&key(address.into()), 0).map_or(GroupId::LINK, GroupId)
+    }
+
+    pub(super) fn share_of(&self, membership: Membership) -> Option<Rate> {
+        let group = self.groups.get(membership.group() as usize)?;
+        Some(Rate::from_bps(membership.rate(&self.policy[0], group).bps()))
+    }
+
+    fn group(&self, id: GroupId) -> &Group {
+        &self.groups[id.0 as usize]
+    }
+
+    fn trie(&self, register: Register) -> MutexGuard<'_, Trie> {
+        let trie = if register == Register::Hosts { &self.hosts } else { &self.prefixes };
+        trie.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+fn key(prefix: IpNet) -> Key<[u8; 16]> {
+    let (address, length) = mapped(prefix);
+    Key::new(length, address.to_be_bytes())
+}
+
+fn mapped(prefix: IpNet) -> (u128, u32) {
+    match prefix {
+        IpNet::V4(own) => (own.addr().to_ipv6_mapped().to_bits(), u32::from(own.prefix_len()) + 96),
+        IpNet::V6(own) => (own.addr().to_bits(), own.prefix_len().into()),
+    }
+}

@@ -1,0 +1,138 @@
+//! Groups within a link: a tree in which each parent shares its rate among its children.
+//!
+//! A child is allowed its minimum and its weight's worth of the parent's *level*, up to its maximum.
+//! That is the source rate (4) of Imer and Başar, at each level of the tree. The link's own level is
+//! its law's fair rate. Only groups that are awake cost any time. docs/groups.md has the equations.
+
+mod pool;
+mod tree;
+
+use std::time::Duration;
+
+pub use self::tree::Tree;
+use super::tuning::TUNING;
+use crate::{Bytes, Probability, Rate};
+
+/// The part of a parent that its children's minimums may take. The rest leaves its level something
+/// to act on, and keeps children without a minimum alive.
+const MOST_RESERVED: f64 = 0.95;
+
+/// A group's place in its tree, and in the packet path's array.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct GroupId(pub u32);
+
+/// What a group may have, in one direction.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Plan {
+    pub min: Rate,
+    pub max: Option<Rate>,
+    pub weight: f64,
+}
+
+/// What the link's law offers to the top of the tree.
+#[derive(Clone, Copy, Debug)]
+pub struct Offer {
+    pub fair_rate: Rate,
+    /// The load that it aims for.
+    pub target: Rate,
+}
+
+/// What a group's own flows did since they were last counted.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Counts {
+    pub passed: Bytes,
+    pub passed_packets: u64,
+    pub dropped_packets: u64,
+    /// What was offered of the packets that no share can govern.
+    pub rationed: Bytes,
+    /// The highest rate of any flow, over its weight.
+    pub fastest_flow: Rate,
+    pub round_trip: Option<Duration>,
+}
+
+/// What a group's own flows may have.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Grant {
+    /// For each unit of weight.
+    pub level: Rate,
+    /// No weight gives more.
+    pub most: Rate,
+    /// The chance of a drop for any packet, where shares fail to hold the group.
+    pub refusal: Probability,
+    /// The same for packets that no share can govern.
+    pub rationed_refusal: Probability,
+    /// Whether the group or an ancestor has a maximum.
+    pub is_capped: bool,
+}
+
+/// A group with all below it, for people.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Usage {
+    /// What its parent allows it now. A sleeping group has not been asked for.
+    pub allowed: Option<Rate>,
+    /// Over about half a second, as is the loss.
+    pub load: Rate,
+    pub loss: f64,
+    pub round_trip: Option<Duration>,
+    pub totals: Totals,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Totals {
+    pub passed: Bytes,
+    pub passed_packets: u64,
+    pub dropped_packets: u64,
+}
+
+/// The packet path, real or simulated.
+pub trait Datapath {
+    fn take_counts(&mut self, group: GroupId) -> Counts;
+    fn grant(&mut self, group: GroupId, grant: &Grant);
+    /// Asks to hear of the group's next packet. False if one has come since it was last counted.
+    fn try_sleep(&mut self, group: GroupId) -> bool;
+}
+
+impl GroupId {
+    /// The root, which holds the flows of no group.
+    pub const LINK: Self = Self(0);
+
+    fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+impl Plan {
+    pub const FREE: Self = Self { min: Rate::ZERO, max: None, weight: 1.0 };
+    /// The range of any weight.
+    pub const LIGHTEST: f64 = 0.01;
+    pub const HEAVIEST: f64 = 1000.0;
+}
+
+impl Grant {
+    /// A flow may run ahead by its rate over this time, and so many bytes more.
+    pub const BURST: (Duration, Bytes) =
+        (TUNING.burst, Bytes::new(Bytes::FULL_FRAME.get() * TUNING.burst_frames));
+
+    /// What holds from a sleeping group's first packet until the next update.
+    pub fn at_rest(max: Option<Rate>) -> Self {
+        let most = max.unwrap_or(Rate::MAX);
+        Self { level: most, most, is_capped: max.is_some(), ..Self::default() }
+    }
+
+    pub fn share(&self, weight: f64) -> Rate {
+        (self.level * weight).min(self.most)
+    }
+
+    /// As [`super::Share::growth`]. A plan often stands for a real line, with a buffer of its own.
+    pub fn growth(&self) -> Bytes {
+        self.most.over(TUNING.absorbed).max(Bytes::FULL_FRAME * 2.0)
+    }
+}
+
+impl Totals {
+    fn add(&mut self, more: &Self) {
+        self.passed += more.passed;
+        self.passed_packets += more.passed_packets;
+        self.dropped_packets += more.dropped_packets;
+    }
+}

@@ -1,0 +1,180 @@
+//! The loop of one group, which finds the level at which its members use what it is allowed.
+//!
+//! As on a link, its flows' load times the price that it answers measures their weight. A group has no
+//! queue that would smooth that load, or hold it to its rate. So it averages twice, and keeps a virtual one.
+//!
+//! A parent sees what would leave that queue, and not what enters it. Otherwise every level of the tree
+//! would correct the same error again, and a deep one would swing.
+
+use std::time::Duration;
+
+use super::{Grant, Plan};
+use crate::link::memory::Fastest;
+use crate::link::ration::Ration;
+use crate::link::tuning::TUNING;
+use crate::{Bytes, Price, Probability, Rate};
+
+/// A flow that rests sends in bursts this far apart, whatever its round trip.
+const LEAST_DELAY: Duration = Duration::from_millis(50);
+const LONGEST_DELAY: Duration = Duration::from_secs(1);
+/// The feedback delays in which a debt is repaid, and after which a silent group sleeps.
+const SETTLING_DELAYS: f64 = 4.0;
+/// Credit raises the rate by at most this part, to make up for a pause.
+const MOST_REBATE: f64 = 0.1;
+/// Debts, in seconds of the allowance. From the first on, any packet may be dropped, and at the second all are.
+const OVERDRAWN: [f64; 2] = [1.0, 2.0];
+
+/// What a group's flows and children did in one interval.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Members {
+    /// Of its own flows, as is the next.
+    pub passed: Bytes,
+    pub rationed: Bytes,
+    pub passed_below: Bytes,
+    /// The sum of the children's [`Pool::claim`].
+    pub claimed: Rate,
+    /// The part of that which their minimums cover, and that no level moves.
+    pub reserved: Rate,
+    /// The highest rate of any, beyond its minimum and over its weight.
+    pub fastest: Rate,
+    pub round_trip: Option<Duration>,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Pool {
+    /// Of all below it, averaged over a feedback delay. The next is that of its own flows.
+    pub load: Rate,
+    own_load: Rate,
+    claimed: Rate,
+    pub reserved: Rate,
+    pub round_trip: Option<Duration>,
+    /// What it is allowed, and the level that it gave its children. `None` until it is first told.
+    offer: Option<(Rate, Rate)>,
+    /// What its flows are told, what they were a round trip ago, and that averaged as their load is.
+    terms: [Terms; 3],
+    delay: Duration,
+    own_weight: f64,
+    /// In seconds of the allowance. A full group keeps one feedback delay, and what is beyond that is debt.
+    backlog: f64,
+    fastest: Fastest,
+    ration: Ration,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+struct Terms {
+    allowed: Rate,
+    price: Price,
+}
+
+impl Pool {
+    pub(super) fn new() -> Self {
+        Self {
+            load: Rate::ZERO,
+            own_load: Rate::ZERO,
+            claimed: Rate::ZERO,
+            reserved: Rate::ZERO,
+            round_trip: None,
+            offer: None,
+            terms: Default::default(),
+            delay: TUNING.unreported_rtt,
+            own_weight: 0.0,
+            backlog: 0.0,
+            fastest: Fastest::default(),
+            ration: Ration::default(),
+        }
+    }
+
+    pub(super) fn allowed(&self) -> Option<Rate> {
+        self.offer.map(|(allowed, _)| allowed)
+    }
+
+    /// What it takes of its parent.
+    pub(super) fn claim(&self) -> Rate {
+        let allowed = self.allowed().unwrap_or(Rate::ZERO);
+        // Its flows have yet to hear of a rise, and must be expected to follow it.
+        let expected = self.own_load * (allowed / self.terms[2].allowed).max(1.0) + self.claimed;
+        if self.backlog > 0.0 { allowed } else { allowed.min(expected) }
+    }
+
+    /// Whether nothing would be lost by forgetting it, after this much silence.
+    pub(super) fn is_settled(&self, silence: Duration) -> bool {
+        self.backlog == 0.0 && silence.div_duration_f64(self.delay) >= SETTLING_DELAYS
+    }
+
+    pub(super) fn observe(&mut self, members: &Members, elapsed: Duration) {
+        self.round_trip = members.round_trip.or(self.round_trip);
+        let round_trip = self.round_trip.unwrap_or(TUNING.unreported_rtt) + elapsed;
+        let enough = Bytes::FULL_FRAME * TUNING.packets_per_delay;
+        let sparse = self.allowed().map_or(Duration::ZERO, |allowed| enough.time_at(allowed));
+        self.delay = round_trip.max(sparse.clamp(LEAST_DELAY, LONGEST_DELAY));
+        let recent = part_of(self.delay, elapsed);
+        let average = |old: Rate, new: Bytes| old * (1.0 - recent) + new.per(elapsed) * recent;
+        self.load = average(self.load, members.passed + members.passed_below);
+        self.own_load = average(self.own_load, members.passed);
+        (self.claimed, self.reserved) = (members.claimed, members.reserved);
+        self.fastest.add(members.fastest, elapsed, self.delay);
+        let Some(allowed) = self.allowed() else {
+            return;
+        };
+        self.terms[1].approach(self.terms[0], part_of(round_trip, elapsed));
+        self.terms[2].approach(self.terms[1], recent);
+        let (heard, gain) = (self.terms[2], TUNING.gain / (1.0 - TUNING.gain));
+        self.own_weight +=
+            gain * recent * (heard.price.weight_filling(self.own_load) - self.own_weight);
+        let excess = self.own_load / heard.allowed + self.claimed / allowed - 1.0;
+        let longest = self.delay.as_secs_f64() + OVERDRAWN[1];
+        self.backlog = (self.backlog + excess * elapsed.as_secs_f64()).clamp(0.0, longest);
+
+        let others = self.load - self.ration.passed();
+        let room = (allowed * TUNING.rationed_part - others).max(allowed * TUNING.most_exempt);
+        self.ration.update(
+            members.rationed,
+            room,
+            allowed.over(Grant::BURST.0) + Grant::BURST.1,
+            elapsed,
+        );
+    }
+
+    /// Returns what its own flows get, which stays below `ceiling`, and the level for its children.
+    pub(super) fn share_out(&mut self, allowed: Rate, ceiling: Rate) -> (Grant, Rate) {
+        let shared = (allowed - self.reserved).max(allowed * Plan::LIGHTEST);
+        // A child's claim follows the level at once, so this needs no gain.
+        let children = self.offer.map_or(1.0, |(_, level)| (self.claimed - self.reserved) / level);
+        let debt = self.backlog - self.delay.as_secs_f64();
+        let surcharge = debt / (SETTLING_DELAYS * self.delay.as_secs_f64());
+        let part = (1.0 + surcharge.clamp(-MOST_REBATE, 1.0)).recip();
+        // In a full group, a level above that of the fastest member would hold nobody back.
+        let is_full = self.own_load + self.claimed > allowed;
+        let known = if is_full { shared * part.min(1.0) / self.fastest.get() } else { 0.0 };
+        let heaviest = Price::WIRE_MAX.weight_filling(shared * Plan::HEAVIEST);
+        let weight = (self.own_weight + children).max(known).min(heaviest).max(Plan::LIGHTEST);
+        if self.own_load > self.claimed && self.offer.is_some() {
+            self.own_weight = (weight - children).max(0.0);
+        }
+        let level = shared * weight.recip();
+        self.terms[0] = Terms { allowed, price: (level * part).price() };
+        if self.offer.replace((allowed, level)).is_none() {
+            self.terms = [self.terms[0]; 3];
+        }
+        let grant = Grant {
+            level: level * part,
+            most: (allowed * part).min(ceiling),
+            refusal: Probability::new((debt - OVERDRAWN[0]) / (OVERDRAWN[1] - OVERDRAWN[0])),
+            rationed_refusal: self.ration.refusal(),
+            is_capped: false,
+        };
+        (grant, level)
+    }
+}
+
+impl Terms {
+    fn approach(&mut self, other: Self, part: f64) {
+        self.allowed = self.allowed * (1.0 - part) + other.allowed * part;
+        self.price = self.price * (1.0 - part) + other.price * part;
+    }
+}
+
+/// What `elapsed` counts for in an average with this `memory`.
+pub(super) fn part_of(memory: Duration, elapsed: Duration) -> f64 {
+    elapsed.div_duration_f64(memory).min(1.0)
+}

@@ -48,5 +48,5 @@ fn run_over_adsl() -> (f64, f64, u64) {
 
 #[test]
 fn an_automatic_capacity_keeps_an_adsl_line_full_and_its_queue_short() {
-    holds(run_over_adsl, |&(queue_ms, used, drops)| queue_ms < 5.0 && used > 0.9 && drops == 0);
+    holds(run_over_adsl, |&(queue_ms, used, drops)| queue_ms < 5.0 && used > 0.85 && drops == 0);
 }

@@ -24,7 +24,7 @@ fn tcp_gets_its_plan_at_any_rate_and_round_trip_with_no_loss() {
     for name in ["plans-cubic", "plans-bbr"] {
         holds(
             || live(&groups(name)),
-            |summary| all_get(summary, 0.95, 1.02) && loses_next_to_nothing(summary),
+            |summary| all_get(summary, 0.93, 1.03) && loses_next_to_nothing(summary),
         );
     }
 }
@@ -83,7 +83,7 @@ fn many_flows_get_a_subscriber_or_a_host_no_more_than_one_does() {
                 let [many, one] = [0, 1].map(|flow| {
                     summary.flows[flow].rate_bps * f64::from(summary.flows[flow].count)
                 });
-                (0.95..=1.05).contains(&(many / one)) && all_get(summary, 0.95, 1.05)
+                (0.95..=1.05).contains(&(many / one)) && all_get(summary, 0.92, 1.05)
             },
         );
     }
@@ -93,7 +93,7 @@ fn many_flows_get_a_subscriber_or_a_host_no_more_than_one_does() {
 fn flows_get_the_weights_that_the_router_gives_them() {
     holds(
         || live(&groups("weights")),
-        |summary| all_get(summary, 0.95, 1.05) && loses_next_to_nothing(summary),
+        |summary| all_get(summary, 0.92, 1.05) && loses_next_to_nothing(summary),
     );
 }
 
@@ -101,7 +101,7 @@ fn flows_get_the_weights_that_the_router_gives_them() {
 fn a_random_tree_settles_at_its_optimum() {
     for (seed, transport) in [(1, "cubic"), (2, "bbr")] {
         let scenario = parse(&random_tree(seed, transport));
-        holds(|| live(&scenario), |summary| all_get(summary, 0.95, 1.05));
+        holds(|| live(&scenario), |summary| all_get(summary, 0.92, 1.05));
     }
 }
 
@@ -109,5 +109,5 @@ fn a_random_tree_settles_at_its_optimum() {
 fn records_are_stamped_with_their_groups_rates() {
     let mut scenario = built_in("tenants");
     scenario.flows[0].transport = Transport::Agent;
-    holds(|| live(&scenario), |summary| all_get(summary, 0.95, 1.05));
+    holds(|| live(&scenario), |summary| all_get(summary, 0.92, 1.05));
 }

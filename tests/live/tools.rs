@@ -238,7 +238,7 @@ fn top_draws_in_small_and_large_terminals_and_outlives_the_daemon() {
         ("Right", &["  Quay", "7.00 Mbit/s"]),
         ("Left", &["(other addresses)"]),
         ("/ q u", &["\nQuay", "/qu"]),
-        ("Enter g", &["Interface", "g groups"]),
+        ("Enter g", &["Fair rate", "g groups"]),
     ] {
         ask(&format!("send-keys {keys}")).unwrap();
         shows(texts);

@@ -24,6 +24,16 @@ const KERNELS: [(&str, &str); 2] =
     [("6.1", "linux-image-amd64"), ("6.12", "linux-image-6.12-amd64")];
 /// The live tests that also run in a guest have one of these in their names.
 const CLOSED_LOOPS: [&str; 2] = ["a_slow_link_is_shared_by_weight", "::in_a_guest_"];
+/// The kernel tests of what differs most between kernels: loading, attaching, the agent and qdiscs.
+const CORE: [&str; 7] = [
+    "agent::",
+    "attachment::",
+    "failures::a_killed",
+    "groups::a_packet",
+    "hosts::sockets::",
+    "parity::",
+    "::in_a_guest_",
+];
 const NEEDS_CAPTURES: &str = "captures::";
 const PUBLISHED: [&str; 2] = ["router-ctl, agents", "router-ctl, CUBIC"];
 const MOST_GUESTS: usize = 4;
@@ -51,6 +61,9 @@ pub(crate) struct Options {
     /// Give the script a clock that counts instructions, as the tests and --bench have
     #[arg(long, requires = "run")]
     count_instructions: bool,
+    /// Of the kernel tests, run only those of what differs most between kernels
+    #[arg(long, conflicts_with_all = ["bench", "run"])]
+    core: bool,
     /// Run only the tests whose names contain one of these
     filters: Vec<String>,
 }
@@ -75,7 +88,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
                 kernel.boot_each(std::slice::from_ref(script), clock).map(drop)
             }
             (None, Some(rounds)) => bench(&kernel, rounds, &options.only),
-            (None, None) => test(&kernel, &options.filters),
+            (None, None) => test(&kernel, options),
         };
         outcome.with_context(|| format!("under Linux {version}"))?;
     }
@@ -83,10 +96,11 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 }
 
 /// On a real clock, a busy host leaves a guest too slow to carry the tests' packets.
-fn test(kernel: &Kernel, filters: &[String]) -> Result<()> {
+fn test(kernel: &Kernel, Options { filters, core, .. }: &Options) -> Result<()> {
     let (functional, live) = (test::program("kernel")?, test::program("live")?);
     let (mut tests, mut loops) = (listed(&functional, filters)?, listed(&live, filters)?);
     tests.retain(|name| !name.starts_with(NEEDS_CAPTURES));
+    tests.retain(|name| !core || CORE.iter().any(|part| name.contains(part)));
     loops.retain(|name| CLOSED_LOOPS.iter().any(|part| name.contains(part)));
     ensure!(tests.len() + loops.len() > 0, "no test for a guest has such a name");
     ensure!(!loops.is_empty() || !filters.is_empty(), "no live test is named as a closed loop");

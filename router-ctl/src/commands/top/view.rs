@@ -98,7 +98,7 @@ impl View {
         let line = match &self.problem {
             Some(problem) => Line::from(problem.to_string()).red(),
             None if history.links.iter().any(|link| link.latest.groups.is_some()) => {
-                Line::from("↑↓ choose a link   g groups   q quit").dim()
+                Line::from("↑↓ choose a link   q quit   g groups").dim()
             }
             None => Line::from("↑↓ choose a link   q quit").dim(),
         };

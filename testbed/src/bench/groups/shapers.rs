@@ -16,13 +16,16 @@ use testbed::run::{run, run_beside, without_control};
 use super::{Cost, Provider, SUBSCRIBERS_PER_SITE, cost_of};
 use crate::bench::Figure;
 
-const LOADED: u32 = 1000;
+/// The subscribers to load here, and in a guest, whose memory cannot hold a CAKE for each of the first.
+const LOADED: [u32; 2] = [1000, 200];
 /// Each is in a class of its own. The FIFO holds 120 ms of the scenario's plans.
 const LEAVES: [(&str, &str); 2] = [("HTB and a FIFO", "pfifo limit 100"), ("HTB and CAKE", "cake")];
 
 pub(in crate::bench) fn measure() -> Result<Vec<Figure>> {
     let mut scenario = builtin::load(Path::new("groups/beside-htb"))?;
-    if std::env::var_os("ROUTER_TEST_COUNTS_INSTRUCTIONS").is_some() {
+    let is_guest = std::env::var_os("ROUTER_TEST_COUNTS_INSTRUCTIONS").is_some();
+    let count = LOADED[usize::from(is_guest)];
+    if is_guest {
         eprintln!("QUIC is left out, since its encryption takes an emulated core too long");
         let first_quic = scenario.flows.iter().position(|flow| flow.transport.is_quic());
         scenario.flows.truncate(first_quic.unwrap_or(usize::MAX));
@@ -30,8 +33,8 @@ pub(in crate::bench) fn measure() -> Result<Vec<Figure>> {
     let mut figures =
         of_run("router-ctl", &scenario, &run("router-ctl", scenario.clone())?.summary)?;
     let line = Line::new()?;
-    let (provider, cost) = Provider::start(&line, LOADED)?;
-    figures.extend(of_load("router-ctl", &cost, provider.change_a_row(60)?));
+    let (provider, cost) = Provider::start(&line, count)?;
+    figures.extend(of_load("router-ctl", count, &cost, provider.change_a_row(60)?));
     for (name, leaf) in LEAVES {
         let line = Line::new()?;
         if line.left.run(&format!("tc qdisc add dev eth0 root {leaf}")).is_err() {
@@ -44,14 +47,17 @@ pub(in crate::bench) fn measure() -> Result<Vec<Figure>> {
             run_beside(name, plain, |network, _| tc(&network.routers[0].namespace, &classes))?;
         figures.extend(of_run(name, &scenario, &run.summary)?);
         let ((), cost) = cost_of(|| {
-            tc(&line.router, &["in", "out"].map(|device| many_classes(device, leaf)).concat())
+            tc(
+                &line.router,
+                &["in", "out"].map(|device| many_classes(device, count, leaf)).concat(),
+            )
         })?;
         let start = Instant::now();
         tc(
             &line.router,
             "class change dev out parent 1:1 classid 1:1000 htb rate 5mbit ceil 60mbit\n",
         )?;
-        figures.extend(of_load(name, &cost, start.elapsed().as_secs_f64()));
+        figures.extend(of_load(name, count, &cost, start.elapsed().as_secs_f64()));
     }
     Ok(figures)
 }
@@ -90,14 +96,14 @@ fn of_run(name: &str, scenario: &Scenario, summary: &Summary) -> Result<Vec<Figu
     Ok(figures)
 }
 
-fn of_load(name: &str, cost: &Cost, change_seconds: f64) -> [Figure; 3] {
+fn of_load(name: &str, count: u32, cost: &Cost, change_seconds: f64) -> [Figure; 3] {
     [
         ("time to load", "s", cost.seconds),
         ("memory", "MB", cost.megabytes),
         ("time to change one", "s", change_seconds),
     ]
     .map(|(what, unit, value)| {
-        Figure::new(format!("{name}, 1,000 subscribers: {what}"), unit, [value])
+        Figure::new(format!("{name}, {count} subscribers: {what}"), unit, [value])
     })
 }
 
@@ -130,7 +136,7 @@ fn plans_as_classes(scenario: &Scenario, leaf: &str) -> Result<String> {
 }
 
 /// With no classifier, which LibreQoS keeps elsewhere.
-fn many_classes(device: &str, leaf: &str) -> String {
+fn many_classes(device: &str, count: u32, leaf: &str) -> String {
     let class = |parent: String, id: u32, rates: &str| {
         format!(
             "class add dev {device} parent 1:{parent} classid 1:{id:x} htb {rates} quantum 1514\n"
@@ -144,8 +150,8 @@ fn many_classes(device: &str, leaf: &str) -> String {
     };
     let root = [format!("qdisc add dev {device} root handle 1: htb\n")];
     root.into_iter()
-        .chain((0..LOADED / SUBSCRIBERS_PER_SITE).map(site))
-        .chain((0..LOADED).map(subscriber))
+        .chain((0..count / SUBSCRIBERS_PER_SITE).map(site))
+        .chain((0..count).map(subscriber))
         .collect()
 }
 

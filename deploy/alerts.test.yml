@@ -33,6 +33,14 @@ tests:
       - { series: 'router_ctl_link_one_way_flows{link="idle"}', values: 2x20 }
       - { series: 'router_ctl_link_flows{link="idle", told_by="marks"}', values: 2x20 }
       - { series: 'router_ctl_link_flows{link="idle", told_by="window"}', values: 0x20 }
+      - { series: 'router_ctl_link_capacity_too_high{link="bad"}', values: 1x20 }
+      - { series: 'router_ctl_link_capacity_too_high{link="good"}', values: 0x20 }
+      - { series: 'router_ctl_group_bytes_total{link="bad", group="a"}', values: 0+5900x20 }
+      - { series: 'router_ctl_group_bytes_total{link="good", group="a"}', values: 0+5000x20 }
+      - { series: 'router_ctl_group_max_bytes_per_second{link="bad", group="a"}', values: 100x20 }
+      - { series: 'router_ctl_group_max_bytes_per_second{link="good", group="a"}', values: 100x20 }
+      - { series: 'router_ctl_link_refused_hosts_total{link="bad"}', values: 0+9x20 }
+      - { series: 'router_ctl_link_refused_hosts_total{link="good"}', values: 9x20 }
       - { series: 'router_ctl_ticks_total{instance="bad"}', values: 0+1000x20 }
       - { series: 'router_ctl_ticks_total{instance="good"}', values: 0+1000x20 }
       - { series: 'router_ctl_tick_lateness_seconds_total{instance="bad"}', values: 0+20x20 }
@@ -52,3 +60,6 @@ tests:
           - { labels: '{alertname="RouterCtlFlowTableFull", link="crowded"}', value: 1 }
           - { labels: '{alertname="RouterCtlOneWayFlows", link="bad"}', value: 1 }
           - { labels: '{alertname="RouterCtlLoopLate", instance="bad"}', value: 1 }
+          - { labels: '{alertname="RouterCtlCapacityTooHigh", link="bad"}', value: 1 }
+          - { labels: '{alertname="RouterCtlSiteFull", link="bad"}', value: 1 }
+          - { labels: '{alertname="RouterCtlHostsRefused", link="bad"}', value: 1 }

@@ -53,3 +53,15 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "The control loop on {{ $labels.instance }} is starved of CPU."
+      - alert: RouterCtlSiteFull
+        expr: rate(router_ctl_group_bytes_total[5m]) > 0.95 * router_ctl_group_max_bytes_per_second
+        for: 10m
+        labels: { severity: info }
+        annotations:
+          summary: "{{ $labels.group }} is full on {{ $labels.link }}, so its members get less than their plans."
+      - alert: RouterCtlHostsRefused
+        expr: rate(router_ctl_link_refused_hosts_total[5m]) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.link }} has no room for more hosts, so new addresses share one part."

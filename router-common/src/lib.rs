@@ -15,7 +15,6 @@ pub mod datapath;
 pub mod flow;
 pub mod frame;
 pub mod framing;
-pub mod groups;
 pub mod maps;
 pub mod packet;
 pub mod record;

@@ -99,6 +99,10 @@ pub struct Share {
     pub baseline: Shared<u32>,
     /// For each [`Rationed`] class, a threshold as in [`Thresholds`].
     pub refusals: [Shared<u32>; Rationed::COUNT],
+    /// Nonzero if the rate is a limit on a faster line. Nothing then queues, and nothing is spared.
+    pub is_limit: Shared<u32>,
+    /// Under a limit, the same for any packet.
+    pub refusal: Shared<u32>,
 }
 
 /// Packets that no share can govern. Each class has a part of the link.

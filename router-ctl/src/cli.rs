@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
-use router_daemon::{daemon, host};
+use router_daemon::{cni, daemon, host};
 
 use crate::commands::{check, client, doctor, flows, groups, plan, recv, send, sim, top};
 
@@ -40,6 +40,7 @@ Examples:
   router-ctl run --iface wan0 --download 10gbit --upload 10gbit --subscribers ShapedDevices.csv --network network.json
   router-ctl run --iface eth0 --capacity 1gbit --direction ingress --trust 10.0.0.0/8
   router-ctl run --iface wan0 --capacity auto --law er --param utilization=90%
+  router-ctl run --cni --metrics 127.0.0.1:9643
   router-ctl run --config /etc/router-ctl/router.toml --metrics 127.0.0.1:9643")]
     Run(Box<daemon::Options>),
     /// List all faults of a configuration or of subscribers' files, or print what they come to
@@ -101,6 +102,11 @@ Examples:
   router-ctl host --peers 10.0.0.0/8 --weight 3 -- curl -O http://10.1.2.3/big.iso
   router-ctl host --peers 10.0.0.0/8,fd00::/8 --cgroup nginx.service")]
     Host(host::Options),
+    /// Put the CNI plugin on this node, in place of the plugin named bandwidth
+    #[command(
+        after_help = "Its pods are limited by `router-ctl run --cni`.\n\nExample:\n  sudo router-ctl install-cni"
+    )]
+    InstallCni(cni::install::Options),
     /// Remove what killed host agents have left in the kernel
     #[command(hide = true)]
     TidyHost,

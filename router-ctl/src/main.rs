@@ -9,12 +9,16 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Parser;
 use clap::error::ErrorKind;
-use router_daemon::{daemon, host};
+use router_daemon::{cni, daemon, host};
 use router_input::Faults;
 
 use crate::cli::{Cli, Command};
 
 fn main() -> ExitCode {
+    if cni::is_called() {
+        start_logging(false);
+        return cni::run();
+    }
     let cli = match Cli::try_parse() {
         Ok(cli) => cli,
         Err(error) if matches!(error.kind(), ErrorKind::ValueValidation) => {
@@ -63,6 +67,7 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Set(options) => commands::client::set(&options)?,
         Command::Doctor(options) => return commands::doctor::run(&options),
         Command::Host(options) => return host::run(&options),
+        Command::InstallCni(options) => cni::install::run(&options)?,
         Command::TidyHost => host::tidy()?,
         Command::Recv(options) => commands::recv::run(&options)?,
         Command::Send(options) => commands::send::run(&options)?,

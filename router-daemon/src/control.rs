@@ -41,6 +41,10 @@ pub enum Request {
         group: String,
         settings: Vec<(String, String)>,
     },
+    /// Look at the interfaces now, and say whether the limits of this pod are in force.
+    FollowPod {
+        key: String,
+    },
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -91,6 +95,11 @@ pub fn change(socket: &Path, request: &Request) -> Result<String> {
         Reply::Done(message) => Ok(message),
         other => bail!("the daemon answered {other:?} to a change"),
     }
+}
+
+/// A pod's start waits for this, and so not for long.
+pub(crate) fn follow_pod(socket: &Path, key: &str) -> Result<()> {
+    ask(socket, &Request::FollowPod { key: key.to_owned() }, Duration::from_secs(10)).map(drop)
 }
 
 fn ask(socket: &Path, request: &Request, patience: Duration) -> Result<Reply> {

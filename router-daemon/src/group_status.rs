@@ -18,6 +18,8 @@ pub struct GroupQuery {
     /// Of any one parent's children.
     pub limit: usize,
     pub parents_only: bool,
+    /// Groups without listed children then have no name, and no search or name finds them.
+    pub hides_names: bool,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -78,7 +80,14 @@ pub enum GroupSetting {
 impl Default for GroupQuery {
     /// Everything.
     fn default() -> Self {
-        Self { name: None, search: None, levels: u32::MAX, limit: usize::MAX, parents_only: false }
+        Self {
+            name: None,
+            search: None,
+            levels: u32::MAX,
+            limit: usize::MAX,
+            parents_only: false,
+            hides_names: false,
+        }
     }
 }
 

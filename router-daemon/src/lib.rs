@@ -1,8 +1,9 @@
-//! The router's daemon and the host agent, their configuration, and what their clients say to them.
+//! The router's daemon and the host agent, the CNI plugin, their configuration, and what their clients say to them.
 //!
 //! This crate is internal to router-ctl: its interface may change in any release.
 
 pub mod cautions;
+pub mod cni;
 pub mod config;
 pub mod control;
 pub mod daemon;
@@ -10,5 +11,6 @@ pub mod flags;
 pub mod group_status;
 pub mod host;
 pub mod host_status;
+pub mod pod;
 pub mod service;
 pub mod status;

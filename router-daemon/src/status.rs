@@ -21,6 +21,8 @@ pub struct Status {
 pub struct LinkStatus {
     pub name: String,
     pub iface: String,
+    /// The pod that it limits, as `NAMESPACE_NAME`.
+    pub pod: Option<String>,
     /// The hook in use, which is tc if XDP could not attach.
     pub hook: String,
     pub direction: String,

@@ -5,7 +5,9 @@
 pub mod params;
 mod quantities;
 mod range;
+mod table;
 pub mod text;
 
 pub use quantities::{Bytes, Price, Probability, Rate};
 pub use range::RateRange;
+pub use table::Table;

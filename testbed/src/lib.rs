@@ -4,6 +4,7 @@
 //! so nothing is left behind however a run ends.
 
 pub mod awake;
+pub mod cni;
 pub mod daemon;
 mod delay;
 pub mod frames;

@@ -244,7 +244,8 @@ fn the_doctor_names_each_problem_and_its_remedy() {
     assert!(
         healthy.status.success()
             && report.contains("shaped to 30.0 Mbit/s")
-            && report.contains("accepts the tc and XDP"),
+            && report.contains("accepts the tc and XDP")
+            && report.contains("ok       agent"),
         "{report}"
     );
     let unfit = as_nobody(&line, &folder, &[])

@@ -286,7 +286,7 @@ fn no_kind_of_flood_escapes_a_plan() {
 #[test]
 fn groups_are_listed_busiest_first_and_names_stay_text_in_metrics() {
     let Provider { line, daemon, folder: _folder } =
-        Provider::start(&format!("{} --metrics 127.0.0.1:9643", PLACES[0]));
+        Provider::start(&format!("{} --metrics 127.0.0.1:9643 --show-names", PLACES[0]));
     let names = |words: &str| {
         json!(listed(&daemon, words).iter().map(|group| &group["name"]).collect::<Vec<_>>())
     };
@@ -311,4 +311,44 @@ fn groups_are_listed_busiest_first_and_names_stay_text_in_metrics() {
         "{parents}"
     );
     assert!(all.contains(&format!("{} 1250000", series(ANN))), "{all}");
+}
+
+#[test]
+fn the_page_keeps_addresses_and_subscribers_names_private_unless_told() {
+    for (flag, host, is_shown) in [
+        ("", "127.0.0.1", false),
+        ("--show-names", "site.example", false),
+        ("--show-names", "[::1]:80", true),
+    ] {
+        let Provider { line, daemon, folder: _folder } =
+            Provider::start(&format!("{} --metrics 127.0.0.1:9643 {flag}", PLACES[0]));
+        let get = |path: &str| {
+            line.router
+                .run(&format!("curl -qs --noproxy * -HHost:{host} http://127.0.0.1:9643/{path}"))
+                .unwrap()
+        };
+        eventually("a flow", || {
+            (0..5).for_each(|_| line.inject(&to([10, 9, 1, 2]).bytes()).unwrap());
+            daemon.ask("flows").unwrap().contains("10.9.1.2")
+                && get("live/flows").contains("told_by")
+        });
+        for (path, secret) in [
+            ("live/flows", "10.9.1.2"),
+            ("live/groups?name=Mast", "Ann"),
+            ("live/groups?name=Mast", "10.9.1.0/24"),
+            ("live/groups?name=Wide", "load_bps"),
+            ("live/groups?search=ann", "load_bps"),
+            ("live/groups?search=10.9.1.2", "load_bps"),
+            ("metrics?groups=all", "Ann"),
+        ] {
+            let answer = get(path);
+            assert_eq!(answer.contains(secret), is_shown, "{flag} {host} {path}: {answer}");
+        }
+        let site: Value = serde_json::from_str(&get("live/groups?name=Mast")).unwrap();
+        assert_eq!(
+            (&site["groups"][0]["name"], site["groups"].as_array().unwrap().len()),
+            (&json!("Mast"), 3)
+        );
+        assert_eq!(get("healthz"), "ok\n");
+    }
 }

@@ -16,6 +16,7 @@ mod marking;
 mod netlink;
 mod offloads;
 mod parity;
+mod pods;
 mod queues;
 mod shapers;
 mod stamping;

@@ -19,6 +19,7 @@ const SCALE: u8 = 5;
 /// So low a share that no test depends on how fast it runs.
 fn sharing() -> Signal {
     let share = Share {
+        limit: None,
         baseline: 0,
         rate: Rate::from_bps(1000.0),
         policed_rate: Rate::from_bps(1000.0),

@@ -27,7 +27,9 @@ fn get(namespace: &Namespace, url: &str) -> Option<String> {
 #[test]
 fn prometheus_scrapes_two_routers_and_finds_every_metric_that_is_shipped() {
     let (line, folder) = (Line::new().unwrap(), TempDir::new().unwrap());
-    let config = "[[link]]\nname = 'a \"quoted\" \\ name'\niface = 'out'\ncapacity = '1gbit'\n";
+    let config = "[[link]]\nname = 'a \"quoted\" \\ name'\niface = 'out'\ncapacity = '1gbit'\n\
+        [[link]]\niface = 'in'\ndownload = '1gbit'\n[[link.group]]\nname = 'Mast'\ndownload = '9mbit'\n\
+        [[link.group]]\nname = 'Quay'\nparent = 'Mast'\n";
     let _first = Daemon::with_config(&line.router, config, "--metrics 10.9.1.254:9643").unwrap();
     let _second =
         Daemon::start(&line.left, "--iface eth0 --capacity 1gbit --metrics 10.9.0.1:9643").unwrap();
@@ -38,7 +40,7 @@ fn prometheus_scrapes_two_routers_and_finds_every_metric_that_is_shipped() {
     })
     .unwrap();
     output(command("promtool").args(["check", "metrics"]), &page).unwrap();
-    assert_eq!(get(&line.right, "http://10.9.1.254:9643/"), None);
+    assert_eq!(get(&line.right, "http://10.9.1.254:9643/other"), None);
 
     for file in ["grafana.json", "alerts.yml"] {
         let text = fs::read_to_string(deployed(file)).unwrap();
@@ -76,7 +78,7 @@ fn prometheus_scrapes_two_routers_and_finds_every_metric_that_is_shipped() {
             .cloned()
     };
     let links = wait_for("both routers", || {
-        Ok(query("router_ctl_link_stamped_packets_total > 0").filter(|links| links.len() == 2))
+        Ok(query("router_ctl_link_stamped_packets_total > 0").filter(|links| links.len() == 3))
     })
     .unwrap();
     assert!(links.iter().any(|link| link["metric"]["link"] == "a \"quoted\" \\ name"), "{links:?}");

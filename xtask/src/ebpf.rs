@@ -115,6 +115,8 @@ fn ebpf_cargo(subcommand: &str) -> Result<Command> {
     cargo
         .args(["--release", "--locked", "--target", TARGET, "--manifest-path"])
         .arg(manifest)
+        // An incremental build makes objects that do not load.
+        .env("CARGO_INCREMENTAL", "0")
         .env("CARGO_TARGET_DIR", build_dir())
         .env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"))
         .env("ROUTER_EBPF_SOURCE_HASH", source_hash(workspace())?);

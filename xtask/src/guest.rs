@@ -1,4 +1,4 @@
-//! One of Debian's kernels under emulation, with this machine's files read-only and no network.
+//! One of Debian's kernels under emulation. It has no network, and can only read this machine's files.
 
 use std::ffi::OsStr;
 use std::io::{BufRead, BufReader};
@@ -11,9 +11,14 @@ use std::{fs, thread};
 use anyhow::{Context, Result, ensure};
 
 use crate::packages;
-use crate::process::{Run, cache_dir, find_program, target_dir};
+use crate::process::{Run, cache_dir, find_program, target_dir, workspace};
 
+/// Starts a line of a guest's output that is not for people.
+pub(crate) const DATA: &str = "data: ";
 const EXIT_MARK: &str = "the guest's exit status is ";
+/// The last is how tests that change a whole machine know that it is a guest.
+const BOOT_OPTIONS: &str =
+    "quiet loglevel=3 panic=-1 mitigations=off init_on_alloc=0 tsc=reliable router_ctl.guest";
 const LONGEST_RUN: &str = "14400";
 
 #[derive(Clone, Copy, PartialEq)]
@@ -31,6 +36,17 @@ pub(crate) enum Clock {
 pub(crate) struct Kernel {
     root: PathBuf,
     pub release: String,
+    pub system: System,
+}
+
+/// The programs that a guest has.
+pub(crate) enum System {
+    /// This machine's own.
+    Host,
+    /// Those for arm64 that are unpacked with the kernel.
+    Arm64,
+    /// Those on this disk, whose systemd starts the script. Changes to it are thrown away.
+    Systemd(PathBuf),
 }
 
 impl Kernel {
@@ -66,7 +82,18 @@ impl Kernel {
             tool("depmod")?.arg("-b").arg(&root).arg(&release).run()?;
             fs::write(root.join("complete"), "")?;
         }
-        Ok(Self { root, release })
+        Ok(Self { root, release, system: System::Host })
+    }
+
+    /// `root` holds a kernel for arm64, and a static busybox.
+    pub(crate) fn arm64(root: PathBuf) -> Result<Self> {
+        let modules =
+            fs::read_dir(root.join("lib/modules"))?.next().context("there is no kernel")??;
+        let release = modules.file_name().to_string_lossy().into_owned();
+        if !modules.path().join("modules.dep").exists() {
+            tool("depmod")?.arg("-b").arg(&root).arg(&release).run()?;
+        }
+        Ok(Self { root, release, system: System::Arm64 })
     }
 
     /// Runs the scripts side by side, each in a guest of its own. Shows and returns their output.
@@ -85,41 +112,10 @@ impl Kernel {
     }
 
     fn boot(&self, guest: usize, script: &str, clock: Clock) -> Result<String> {
-        let mut qemu = Command::new("timeout");
-        // Some kernels panic with two emulated cores.
-        qemu.args([
-            "--foreground",
-            LONGEST_RUN,
-            "qemu-system-x86_64",
-            "-accel",
-            "tcg",
-            "-smp",
-            "1",
-            "-m",
-            "2G",
-            "-nic",
-            "none",
-        ]);
-        let mut setting = "";
-        if clock != Clock::Real {
-            setting = "export ROUTER_TEST_COUNTS_INSTRUCTIONS=1; ";
-            let sleep = if clock == Clock::Instructions { "off" } else { "on" };
-            // Such a clock has no jitter for the kernel to seed its random numbers from.
-            qemu.args(["-icount", &format!("shift=0,sleep={sleep}"), "-cpu", "qemu64,+rdrand"]);
-        }
-        qemu.args(["-display", "none", "-serial", "stdio", "-monitor", "none", "-no-reboot"]);
-        qemu.args([
-            "-virtfs",
-            "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap",
-        ]);
-        qemu.args([
-            "-append",
-            "console=ttyS0 quiet loglevel=3 panic=-1 mitigations=off init_on_alloc=0 tsc=reliable",
-        ]);
-        qemu.arg("-kernel")
-            .arg(self.root.join(format!("boot/vmlinuz-{}", self.release)))
-            .arg("-initrd")
-            .arg(self.initramfs(guest, &format!("{setting}{script}"))?);
+        let setting =
+            if clock == Clock::Real { "" } else { "export ROUTER_TEST_COUNTS_INSTRUCTIONS=1; " };
+        let mut qemu = self.qemu(clock);
+        qemu.arg("-initrd").arg(self.initramfs(guest, &format!("{setting}{script}"))?);
         let mut guest = qemu
             .stdin(Stdio::null())
             .stdout(Stdio::piped())
@@ -132,7 +128,9 @@ impl Kernel {
             match line.split_once(EXIT_MARK) {
                 Some((_, code)) => status = Some(code.to_owned()),
                 None => {
-                    println!("{line}");
+                    if !line.starts_with(DATA) {
+                        println!("{line}");
+                    }
                     output += &(line + "\n");
                 }
             }
@@ -146,6 +144,37 @@ impl Kernel {
         Ok(output)
     }
 
+    fn qemu(&self, clock: Clock) -> Command {
+        let mut qemu = Command::new("timeout");
+        qemu.args(["--foreground", LONGEST_RUN]);
+        let console = if let System::Arm64 = self.system {
+            qemu.args(["qemu-system-aarch64", "-machine", "virt", "-cpu", "cortex-a72"]);
+            "ttyAMA0"
+        } else {
+            // A clock that counts instructions has no jitter for the kernel to seed its random numbers from.
+            qemu.args(["qemu-system-x86_64", "-cpu", "qemu64,+rdrand"]);
+            "ttyS0"
+        };
+        // Some kernels panic with two emulated cores.
+        qemu.args(["-accel", "tcg", "-smp", "1", "-m", "2G", "-nic", "none"]);
+        if clock != Clock::Real {
+            let sleep = if clock == Clock::Instructions { "off" } else { "on" };
+            qemu.args(["-icount", &format!("shift=0,sleep={sleep}")]);
+        }
+        if let System::Systemd(disk) = &self.system {
+            let disk = disk.display().to_string().replace(',', ",,");
+            qemu.args(["-drive", &format!("file={disk},format=raw,if=virtio,snapshot=on")]);
+        }
+        qemu.args(["-display", "none", "-serial", "stdio", "-monitor", "none", "-no-reboot"]);
+        qemu.args([
+            "-virtfs",
+            "local,path=/,mount_tag=host,security_model=none,readonly=on,multidevs=remap",
+        ]);
+        qemu.args(["-append", &format!("console={console} {BOOT_OPTIONS}")]);
+        qemu.arg("-kernel").arg(self.root.join(format!("boot/vmlinuz-{}", self.release)));
+        qemu
+    }
+
     /// Just enough to mount this machine's files. The kernel loads further modules from there.
     fn initramfs(&self, guest: usize, script: &str) -> Result<PathBuf> {
         let name = format!("{}-{guest}", self.release);
@@ -154,7 +183,11 @@ impl Kernel {
         for folder in ["bin", "sbin", "lib", "host", "proc"] {
             fs::create_dir_all(root.join(folder))?;
         }
-        fs::copy(find_program("busybox").context("busybox is missing")?, root.join("bin/busybox"))?;
+        let busybox = match self.system {
+            System::Arm64 => self.root.join("bin/busybox"),
+            _ => find_program("busybox").context("busybox is missing")?,
+        };
+        fs::copy(busybox, root.join("bin/busybox"))?;
         symlink("/bin/busybox", root.join("sbin/modprobe"))?;
         symlink(format!("/host{}/lib/modules", self.root.display()), root.join("lib/modules"))?;
         let mut modprobe = tool("modprobe")?;
@@ -180,7 +213,7 @@ impl Kernel {
                 loads += &format!("insmod /{}\n", name.display());
             }
         }
-        fs::write(root.join("init"), init_script(&loads, script))?;
+        fs::write(root.join("init"), self.init_script(&loads, script))?;
         fs::set_permissions(root.join("init"), PermissionsExt::from_mode(0o755))?;
         let archive = target_dir().join("vm").join(format!("{name}.cpio"));
         let pack = "find . | cpio --quiet --create --format=newc --owner=0:0";
@@ -191,19 +224,48 @@ impl Kernel {
             .run()?;
         Ok(archive)
     }
-}
 
-fn init_script(loads: &str, script: &str) -> String {
-    let script = quote(script);
-    format!(
-        "#!/bin/busybox sh\n/bin/busybox --install -s /bin\nmount -t proc proc /proc\n{loads}\
-         mount -t 9p -o trans=virtio,ro,cache=loose,msize=524288 host /host\n\
-         for module in tun veth tcp_bbr tcp_dctcp sch_netem; do modprobe $module; done\n\
-         mount -t proc proc /host/proc\nmount -t sysfs sysfs /host/sys\nmount -t cgroup2 cgroup2 /host/sys/fs/cgroup\n\
-         mount -t devtmpfs devtmpfs /host/dev\nmount -t tmpfs tmpfs /host/run\nln -s /proc/self/fd/1 /host/dev/stdout\n\
-         PATH=/usr/sbin:/usr/bin:/sbin:/bin TMPDIR=/run chroot /host /bin/sh -c {script}\n\
-         echo \"{EXIT_MARK}$?\"\npoweroff -f\n"
-    )
+    fn init_script(&self, loads: &str, script: &str) -> String {
+        let (kernel, shared) =
+            (quote(&self.root), [workspace(), &target_dir(), &self.root].map(quote).join(" "));
+        let share = format!(
+            "for folder in {shared}; do mkdir -p \"/new$folder\"; mount --bind \"/host$folder\" \"/new$folder\"; done"
+        );
+        let run = |root: &str| {
+            format!(
+                "mount -t proc proc {root}/proc\nmount -t sysfs sysfs {root}/sys\nmount -t cgroup2 cgroup2 {root}/sys/fs/cgroup\n\
+                 mount -t devtmpfs devtmpfs {root}/dev\nmount -t tmpfs tmpfs {root}/run\nln -s /proc/self/fd/1 {root}/dev/stdout\n\
+                 PATH=/usr/sbin:/usr/bin:/sbin:/bin TMPDIR=/run chroot {root} /bin/sh -c {}\n\
+                 echo \"{EXIT_MARK}$?\"\npoweroff -f\n",
+                quote(script)
+            )
+        };
+        let rest = match self.system {
+            System::Host => run("/host"),
+            System::Arm64 => format!(
+                "modprobe overlay\nmkdir /new /changes\nmount -t tmpfs tmpfs /changes\nmkdir /changes/upper /changes/work\n\
+                 mount -t overlay -o lowerdir=/host{kernel},upperdir=/changes/upper,workdir=/changes/work overlay /new\n{share}\n\
+                 for file in passwd group; do cp /new/usr/share/base-passwd/$file.master /new/etc/$file; done\n{}",
+                run("/new")
+            ),
+            System::Systemd(_) => format!(
+                "modprobe -a virtio_blk crc32c_generic ext4\nmkdir -p /new /dev\nmount -t devtmpfs devtmpfs /dev\nmount -t ext4 /dev/vda /new\n{share}\n\
+                 ln -s {kernel}/lib/modules /new/lib/modules\necho {} >/new/script\necho {} >/new/etc/systemd/system/script.service\n\
+                 exec switch_root /new /lib/systemd/systemd --unit=script.service\n",
+                quote(format!(
+                    "({script})\necho \"{EXIT_MARK}$?\"\nsystemctl poweroff --force --force"
+                )),
+                quote(
+                    "[Unit]\nWants=multi-user.target\nAfter=multi-user.target\n[Service]\nExecStart=/bin/sh /script\nStandardOutput=tty\nTTYPath=/dev/console"
+                ),
+            ),
+        };
+        format!(
+            "#!/bin/busybox sh\n/bin/busybox --install -s /bin\nmount -t proc proc /proc\n{loads}\
+             mount -t 9p -o trans=virtio,ro,cache=loose,msize=524288 host /host\n\
+             for module in tun veth tcp_bbr tcp_dctcp sch_netem; do modprobe $module; done\n{rest}"
+        )
+    }
 }
 
 /// One word to a shell.

@@ -1,13 +1,17 @@
 //! The project's chores. This program stays unprivileged, and runs only the parts that touch the
 //! kernel under sudo.
 
+mod arm;
+mod debian;
 mod dist;
 mod ebpf;
 mod fuzz;
 mod guest;
+mod integration;
 mod packages;
 mod process;
 mod release;
+mod rrul;
 #[path = "../../router-kernel/source_hash.rs"]
 mod source_hash;
 mod test;
@@ -39,6 +43,8 @@ enum Task {
     Test(test::Options),
     /// Run the kernel tests on Debian's kernels, under emulation
     Vm(vm::Options),
+    /// Run the slow tests beside Chromium, podman and systemd
+    Integration(integration::Options),
     /// Fuzz the parsers
     Fuzz(fuzz::Options),
     /// Build the Debian package
@@ -73,6 +79,7 @@ fn main() -> ExitCode {
         Task::Generate(forwarded) => testbed("generate", forwarded),
         Task::Soak(forwarded) => testbed("soak", forwarded),
         Task::Vm(options) => vm::run(&options),
+        Task::Integration(options) => integration::run(&options),
         Task::Fuzz(options) => fuzz::run(&options),
         Task::Dist(options) => dist::run(&options),
         Task::Test(options) => test::run(&options),

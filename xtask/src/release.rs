@@ -1,7 +1,7 @@
 //! Builds the first release from the repository's history, for the tests that hold ours to it.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
@@ -35,6 +35,24 @@ pub(crate) fn build() -> Result<()> {
         .env_remove("ROUTER_EBPF_OBJECTS")
         .run()
         .with_context(|| format!("cannot build release {COMMIT}"))
+}
+
+/// Its Debian package, by its own packaging code, around the binary that [`build`] makes.
+pub(crate) fn package() -> Result<PathBuf> {
+    build()?;
+    let (source, target) = (target_dir().join(COMMIT), target_dir().join(format!("{COMMIT}-dist")));
+    cargo()
+        .args(["build", "-p", "xtask", "--target-dir"])
+        .arg(&target)
+        .current_dir(&source)
+        .run()?;
+    fs::create_dir_all(target.join("release"))?;
+    fs::copy(
+        target_dir().join(format!("debug/router-ctl-{COMMIT}")),
+        target.join("release/router-ctl"),
+    )?;
+    // With a cargo that does nothing, it takes that binary for its release build.
+    Ok(Command::new(target.join("debug/xtask")).arg("dist").env("CARGO", "true").read()?.into())
 }
 
 fn unpack(folder: &Path) -> Result<()> {

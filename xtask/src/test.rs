@@ -88,7 +88,7 @@ pub(crate) fn build() -> Result<()> {
 
 /// `cargo test --exclude tests` would give the dependencies other features, and build all again.
 fn run_unprivileged(filter: Option<&str>) -> Result<()> {
-    let mut programs = programs()?;
+    let mut programs = programs(cargo().args(BUILD))?;
     programs.retain(|program| !program.package.ends_with("tests"));
     ensure!(!programs.is_empty(), "cargo built no tests");
     for program in programs {
@@ -98,15 +98,31 @@ fn run_unprivileged(filter: Option<&str>) -> Result<()> {
     cargo().args(["test", "--workspace", "--locked", "--doc"]).args(filter).run()
 }
 
-/// Builds the test program `name`, and returns where it is.
-pub(crate) fn program(name: &str) -> Result<PathBuf> {
-    let found = programs()?.into_iter().find(|program| program.name == name);
-    Ok(found.with_context(|| format!("cargo built no test named {name}"))?.path)
+/// Builds everything, and returns where these test programs are.
+pub(crate) fn programs_named<const N: usize>(
+    mut cargo: Command,
+    names: [&str; N],
+) -> Result<[PathBuf; N]> {
+    pick(&programs(cargo.args(BUILD))?, names)
 }
 
-/// Builds everything.
-fn programs() -> Result<Vec<Program>> {
-    let messages = cargo().args(BUILD).arg("--message-format=json-render-diagnostics").read()?;
+/// The same, but it builds only those, and the programs that they run.
+pub(crate) fn build_only<const N: usize>(
+    mut cargo: Command,
+    names: [&str; N],
+) -> Result<[PathBuf; N]> {
+    cargo.args(["build", "--locked", "-p", "router-ctl", "-p", "testbed", "-p", "tests", "--bins"]);
+    pick(&programs(cargo.args(names.map(|name| format!("--test={name}"))))?, names)
+}
+
+fn pick<const N: usize>(programs: &[Program], names: [&str; N]) -> Result<[PathBuf; N]> {
+    let found = names.map(|name| programs.iter().find(|program| program.name == name));
+    ensure!(found.iter().all(Option::is_some), "cargo did not build all of {names:?}");
+    Ok(found.map(|program| program.map(|program| program.path.clone()).unwrap_or_default()))
+}
+
+fn programs(build: &mut Command) -> Result<Vec<Program>> {
+    let messages = build.arg("--message-format=json-render-diagnostics").read()?;
     let program = |line: &str| {
         let message: Value = serde_json::from_str(line).ok()?;
         message["profile"]["test"].as_bool()?.then_some(Program {

@@ -7,12 +7,12 @@ use std::{fs, thread};
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 
-use crate::guest::{Clock, Kernel, quote};
+use crate::guest::{Clock, Kernel, System, quote};
 use crate::packages::{self, Package};
-use crate::process::{Run, build_release, target_dir};
-use crate::test;
+use crate::process::{Run, build_release, cargo, target_dir};
+use crate::{arm, rrul, test};
 
-const TOOLS: &[Package] = &[
+pub(crate) const TOOLS: &[Package] = &[
     ("qemu-system-x86", "qemu-system-x86_64"),
     ("busybox-static", "/usr/share/doc/busybox-static"),
     ("cpio", "cpio"),
@@ -20,7 +20,7 @@ const TOOLS: &[Package] = &[
     ("xz-utils", "xz"),
 ];
 /// Each kernel, and the Debian 12 package that depends on its newest build.
-const KERNELS: [(&str, &str); 2] =
+pub(crate) const KERNELS: [(&str, &str); 2] =
     [("6.1", "linux-image-amd64"), ("6.12", "linux-image-6.12-amd64")];
 /// The live tests that also run in a guest have one of these in their names.
 const CLOSED_LOOPS: [&str; 2] = ["a_slow_link_is_shared_by_weight", "::in_a_guest_"];
@@ -40,9 +40,15 @@ const MOST_GUESTS: usize = 4;
 
 #[derive(Args)]
 pub(crate) struct Options {
-    /// The kernels to boot [default: both, or 6.12 for --bench]
+    /// The kernels to boot [default: both, or 6.12 for --bench and --rrul]
     #[arg(long, value_parser = KERNELS.map(|kernel| kernel.0))]
     kernel: Vec<String>,
+    /// Build for arm64, and boot Debian's Linux 6.1 for it
+    #[arg(long, conflicts_with_all = ["kernel", "bench", "rrul"])]
+    arm64: bool,
+    /// Run flent's RRUL against a FIFO, fq_codel, CAKE and router-ctl, in place of the tests
+    #[arg(long, conflicts_with_all = ["bench", "run"])]
+    rrul: bool,
     /// Compare router-ctl with the kernel's queue managers, in this many rounds, in place of the tests
     #[arg(long, value_name = "ROUNDS", num_args = 0..=1, default_missing_value = "2")]
     bench: Option<u32>,
@@ -75,38 +81,52 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     );
     packages::ensure(&[TOOLS, packages::TESTBED].concat())?;
     let is_chosen = |version: &str| match options.kernel.is_empty() {
-        true => options.bench.is_none() || version == "6.12",
+        true => options.bench.is_none() && !options.rrul || version == "6.12",
         false => options.kernel.iter().any(|chosen| chosen == version),
     };
-    for (version, meta_package) in KERNELS.into_iter().filter(|(version, _)| is_chosen(version)) {
-        let kernel = Kernel::fetch(version, meta_package)?;
-        eprintln!("using Linux {}", kernel.release);
-        let outcome = match (&options.run, options.bench) {
-            (Some(script), _) => {
-                let clock =
-                    if options.count_instructions { Clock::Instructions } else { Clock::Real };
-                kernel.boot_each(std::slice::from_ref(script), clock).map(drop)
-            }
-            (None, Some(rounds)) => bench(&kernel, rounds, &options.only),
-            (None, None) => test(&kernel, options),
-        };
-        outcome.with_context(|| format!("under Linux {version}"))?;
+    if options.arm64 {
+        return run_on(&arm::kernel()?, options);
     }
-    Ok(())
+    let mut chosen = KERNELS.into_iter().filter(|(version, _)| is_chosen(version));
+    chosen.try_for_each(|(version, meta_package)| {
+        run_on(&Kernel::fetch(version, meta_package)?, options)
+    })
+}
+
+fn run_on(kernel: &Kernel, options: &Options) -> Result<()> {
+    eprintln!("using Linux {}", kernel.release);
+    let outcome = match (&options.run, options.bench) {
+        (Some(script), _) => {
+            let clock = if options.count_instructions { Clock::Instructions } else { Clock::Real };
+            kernel.boot_each(std::slice::from_ref(script), clock).map(drop)
+        }
+        (None, Some(rounds)) => bench(kernel, rounds, &options.only),
+        (None, None) if options.rrul => rrul::run(kernel),
+        (None, None) => test(kernel, options),
+    };
+    outcome.with_context(|| format!("under Linux {}", kernel.release))
 }
 
 /// On a real clock, a busy host leaves a guest too slow to carry the tests' packets.
 fn test(kernel: &Kernel, Options { filters, core, .. }: &Options) -> Result<()> {
-    let (functional, live) = (test::program("kernel")?, test::program("live")?);
+    let is_arm = matches!(kernel.system, System::Arm64);
+    let names = ["kernel", "live"];
+    // This machine can run only its own build, to ask for the names of the tests.
+    let [functional, live] = test::programs_named(cargo(), names)?;
     let (mut tests, mut loops) = (listed(&functional, filters)?, listed(&live, filters)?);
+    let [functional, live] = match is_arm {
+        true => test::build_only(arm::cross_cargo()?, names)?,
+        false => [functional, live],
+    };
     tests.retain(|name| !name.starts_with(NEEDS_CAPTURES));
     tests.retain(|name| !core || CORE.iter().any(|part| name.contains(part)));
-    loops.retain(|name| CLOSED_LOOPS.iter().any(|part| name.contains(part)));
+    let closed = if is_arm { &CLOSED_LOOPS[..1] } else { &CLOSED_LOOPS };
+    loops.retain(|name| closed.iter().any(|part| name.contains(part)));
     ensure!(tests.len() + loops.len() > 0, "no test for a guest has such a name");
     ensure!(!loops.is_empty() || !filters.is_empty(), "no live test is named as a closed loop");
     kernel.boot_each(&deal(&functional, &tests, "")?, Clock::InstructionsAndRealWaits)?;
     let mut scripts = deal(&live, &loops, &preloading(&live))?;
-    if filters.is_empty() {
+    if filters.is_empty() && !is_arm {
         scripts.extend(PUBLISHED.map(|contender| preloading(&live) + &as_published(contender)));
     }
     kernel.boot_each(&scripts, Clock::Instructions).map(drop)
@@ -120,8 +140,8 @@ fn as_published(contender: &str) -> String {
 
 /// Reads a closed loop's programs and their libraries, while a leap of the clock can do no harm.
 fn preloading(tests: &Path) -> String {
-    let [ours, testbed] =
-        ["router-ctl", "testbed"].map(|name| quote(target_dir().join("debug").join(name)));
+    let folder = tests.ancestors().nth(2).unwrap_or(tests);
+    let [ours, testbed] = ["router-ctl", "testbed"].map(|name| quote(folder.join(name)));
     format!(
         r#"set -- {} {ours} {testbed} $(command -v ip; command -v tc; command -v iperf3)
 cat "$@" $(ldd "$@" | grep -o '/[^ ]*\.so[^ ]*' | sort -u) >/dev/null && "#,

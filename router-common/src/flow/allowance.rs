@@ -4,7 +4,7 @@
 //! the flow's shortest round trip, plus a trim: a part of the *credit*, which is what the share has
 //! earned less what was acknowledged. The trim makes the rate exact whatever the true round trip.
 
-use super::due::Due;
+use super::sighting::Due;
 use super::{Flow, Micros};
 use crate::frame::forget;
 use crate::framing::Framing;
@@ -90,10 +90,10 @@ impl Flow {
         let chance = u64::from(queue) * u64::from(CERTAIN / (REST_MICROS / 2));
         let is_ahead = earned < 2 * self.handshake.segment_bytes();
         let debt = self.credit.bytes.get().cast_signed().saturating_neg().max(0).cast_unsigned();
-        let owes_rest = terms.due.is_members() && debt > terms.due.rate.over(REST_MICROS);
+        let owes_rest = terms.due.has_no_queue() && debt > terms.due.rate.over(REST_MICROS);
         if is_ahead && (owes_rest || u64::from(terms.draw) < chance) && segment.payload == 0 {
             self.round_trip.abandon(segment);
-            return self.handshake.segment_bytes();
+            return self.handshake.segment_bytes().saturating_sub(segment.option_bytes());
         }
         2 * self.handshake.segment_bytes()
     }
@@ -117,14 +117,14 @@ impl Flow {
         // Credit that could not widen the window lapses, and so does debt that could not narrow it.
         let highest = (TRIM_PART * (i64::from(most) - untrimmed)).max(least.into());
         // A receiver may answer a few rests at once, and a group has no queue to hold those segments.
-        let unrested = if terms.due.is_members() { terms.due.burst_bytes } else { 2 * least };
+        let unrested = if terms.due.has_no_queue() { terms.due.burst_bytes } else { 2 * least };
         let reserve =
             TRIM_PART * untrimmed + i64::from(rate.over(REST_MICROS)) + i64::from(unrested);
         let (highest, reserve) = (highest.min(i32::MAX.into()), reserve.min(i32::MAX.into()));
         self.credit.bytes.set(credit.min(highest).max(-reserve) as u32);
         if credit >= -reserve {
             // A flow that rests is always a little in debt.
-            let usual = if terms.due.is_members() { rate.over(REST_MICROS) } else { 0 };
+            let usual = if terms.due.has_no_queue() { rate.over(REST_MICROS) } else { 0 };
             self.handshake
                 .set_overdrawn(self.handshake.is_overdrawn() && credit < -i64::from(usual));
             return 0;
@@ -134,7 +134,7 @@ impl Flow {
         // over waits in the link's queue, but a group has none.
         let is_out_of_hand = self.window.open() > 2 * least
             || self.window.is_anticipated_by(segment)
-            || terms.due.is_members();
+            || terms.due.has_no_queue();
         self.handshake.set_overdrawn(is_out_of_hand);
         if is_out_of_hand { 0 } else { (-reserve - credit) as u32 }
     }

@@ -1,16 +1,20 @@
 //! What a link does with a flow's entry when the receiver answers.
 
 use super::allowance::Terms;
+use super::groups::NewHost;
 use super::handshake::{End, Syn};
+use super::sighting::Sighting;
 use super::table::{Entry, Standing};
-use super::track::{Absent, Sighting};
+use super::track::Absent;
 use super::{Key, Nanos, Table};
 use crate::datapath::{Link, count};
 use crate::frame::{Frame, forget};
-use crate::groups::NewHost;
 use crate::maps::{Traffic, mode};
 use crate::packet::{Packet, Place, Segment};
 use crate::require;
+
+/// Less would waste more than a tenth of the link on headers.
+const LEAST_PAYLOAD_BYTES: u32 = 700;
 
 impl Link<'_> {
     /// The window that a TCP segment which goes against the link's direction should have, if that is
@@ -55,16 +59,20 @@ impl Link<'_> {
     #[inline(always)]
     pub fn segment_limit(&self, (frame, place): (Frame<'_>, Place)) -> Option<u16> {
         let header = frame.view::<24>(place.transport_offset())?;
-        let limit = self.state.share.most_segment_bytes.get();
+        let share = &self.state.share;
         require(
             header.u8::<13>() & Segment::SYN != 0 && header.u16::<20>() == Segment::SIZE_OPTION,
         )?;
-        require(limit != 0 && limit < header.u16::<22>().into())?;
+        require(share.most_segment_bytes.get() | share.is_limit.get() != 0)?;
         require(self.state.mode.get() & mode::LOWER_WINDOWS != 0 && header.u8::<12>() >> 4 > 5)?;
-        let mut segment = Segment::default();
+        let (mut segment, announced) = (Segment::default(), u32::from(header.u16::<22>()));
         segment.read(frame, place, 0);
-        (segment.has(Segment::SYN) && !segment.is_protected() && !segment.has_record())
-            .then_some(limit as u16)
+        require(segment.has(Segment::SYN) && !segment.is_protected() && !segment.has_record())?;
+        let limit = match share.is_limit.get() {
+            0 => share.most_segment_bytes.get(),
+            _ => in_whole_units(&segment),
+        };
+        (limit < announced).then_some(limit as u16)
     }
 
     #[inline(never)]
@@ -132,5 +140,17 @@ impl Link<'_> {
             return grant.window();
         }
         segment.window
+    }
+}
+
+/// The largest segment that a window of the receiver's scale can hold exactly. A rest needs that: with
+/// room for a byte more, the sender sends two segments, and the receiver answers them at once.
+#[inline(always)]
+fn in_whole_units(syn: &Segment) -> u32 {
+    let (most, options) = (u32::from(syn.most_bytes), syn.option_bytes());
+    let scale = if syn.scale == Segment::NO_SCALE { 0 } else { syn.scale & 15 };
+    match most.saturating_sub(options) >> scale << scale {
+        payload @ LEAST_PAYLOAD_BYTES.. => payload + options,
+        _ => u32::MAX,
     }
 }

@@ -4,7 +4,7 @@
 //! first warned, and then has its excess refused. If it still does not slow down, it loses its burst.
 
 use super::Micros;
-use super::track::Sighting;
+use super::sighting::Sighting;
 use crate::maps::Share;
 use crate::packet::Ecn;
 use crate::shared::Shared;
@@ -65,8 +65,8 @@ impl Backstop {
         if offered != 0 {
             let most = due.rate.over(ANSWER_MICROS).max(burst);
             self.look(DEAF | offered.saturating_add(bytes).min(most), now);
-            // In a group nothing queues, so a sender that has lost its few packets waits for a timeout.
-            let saved = if due.is_members() { TIMEOUT_BYTES } else { 0 };
+            // Where nothing queues, a sender that has lost its few packets waits for a timeout.
+            let saved = if due.has_no_queue() { TIMEOUT_BYTES } else { 0 };
             return self.police(seen, drained, 2 * tolerated + saved, now);
         }
         let was_refused = finding == REFUSED && since_look < MEMORY_MICROS;

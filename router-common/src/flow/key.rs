@@ -2,8 +2,10 @@
 
 use core::net::{IpAddr, Ipv6Addr};
 
-use crate::groups::Address;
 use crate::packet::Packet;
+
+/// An IPv6 address, or IPv4's mapped into it, with the high word first.
+pub type Address = [u64; 2];
 
 /// The source in two words, the destination in two, and the protocol above both ports.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -7,25 +7,27 @@
 mod allowance;
 mod answer;
 mod backstop;
-mod due;
+pub mod groups;
 mod handshake;
 mod key;
+mod members;
 mod pace;
 mod round_trip;
+mod sighting;
 mod table;
 mod track;
 mod window;
 
 use self::allowance::Credit;
 use self::backstop::Backstop;
+use self::groups::Membership;
 use self::handshake::Handshake;
-pub use self::key::Key;
+pub use self::key::{Address, Key};
 use self::pace::Pace;
 use self::round_trip::RoundTrip;
+pub use self::sighting::Sighting;
 pub use self::table::{BUCKET_SIZE, Bucket, Label, SHARED_ENTRIES, Slices, Table, entries_for};
-pub use self::track::Sighting;
 use self::window::Window;
-use crate::groups::Membership;
 use crate::shared::Shared;
 
 /// One entry of the table. All zeros is a flow of which nothing is known.

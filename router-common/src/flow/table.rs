@@ -3,9 +3,9 @@
 //! A flow may live in either of two buckets. A bucket is one cache line of [`Label`]s, which say
 //! enough about their entries to choose among them without reading any.
 
+use super::groups::Directory;
 use super::{Flow, Key, Nanos, Sighting, Told};
 use crate::frame::forget;
-use crate::groups::Directory;
 use crate::shared::Shared;
 
 pub const BUCKET_SIZE: u32 = 8;

@@ -1,41 +1,20 @@
 //! What a link does with a flow's entry when one of its packets crosses.
 
 use super::backstop::Judgement;
-use super::due::Due;
+use super::groups::NewHost;
 use super::handshake::{End, Syn};
+use super::sighting::Sighting;
 use super::table::{Entry, Search, Standing};
 use super::{Flow, Key, Micros, Nanos, Table, Told};
 use crate::datapath::{Link, Verdict, count};
 use crate::frame::{Frame, forget};
 use crate::framing::Size;
-use crate::groups::NewHost;
-use crate::maps::{Rationed, Share, Traffic, calmness, mode};
+use crate::maps::{Rationed, Traffic, calmness, mode};
 use crate::packet::{Ecn, Packet, Place, Segment, TCP};
 use crate::record::WireRtt;
 
 /// With every tag and option. Anything longer is padded.
 const MOST_ACKNOWLEDGEMENT_BYTES: u32 = 160;
-
-/// All that the table needs to know of a packet.
-#[derive(Default)]
-pub struct Sighting {
-    pub(super) key: Key,
-    /// All zeros unless it is TCP.
-    pub(super) segment: Segment,
-    pub(super) now: Nanos,
-    pub(super) due: Due,
-    /// With the link's framing, and without.
-    pub(super) bytes: u32,
-    frame_bytes: u32,
-    pub(super) packets: u32,
-    /// Its flow's, once that is measured.
-    pub(super) kilobits: u32,
-    pub(super) round_trip_micros: u32,
-    pub(super) ecn: Ecn,
-    pub(super) dscp: u8,
-    /// Whether no share governs it.
-    pub(super) is_rationed: bool,
-}
 
 impl Link<'_> {
     /// Finishes with a packet for which [`Link::forward`] gave [`Verdict::Track`].
@@ -74,7 +53,7 @@ impl Link<'_> {
         seen: &mut Sighting,
     ) -> Verdict {
         let mut judgement = forget(self.judge(table, seen) as u32);
-        if table.policy().is_some() {
+        if seen.due.has_no_queue() || table.policy().is_some() {
             judgement = forget(judgement.max(forget(self.limit(table, seen) as u32)));
         }
         let verdict = self.enforce(table, packet, seen, judgement);
@@ -101,7 +80,7 @@ impl Link<'_> {
             count(&mut self.counters.excess_bytes, size.bytes);
         }
         if may_drop && (is_refused || seen.ecn == Ecn::NotEct) {
-            let verdict = match seen.spares_control(table) {
+            let verdict = match self.state.share.is_limit.get() == 0 && seen.spares_control(table) {
                 true => self.drop_unless_control(packet, size),
                 false => Verdict::Drop,
             };
@@ -277,30 +256,4 @@ impl Link<'_> {
 pub(super) enum Absent {
     Claim,
     Leave,
-}
-
-impl Sighting {
-    #[inline(always)]
-    pub(super) fn new(
-        key: Key,
-        packet: &Packet<'_>,
-        size: Size,
-        share: &Share,
-        now: Nanos,
-    ) -> Self {
-        Self {
-            key,
-            segment: Segment::default(),
-            now,
-            due: Due::of_link(share),
-            bytes: size.wire.bytes as u32,
-            frame_bytes: size.frame_bytes as u32,
-            packets: size.wire.packets as u32,
-            kilobits: 0,
-            round_trip_micros: 0,
-            ecn: packet.ecn(),
-            dscp: packet.dscp(),
-            is_rationed: false,
-        }
-    }
 }

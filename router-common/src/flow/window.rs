@@ -5,8 +5,8 @@
 //! acknowledged, and room that was given too early comes back as a burst.
 
 use super::allowance::Terms;
-use super::due::Due;
 use super::round_trip::{Activity, Sender};
+use super::sighting::Due;
 use super::{ByteRate, Flow, Micros, lead};
 use crate::packet::Segment;
 use crate::shared::Shared;

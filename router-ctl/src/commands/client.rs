@@ -10,7 +10,7 @@ use router_daemon::flags::key_and_value;
 use router_daemon::group_status::GroupSetting;
 use router_daemon::host_status::HostStatus;
 use router_daemon::status::LinkStatus;
-use router_scenario::report::Table;
+use router_units::Table;
 use router_units::text::{ParseError, Spelled};
 
 use super::{print, print_json};

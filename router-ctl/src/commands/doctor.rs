@@ -10,7 +10,7 @@ use router_daemon::config::{IfaceName, Keywords};
 use router_kernel::datapath::{Bank, Direction, ProgramKind};
 use router_kernel::netlink::{Interface, Netlink};
 use router_kernel::shaping::{Found, Queueing, Site, Source, Unknown};
-use router_kernel::{cgroup, privilege};
+use router_kernel::{agent, cgroup, privilege};
 use router_units::text::Spelled;
 use serde::Serialize;
 use serde_json::json;
@@ -49,7 +49,8 @@ enum Verdict {
 
 /// Exits with a failure if anything would stop the daemon.
 pub(crate) fn run(options: &Options) -> Result<ExitCode> {
-    let mut findings = vec![kernel()?, privileges(), programs(), cgroups()];
+    let mut findings = vec![kernel()?, architecture(), privileges(), programs(), cgroups()];
+    findings.extend(privilege::require().is_ok().then(agent_programs));
     if let Some(IfaceName(name)) = &options.iface {
         findings.extend(of_interface(name)?);
     }
@@ -79,6 +80,18 @@ fn kernel() -> Result<Finding> {
     })
 }
 
+fn architecture() -> Finding {
+    match std::env::consts::ARCH {
+        tested @ ("x86_64" | "aarch64") => Finding::ok("machine", tested.to_owned()),
+        other => Finding::new(
+            "machine",
+            Verdict::Warning,
+            format!("router-ctl has never been tested on {other}"),
+            "use x86-64 or arm64, or run `cargo xtask test` here first",
+        ),
+    }
+}
+
 fn privileges() -> Finding {
     match privilege::require() {
         Ok(()) => Finding::ok("privileges", "may load and attach programs".to_owned()),
@@ -102,6 +115,19 @@ fn programs() -> Finding {
             Finding::new("programs", Verdict::Problem, error.to_string(), remedy)
         }
     }
+}
+
+/// A router needs none of them.
+fn agent_programs() -> Finding {
+    let found = match agent::try_programs() {
+        Ok(None) => {
+            return Finding::ok("agent", "the kernel accepts all of its programs".to_owned());
+        }
+        Ok(Some(shortfall)) => shortfall,
+        Err(error) => error.to_string(),
+    };
+    let remedy = "to run the host agent, use a kernel with CONFIG_CGROUP_BPF, CONFIG_DEBUG_INFO_BTF and CONFIG_BPF_JIT";
+    Finding::new("agent", Verdict::Warning, found, remedy)
 }
 
 fn cgroups() -> Finding {

@@ -6,7 +6,7 @@ use anyhow::Result;
 use clap::Args;
 use router_daemon::control::{self, MOST_FLOWS};
 use router_daemon::status::{FlowStatus, rate_text};
-use router_scenario::report::Table;
+use router_units::Table;
 use router_units::text::ParseError;
 use serde::Serialize;
 

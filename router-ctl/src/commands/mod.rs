@@ -9,8 +9,17 @@ pub(crate) mod manuals;
 pub(crate) mod plan;
 pub(crate) mod recv;
 pub(crate) mod send;
+#[cfg(feature = "sim")]
 pub(crate) mod sim;
+#[cfg(feature = "top")]
 pub(crate) mod top;
+
+#[cfg(not(all(feature = "sim", feature = "top")))]
+mod left_out;
+#[cfg(not(feature = "sim"))]
+pub(crate) use left_out as sim;
+#[cfg(not(feature = "top"))]
+pub(crate) use left_out as top;
 
 use std::fmt::Display;
 use std::io::{self, Write};

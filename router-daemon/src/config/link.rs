@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 use clap::Args;
 use router_common::maps::UDP_PORTS;
 use router_common::record::DEFAULT_UDP_PORT;
@@ -13,23 +13,24 @@ use router_input::{Hook, Name, QueueSource};
 use router_kernel::datapath::Direction;
 use router_laws::link::{DEFAULT_INTERVAL, DEFAULT_LAW, LawChoice};
 use router_laws::params::{ParamError, Params};
-use router_units::Rate;
 use router_units::text::Spelled;
+use router_units::{Rate, RateRange};
 
 use super::values::{Facing, Interval, Overhead, Port};
 use super::{Capacity, IfaceName, Keywords, LinkConfig, Members, SubscriberFiles, Trust};
 use crate::flags::{key_and_value, spelled};
+use crate::pod::Pod;
 
 const DEFAULT_BUFFER: Duration = Duration::from_millis(100);
 /// Stands in for an automatic capacity while a law's parameters are checked.
 const ANY_CAPACITY: Rate = Rate::from_bps(1e9);
 
 /// One interface's links, on the command line or in one table of the file.
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[group(id = "link", multiple = true)]
 pub(crate) struct LinkFlags {
     /// The interface to control
-    #[arg(long, value_name = "DEV", value_parser = IfaceName::parser(), allow_hyphen_values = true, required_unless_present = "config")]
+    #[arg(long, value_name = "DEV", value_parser = IfaceName::parser(), allow_hyphen_values = true, required_unless_present_any = ["config", "cni"])]
     pub(super) iface: Option<IfaceName>,
     /// What the line can carry towards its users, such as 500mbit, or a range to find it in, such as 10mbit..120mbit. Makes the link DEV-download
     #[arg(long, value_name = "RATE", value_parser = spelled::<Capacity>, allow_hyphen_values = true)]
@@ -98,11 +99,44 @@ struct Side {
 
 impl LinkFlags {
     pub(crate) fn links(&self) -> Result<Vec<LinkConfig>> {
+        if self.iface.is_none() {
+            let rates = self.download.or(self.upload).or(self.capacity);
+            ensure!(
+                rates.is_none() && self.subscribers.is_none() && self.share.is_none(),
+                "rates, --subscribers and --share are for an interface: give --iface"
+            );
+            return Ok(Vec::new());
+        }
         let law = self.choose_law(self.param.iter().cloned().collect())?;
         let roster = Arc::new(self.files().read(Builder::default())?);
         let members =
             Members { roster, sharing: self.share.unwrap_or_default(), ..Members::default() };
         self.links_with(&law, None, &members).map_err(|cause| anyhow!(cause))
+    }
+
+    /// The links of `pod`, whose veth is `iface`. They take the flags that do not depend on an interface.
+    pub(crate) fn pod_links(&self, iface: &str, pod: &Pod) -> Result<Vec<LinkConfig>> {
+        let limit = |rate: Option<Rate>| rate.map(|rate| Capacity::Given(RateRange::only(rate)));
+        let flags = Self {
+            iface: Some(IfaceName(iface.to_owned())),
+            download: limit(pod.download),
+            upload: limit(pod.upload),
+            facing: Some(Facing::Subscribers),
+            queue: Some(QueueSource::Virtual),
+            subscribers: None,
+            network: None,
+            share: None,
+            capacity: None,
+            direction: None,
+            hook: None,
+            ..self.clone()
+        };
+        let links = flags.links()?;
+        ensure!(
+            links.iter().all(|link| link.law.name() == DEFAULT_LAW && link.law.couples()),
+            "pods need the law rcp, with couple on"
+        );
+        Ok(links.into_iter().map(|link| LinkConfig { pod: Some(pod.clone()), ..link }).collect())
     }
 
     pub(crate) fn files(&self) -> SubscriberFiles {
@@ -243,6 +277,7 @@ impl LinkFlags {
                 .map_or(vec![DEFAULT_UDP_PORT], |ports| ports.iter().map(|port| port.0).collect()),
             trust: self.trust.clone().unwrap_or(usual_trust),
             members: Members::default(),
+            pod: None,
         })
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 use std::{fs, thread};
 
-use router_common::groups::{MOST_RULES, WEIGHT_CLASSES};
+use router_common::flow::groups::{MOST_RULES, WEIGHT_CLASSES};
 use router_groups::{Builder, Roster, Sharing, Way, WeightKeys, WeightRule};
 use router_input::{Document, Error, Faults};
 use router_kernel::datapath::Selector;

@@ -21,6 +21,7 @@ pub(crate) use self::link::LinkFlags;
 pub use self::members::{Members, SubscriberFiles};
 pub use self::trust::Trust;
 pub use self::values::{Capacity, IfaceName, MaxFlows};
+use crate::pod::Pod;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {
@@ -51,6 +52,8 @@ pub struct LinkConfig {
     pub udp_ports: Vec<u16>,
     pub trust: Trust,
     pub members: Members,
+    /// Its capacity is then a limit on a faster line.
+    pub pod: Option<Pod>,
 }
 
 impl Config {

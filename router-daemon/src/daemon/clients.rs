@@ -4,12 +4,12 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, oneshot};
 use tokio::time::sleep_until;
 
-use super::orders::ControlLoop;
+use super::orders::{ControlLoop, Event};
 use crate::control::{MOST_FLOWS, Reply, Request};
-use crate::status::Status;
+use crate::status::{LinkStatus, Status};
 
 /// How long a client may take to ask, and again to read the answer.
 pub(super) const CLIENT_PATIENCE: Duration = Duration::from_secs(5);
@@ -18,13 +18,6 @@ pub(super) const LONGEST_REQUEST: usize = 8192;
 const SNAPSHOT_SPACING: Duration = Duration::from_millis(10);
 /// After listing flows or groups, the control loop is left alone for this many times as long as that took.
 const REST_AFTER_LISTING: u32 = 9;
-
-/// What answers clients: the daemon, or a host agent.
-pub(crate) trait Service: Send + Sync + 'static {
-    fn answer(&self, request: Request) -> impl Future<Output = io::Result<Reply>> + Send;
-    /// In Prometheus's text format. `query` is what follows the path.
-    fn metrics(&self, query: &str) -> impl Future<Output = io::Result<String>> + Send;
-}
 
 /// The daemon, as its clients see it.
 pub(super) struct Daemon {
@@ -42,6 +35,13 @@ impl Daemon {
 
     pub(super) async fn change(&self, request: Request) -> io::Result<Reply> {
         self.control.ask(request).await
+    }
+
+    /// Each link's status, without the counts that take a look through the flow tables.
+    pub(super) async fn links(&self) -> io::Result<Vec<LinkStatus>> {
+        let (reply, replied) = oneshot::channel();
+        self.control.tell(Event::Sample(reply))?;
+        replied.await.map_err(|_| io::ErrorKind::BrokenPipe.into())
     }
 
     /// A snapshot taken no earlier than this call.

@@ -15,6 +15,7 @@ use tokio::sync::oneshot;
 use tokio::time::sleep;
 
 use super::orders::{ControlLoop, Event};
+use super::page::Names;
 use super::server;
 use super::socket::ControlSocket;
 use crate::control::Request;
@@ -29,13 +30,14 @@ pub(super) fn start(
     interfaces: InterfaceEvents,
     socket: Option<&ControlSocket>,
     metrics: Option<TcpListener>,
+    names: Names,
 ) -> Result<Receiver<Event>> {
     let ((control, events), runtime) = (ControlLoop::open(), runtime()?);
     let inside = runtime.enter();
     let (stop, hangups) = (stop_signal()?, signal(SignalKind::hangup())?);
     // SAFETY: the events own their socket, which stays open for as long as they do.
     let interfaces = unsafe { AsyncFd::register_with_interest(interfaces, NEWS) }?;
-    let serving = server::serve(socket, metrics, control.clone())?;
+    let serving = server::serve(socket, metrics, names, control.clone())?;
     drop(inside);
     let listen = move || {
         runtime.block_on(async {

@@ -48,8 +48,8 @@ impl Meter {
         (self.load, self.rtt, self.signalled) = (Rate::ZERO, None, 0.0);
     }
 
-    pub(super) fn has_traffic(&self, totals: &Totals) -> bool {
-        (totals.recorded, totals.plain) != (self.last.recorded, self.last.plain)
+    pub(super) fn has_traffic(&self, packets: u64) -> bool {
+        packets != self.last.recorded.packets.wrapping_add(self.last.plain.packets)
     }
 
     /// Ends an interval, and starts the next in `state`.

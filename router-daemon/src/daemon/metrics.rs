@@ -1,14 +1,7 @@
 //! `/metrics` for Prometheus. Names may be added but never removed.
 
-use std::io;
-use std::sync::Arc;
-
 use prometheus::{Counter, CounterVec, GaugeVec, Opts, Registry, TextEncoder};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
-use tokio::time::timeout;
 
-use super::clients::{CLIENT_PATIENCE, LONGEST_REQUEST, Service};
 use crate::status::{LinkStatus, Status};
 
 /// A name after `router_ctl_link_`, its help, and a link's value if it has one.
@@ -111,43 +104,6 @@ const COUNTERS: &[LinkMetric] = &[
     }),
 ];
 
-/// Answers one HTTP request.
-pub(super) async fn answer(mut stream: TcpStream, service: Arc<impl Service>) -> io::Result<()> {
-    let (method, path) = timeout(CLIENT_PATIENCE, read_request(&mut stream)).await??;
-    let (path, query) = path.split_once('?').unwrap_or((&path, ""));
-    let (status, body) = match (method.as_str(), path) {
-        ("GET" | "HEAD", "/metrics") => ("200 OK", service.metrics(query).await?),
-        ("GET" | "HEAD", _) => ("404 Not Found", "Only /metrics is served.\n".to_owned()),
-        _ => ("405 Method Not Allowed", "Only GET is served.\n".to_owned()),
-    };
-    let response = format!(
-        "HTTP/1.1 {status}\r\nContent-Type: text/plain; version=0.0.4; charset=utf-8\r\nContent-Length: {}\r\n\
-         Allow: GET, HEAD\r\nConnection: close\r\n\r\n{}",
-        body.len(),
-        if method == "HEAD" { "" } else { &body }
-    );
-    timeout(CLIENT_PATIENCE, stream.write_all(response.as_bytes())).await?
-}
-
-/// The method and the path.
-async fn read_request(stream: &mut TcpStream) -> io::Result<(String, String)> {
-    let mut bytes = Vec::new();
-    loop {
-        let room = (LONGEST_REQUEST - bytes.len()) as u64;
-        if stream.take(room).read_buf(&mut bytes).await? == 0 {
-            return Err(io::ErrorKind::UnexpectedEof.into());
-        }
-        let mut headers = [httparse::EMPTY_HEADER; 64];
-        let mut request = httparse::Request::new(&mut headers);
-        if request.parse(&bytes).map_err(io::Error::other)?.is_complete() {
-            return Ok((
-                request.method.unwrap_or_default().to_owned(),
-                request.path.unwrap_or_default().to_owned(),
-            ));
-        }
-    }
-}
-
 pub(super) fn render(status: &Status) -> prometheus::Result<String> {
     let registry = Registry::new_custom(Some("router_ctl".to_owned()), None)?;
     let values = |value: fn(&LinkStatus) -> Option<f64>| {
@@ -174,6 +130,12 @@ pub(super) fn render(status: &Status) -> prometheus::Result<String> {
             .set(1.0);
     }
     registry.register(Box::new(info))?;
+    let pods =
+        GaugeVec::new(Opts::new("link_pod_info", "The pod that a link limits."), &["link", "pod"])?;
+    for (link, pod) in status.links.iter().filter_map(|link| Some((link, link.pod.as_ref()?))) {
+        pods.with_label_values(&[&link.name, pod]).set(1.0);
+    }
+    registry.register(Box::new(pods))?;
     for (name, help, value) in [
         (
             "ticks_total",

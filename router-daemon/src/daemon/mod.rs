@@ -6,12 +6,14 @@ mod events;
 mod flows;
 mod group_metrics;
 mod groups;
+mod http;
 mod link;
 mod links;
 mod memory;
 mod meter;
 mod metrics;
 mod orders;
+mod page;
 mod placement;
 mod sensing;
 mod server;
@@ -31,11 +33,12 @@ use router_kernel::netlink::InterfaceEvents;
 use router_kernel::privilege::{self, Capability};
 use router_units::text::Spelled;
 
-pub(crate) use self::clients::Service;
+pub(crate) use self::http::{Content, Visit};
 use self::links::Links;
 use self::orders::{Answer, Event};
+use self::page::Names;
 use self::placement::Patience;
-pub(crate) use self::server::serve_clients_of;
+pub(crate) use self::server::{Service, serve_clients_of};
 pub(crate) use self::socket::ControlSocket;
 use crate::config::{self, Capacity, Config, LinkFlags, MaxFlows};
 use crate::control::{Reply, Request};
@@ -53,12 +56,18 @@ pub struct Options {
     /// Control the links that this TOML file lists
     #[arg(long, value_name = "FILE", conflicts_with = "link")]
     config: Option<PathBuf>,
+    /// Also limit the pods that the CNI plugin announces. There need be no other link
+    #[arg(long)]
+    cni: bool,
     /// Where status, flows, groups, top, reload and set reach this daemon [default: /run/router-ctl/control.sock]
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
-    /// Serve /metrics for Prometheus on this address
+    /// Serve a live page, /metrics for Prometheus and /healthz on this address
     #[arg(long, value_name = "ADDR:PORT")]
     metrics: Option<SocketAddr>,
+    /// Show addresses and subscribers' names there, to anyone who can reach it
+    #[arg(long, requires = "metrics")]
+    show_names: bool,
 }
 
 pub fn run(options: &Options) -> Result<()> {
@@ -85,9 +94,13 @@ pub fn run(options: &Options) -> Result<()> {
     })?;
 
     // Signals are caught before anything is attached, so that none can skip the clean-up.
-    let events = events::start(interface_events, socket.as_ref(), metrics)?;
+    let names = if options.show_names { Names::Shown } else { Names::Hidden };
+    let events = events::start(interface_events, socket.as_ref(), metrics, names)?;
     let mut links = Links::new(config.max_flows)?;
     links.apply(config)?;
+    if options.cni {
+        links.take_on_pods(&options.link)?;
+    }
     memory::give_back();
     // The kernel would otherwise let each update be 50 µs late.
     set_timerslack(1)?;
@@ -103,6 +116,7 @@ pub fn run(options: &Options) -> Result<()> {
             }
             Ok(Event::Stop) => break,
             Ok(Event::InterfacesChanged(_heard)) => links.look_at_interfaces_by(Instant::now()),
+            Ok(Event::Sample(reply)) => drop(reply.send(links.statuses())),
             // A stop dismisses the askers, and must not wait for their orders.
             Ok(Event::Order(_, reply)) if reply.is_closed() => {}
             Ok(Event::Order(request, reply)) => {
@@ -145,6 +159,7 @@ fn obey(request: Request, options: &Options, links: &mut Links) -> Answer {
             let snapshots = links.group_snapshots();
             return Box::new(move || or_error(groups::list(&snapshots, &query).map(Reply::Groups)));
         }
+        Request::FollowPod { key } => links.follow_pod(&key),
         Request::Reload => reload(options, links),
         Request::SetGroup { group, settings } => (settings.iter())
             .map(|(key, value)| Ok(GroupSetting::read(key, value)?))

@@ -6,12 +6,14 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use tokio::sync::oneshot;
 
 use crate::control::{Reply, Request};
+use crate::status::LinkStatus;
 
 pub(super) enum Event {
     Stop,
     /// More news is held back until the sender is dropped.
     InterfacesChanged(oneshot::Sender<()>),
     Order(Request, oneshot::Sender<Answer>),
+    Sample(oneshot::Sender<Vec<LinkStatus>>),
 }
 
 /// What is left to do for a reply, once the control loop has done its part.

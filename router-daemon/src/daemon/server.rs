@@ -12,24 +12,41 @@ use tokio::net::{TcpListener, UnixListener, UnixStream};
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
-use super::clients::{CLIENT_PATIENCE, Daemon, LONGEST_REQUEST, Service};
+use super::clients::{CLIENT_PATIENCE, Daemon, LONGEST_REQUEST};
+use super::http::{self, Content, Visit};
 use super::orders::ControlLoop;
+use super::page::{Names, Page};
 use super::socket::ControlSocket;
-use super::{group_metrics, metrics};
 use crate::control::{NOT_UNDERSTOOD, Reply, Request};
-use crate::group_status::GroupQuery;
 use crate::status::Status;
 
 /// For each of the two listeners. Further clients wait in the kernel's queue.
 const MOST_CLIENTS: usize = 256;
 
+/// What answers clients: the daemon, or a host agent.
+pub(crate) trait Service: Send + Sync + 'static {
+    fn answer(&self, request: Request) -> impl Future<Output = io::Result<Reply>> + Send;
+    fn get(&self, visit: &Visit) -> impl Future<Output = io::Result<Content>> + Send;
+}
+
+struct Router {
+    daemon: Daemon,
+    page: Page,
+}
+
 /// Must be called inside the runtime that will drive the future.
 pub(super) fn serve(
     socket: Option<&ControlSocket>,
     metrics: Option<net::TcpListener>,
+    names: Names,
     control: ControlLoop,
 ) -> io::Result<impl Future<Output = ()> + use<>> {
-    serve_clients_of(Arc::new(Daemon::new(control)), socket, metrics)
+    let router = Arc::new(Router { daemon: Daemon::new(control), page: Page::new(names) });
+    if metrics.is_some() {
+        let router = router.clone();
+        tokio::spawn(async move { router.page.keep_history(&router.daemon).await });
+    }
+    serve_clients_of(router, socket, metrics)
 }
 
 /// The same for any service.
@@ -59,7 +76,13 @@ pub(crate) fn serve_clients_of<S: Service>(
             let Some(listener) = &metrics else { return pending().await };
             serve_clients(
                 || async { Ok(listener.accept().await?.0) },
-                |stream| metrics::answer(stream, service.clone()),
+                |stream| {
+                    let service = service.clone();
+                    http::answer(stream, move |visit| {
+                        let service = service.clone();
+                        async move { service.get(&visit).await }
+                    })
+                },
             )
             .await
         };
@@ -67,26 +90,19 @@ pub(crate) fn serve_clients_of<S: Service>(
     })
 }
 
-impl Service for Daemon {
+impl Service for Router {
     async fn answer(&self, request: Request) -> io::Result<Reply> {
+        let daemon = &self.daemon;
         match request {
-            Request::Status => Ok(Reply::Status(Status::clone(&*self.status().await?))),
-            Request::Flows { link, limit } => self.flows(link, limit).await,
-            Request::Groups(_) => self.list(request).await,
-            request => self.change(request).await,
+            Request::Status => Ok(Reply::Status(Status::clone(&*daemon.status().await?))),
+            Request::Flows { link, limit } => daemon.flows(link, limit).await,
+            Request::Groups(_) => daemon.list(request).await,
+            request => daemon.change(request).await,
         }
     }
 
-    async fn metrics(&self, query: &str) -> io::Result<String> {
-        let status = self.status().await?;
-        let mut page = metrics::render(&status).map_err(io::Error::other)?;
-        let has_groups = status.links.iter().any(|link| link.groups.is_some());
-        let parents_only = !query.split('&').any(|part| part == "groups=all");
-        let request = Request::Groups(GroupQuery { parents_only, ..GroupQuery::default() });
-        if has_groups && let Reply::Groups(list) = self.list(request).await? {
-            page += &group_metrics::render(&list.groups).map_err(io::Error::other)?;
-        }
-        Ok(page)
+    async fn get(&self, visit: &Visit) -> io::Result<Content> {
+        self.page.get(&self.daemon, visit).await
     }
 }
 

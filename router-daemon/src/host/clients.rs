@@ -11,7 +11,7 @@ use router_kernel::agent::Agent;
 
 use super::file;
 use crate::control::{Reply, Request};
-use crate::daemon::Service;
+use crate::daemon::{Content, Service, Visit};
 use crate::host_status::HostStatus;
 
 pub(super) struct Host {
@@ -64,8 +64,13 @@ impl Service for Host {
         Ok(outcome.unwrap_or_else(|error| Reply::Error(format!("{error:#}"))))
     }
 
-    async fn metrics(&self, _query: &str) -> io::Result<String> {
-        render(&self.status().map_err(io::Error::other)?).map_err(io::Error::other)
+    async fn get(&self, visit: &Visit) -> io::Result<Content> {
+        let status = || self.status().map_err(io::Error::other);
+        match visit.path() {
+            "/metrics" => render(&status()?).map(Content::metrics).map_err(io::Error::other),
+            "/healthz" => status().map(|_| Content::healthy()),
+            _ => Ok(Content::not_found()),
+        }
     }
 }
 

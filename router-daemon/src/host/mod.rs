@@ -54,7 +54,7 @@ pub struct Options {
     /// Where status and reload reach this agent [default with --all: /run/router-ctl-host/control.sock]
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
-    /// Serve /metrics for Prometheus on this address
+    /// Serve /metrics for Prometheus and /healthz on this address
     #[arg(long, value_name = "ADDR:PORT")]
     metrics: Option<SocketAddr>,
     /// Become this command, and serve it and all its descendants

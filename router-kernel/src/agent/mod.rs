@@ -3,6 +3,7 @@
 mod calls;
 mod control;
 pub mod leftovers;
+mod loading;
 pub mod policy;
 mod programs;
 mod target;
@@ -19,10 +20,11 @@ pub use router_common::agent::Standing;
 use router_common::agent::policy::Settings;
 
 use self::control::CongestionControl;
+pub use self::loading::try_programs;
+use self::loading::{Loaded, load};
 use self::policy::Policy;
 use self::programs::{Plain, Programs};
 pub use self::target::Target;
-use self::types::KernelTypes;
 use self::visits::Visits;
 use crate::cgroup::Cgroup;
 use crate::error::Doing;
@@ -60,7 +62,8 @@ pub struct Count {
 impl Agent {
     pub fn start(target: Target, policy: &Policy) -> Result<Self> {
         let top = target.top()?;
-        let (programs, control, visits) = load()?;
+        let Loaded { programs, control, visits, shortfall } = load()?;
+        shortfall.inspect(|shortfall| log::warn!("{shortfall}"));
         let settings = Settings {
             control: control.as_ref().map_or([0; 2], CongestionControl::words),
             top: top.id(),
@@ -260,33 +263,4 @@ pub fn programs_on(cgroup: &Cgroup) -> Result<usize> {
     syscall::query_sock_ops(cgroup.as_fd())
         .map(|programs| programs.len())
         .doing("list the cgroup's programs")
-}
-
-/// Loads as much as this kernel allows, and says what it does not.
-fn load() -> Result<(Programs, Option<CongestionControl>, Option<Visits>)> {
-    let with_types = || {
-        let types = KernelTypes::read().doing("read the kernel's types")?;
-        let programs = Programs::load(Some(&types))?;
-        let linker = programs.linker(types)?;
-        Ok::<_, Error>((
-            Visits::load(&linker).doing("load the agent's iterators")?,
-            programs,
-            linker,
-        ))
-    };
-    let (visits, programs, linker) = match with_types() {
-        Ok(loaded) => loaded,
-        Err(error) => {
-            let programs = Programs::load(None)?;
-            log::warn!(
-                "{error}; so connections get a pacing cap and no more, and neither rules by cgroup nor inherited listeners work"
-            );
-            return Ok((programs, None, None));
-        }
-    };
-    leftovers::remove_congestion_controls();
-    let control = CongestionControl::register(&linker, programs.id()?).inspect_err(|error| {
-        log::warn!("cannot register a congestion control ({error}); so connections get a pacing cap and no more");
-    });
-    Ok((programs, control.ok(), Some(visits)))
 }

@@ -184,6 +184,10 @@ impl Bank {
         self.mapped.totals(slot)
     }
 
+    pub(super) fn packets(&self, slot: u32) -> u64 {
+        self.mapped.packets(slot)
+    }
+
     /// Restarts the timer that silences every link.
     pub fn heartbeat(&mut self) -> Result<()> {
         if let Some(logger) = &mut self.logger {

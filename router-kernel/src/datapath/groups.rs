@@ -10,7 +10,7 @@ use aya::maps::lpm_trie::Key;
 use aya::maps::{LpmTrie, MapData};
 use ipnet::IpNet;
 use router_common::flow::ByteRate;
-use router_common::groups::{
+use router_common::flow::groups::{
     BYTE_BITS, Group, MOST_RULES, Membership, Policy, Register, WEIGHT_FRACTION_BITS,
 };
 use router_common::shared::Shared;

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::marker::PhantomData;
+use std::mem::offset_of;
 use std::ops::Deref;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
@@ -44,14 +45,26 @@ impl Mapped {
     }
 
     pub(super) fn totals(&self, slot: u32) -> Totals {
-        assert!(slot < SLOTS);
-        let entries = self.counters.as_ptr().cast::<[Shared<u64>; COUNTER_WORDS]>();
-        Totals::of((0..self.cpus).map(|cpu| {
-            // SAFETY: the mapping has `SLOTS` entries for each CPU.
-            let words = unsafe { &*entries.add(counters_index(cpu, slot) as usize) };
+        Totals::of(self.counters(slot).map(|words| {
             // SAFETY: counters are words, and any value of each is valid.
             unsafe { std::mem::transmute::<_, Counters>(words.each_ref().map(|word| word.get())) }
         }))
+    }
+
+    pub(super) fn packets(&self, slot: u32) -> u64 {
+        let places = [offset_of!(Counters, recorded.packets), offset_of!(Counters, plain.packets)];
+        let counts = |words: &[Shared<u64>; COUNTER_WORDS]| {
+            places.map(|place| words[place / size_of::<u64>()].get())
+        };
+        self.counters(slot).flat_map(counts).fold(0, u64::wrapping_add)
+    }
+
+    /// Each CPU's.
+    fn counters(&self, slot: u32) -> impl Iterator<Item = &[Shared<u64>; COUNTER_WORDS]> {
+        assert!(slot < SLOTS);
+        let entries = self.counters.as_ptr().cast::<[Shared<u64>; COUNTER_WORDS]>();
+        // SAFETY: the mapping has `SLOTS` entries for each CPU.
+        (0..self.cpus).map(move |cpu| unsafe { &*entries.add(counters_index(cpu, slot) as usize) })
     }
 }
 

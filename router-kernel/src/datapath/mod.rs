@@ -278,6 +278,11 @@ impl Port {
         self.program.slot.bank.borrow().totals(self.program.slot.index)
     }
 
+    /// The recorded and plain packets of [`Self::totals`], which are far quicker to read.
+    pub fn packets(&self) -> u64 {
+        self.program.slot.bank.borrow().packets(self.program.slot.index)
+    }
+
     /// Lends the state that the program reads.
     pub fn with_state<T>(&self, using: impl FnOnce(&LinkState) -> T) -> T {
         using(self.program.slot.bank.borrow().state(self.program.slot.index))

@@ -59,6 +59,8 @@ fn set_share(shared: &maps::Share, share: &Share) -> u32 {
     shared.queue_micros.set(share.queue.as_micros().min(u32::MAX.into()) as u32);
     shared.tolerated_micros.set(share.tolerated_queue.as_micros() as u32);
     shared.baseline.set(share.baseline.into());
+    shared.is_limit.set(share.limit.is_some().into());
+    shared.refusal.set(share.limit.map_or(0, |refusal| threshold(refusal.get())));
     for (class, chance) in [
         (Rationed::Openings, share.refusals.openings),
         (Rationed::Newcomers, share.refusals.newcomers),

@@ -3,8 +3,9 @@
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
 
+use netlink_packet_core::{NLM_F_APPEND, NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::RouteNetlinkMessage;
-use netlink_packet_route::link::{LinkAttribute, LinkExtentMask, LinkMessage};
+use netlink_packet_route::link::{LinkAttribute, LinkExtentMask, LinkMessage, Prop};
 use netlink_sys::protocols::NETLINK_ROUTE;
 use netlink_sys::{Socket, SocketAddr};
 use router_units::Rate;
@@ -36,9 +37,11 @@ pub struct Interface {
     pub is_up: bool,
     /// The index of the bridge or bond that it belongs to.
     pub master: Option<u32>,
+    /// The index of a veth's other end, in that end's namespace.
+    pub peer: Option<u32>,
     pub has_xdp_program: bool,
     pub(crate) has_generic_xdp_program: bool,
-    alternative_names: Vec<String>,
+    pub alternative_names: Vec<String>,
     link_layer: u16,
 }
 
@@ -54,6 +57,22 @@ impl Netlink {
         match self.request(request(index), 0, |message| found = Interface::parse(message)) {
             Err(error) if error.raw_os_error() == Some(libc::ENODEV) => Ok(None),
             asked => asked.map(|()| found).doing("look at an interface"),
+        }
+    }
+
+    pub fn add_alternative_name(&mut self, index: u32, name: &str) -> Result<()> {
+        let flags = NLM_F_CREATE | NLM_F_EXCL | NLM_F_APPEND;
+        self.change(RouteNetlinkMessage::NewLinkProp(naming(index, name)), flags)
+            .doing("give an interface another name")
+    }
+
+    /// An interface that is gone has lost it already.
+    pub fn remove_alternative_name(&mut self, index: u32, name: &str) -> Result<()> {
+        match self.change(RouteNetlinkMessage::DelLinkProp(naming(index, name)), 0) {
+            Err(error) if matches!(error.raw_os_error(), Some(libc::ENODEV | libc::ENOENT)) => {
+                Ok(())
+            }
+            removed => removed.doing("take a name from an interface"),
         }
     }
 
@@ -85,6 +104,13 @@ fn request(index: u32) -> RouteNetlinkMessage {
     RouteNetlinkMessage::GetLink(message)
 }
 
+fn naming(index: u32, name: &str) -> LinkMessage {
+    let mut message = LinkMessage::default();
+    message.header.index = index;
+    message.attributes.push(LinkAttribute::PropList(vec![Prop::AltIfName(name.to_owned())]));
+    message
+}
+
 impl Interface {
     fn parse(message: &[u8]) -> Option<Self> {
         let (header, all) = message.split_at_checked(HEADER_BYTES)?;
@@ -99,6 +125,7 @@ impl Interface {
             is_enabled: has_flag(libc::IFF_UP),
             is_up: has_flag(libc::IFF_RUNNING),
             master: attribute(all, libc::IFLA_MASTER).map(|index| u32_at(index, 0)),
+            peer: attribute(all, libc::IFLA_LINK).map(|index| u32_at(index, 0)),
             has_xdp_program: nested(libc::IFLA_XDP, IFLA_XDP_ATTACHED)
                 .is_some_and(|mode| mode != [0]),
             has_generic_xdp_program: nested(libc::IFLA_XDP, IFLA_XDP_SKB_PROG_ID).is_some(),

@@ -6,7 +6,7 @@ use router_units::RateRange;
 
 use super::capacity::{CapacityFinder, Circumstances, QueueSide};
 use super::feedback_delay::{Arrivals, FeedbackDelay};
-use super::groups::Offer;
+use super::groups::{Limit, Offer};
 use super::queue::{Queue, Service};
 use super::sharing::{Means, Sharing};
 use super::{Family, Law, LawChoice, LoopState, Measurement, Observation, Share, Signal};
@@ -24,6 +24,8 @@ pub struct Controller {
     buffer: Duration,
     queue: Queue,
     delay: FeedbackDelay,
+    /// It stands in for the law.
+    limit: Option<Limit>,
 }
 
 impl Controller {
@@ -39,13 +41,22 @@ impl Controller {
             buffer,
             queue: Queue::default(),
             delay: FeedbackDelay::new(),
+            limit: None,
         }
+    }
+
+    /// Holds a faster line to `rate`, and fills all of that. Only the means of `choice` count.
+    pub fn limiting(choice: &LawChoice, rate: Rate) -> Self {
+        Self { limit: Some(Limit::new(rate)), ..Self::new(choice, rate, Duration::ZERO) }
     }
 
     /// Runs the law on one interval. An interval of no length is ignored.
     pub fn update(&mut self, measured: &Measurement) {
         if measured.elapsed.is_zero() {
             return;
+        }
+        if let Some(limit) = &mut self.limit {
+            return limit.update(measured, self.capacity);
         }
         self.follow_capacity(measured);
         let seen = self.observe(measured);
@@ -58,6 +69,9 @@ impl Controller {
     }
 
     pub fn signal(&self) -> Signal {
+        if let Some(limit) = &self.limit {
+            return limit.signal(self.means);
+        }
         let (mut signal, target) = (self.law.signal(), self.target());
         if let Some((sharing, fair_rate)) = self.sharing.as_ref().zip(signal.fair_rate()) {
             let queue = self.backlog().time_at(target);
@@ -121,7 +135,7 @@ impl Controller {
 
     /// The load that the law aims for.
     pub fn target(&self) -> Rate {
-        self.capacity * self.law.utilization()
+        self.capacity * if self.limit.is_some() { 1.0 } else { self.law.utilization() }
     }
 
     /// What it offers to its groups, whose traffic has no trusted records.
@@ -136,7 +150,7 @@ impl Controller {
     }
 
     pub fn state(&self) -> Option<LoopState> {
-        self.law.state()
+        self.law.state().filter(|_| self.limit.is_none())
     }
 
     fn follow_capacity(&mut self, measured: &Measurement) {

@@ -93,6 +93,7 @@ impl Sharing {
             tolerated_queue: (burst_bytes.time_at(target))
                 .clamp(TUNING.least_tolerated_queue, TUNING.tolerated_queue),
             refusals: self.rations.map(|ration| ration.refusal()),
+            limit: None,
             baseline: 0,
             lowers_windows: means.windows,
             drops: means.drops,

@@ -40,6 +40,8 @@ pub struct Share {
     pub tolerated_queue: Duration,
     /// The chances of a drop for packets that no share can govern.
     pub refusals: Rationed<Probability>,
+    /// Under a limit, the chance of a drop for any packet, where shares fail to hold the link.
+    pub limit: Option<Probability>,
     /// When this changes, each flow takes its present round trip for one with no queue.
     pub baseline: u8,
     pub lowers_windows: bool,

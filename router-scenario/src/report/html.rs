@@ -2,10 +2,12 @@
 
 use std::io;
 
+use router_units::Table;
+
 use super::Run;
 use super::chart::{self, COLOURS, Line};
 use super::series::{Curve, Quantity, curves};
-use super::table::{Table, comparison, tables};
+use super::table::{comparison, tables};
 
 const POINTS: usize = 200;
 const STYLE: &str = "body{font:15px/1.5 system-ui,sans-serif;color:#222;max-width:920px;margin:2em auto;padding:0 1em}\

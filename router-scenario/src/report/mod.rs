@@ -9,8 +9,8 @@ mod table;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
+pub use self::table::comparison;
 use self::table::tables;
-pub use self::table::{Table, comparison};
 use crate::scenario::Scenario;
 use crate::summary::Summary;
 use crate::trace::Trace;

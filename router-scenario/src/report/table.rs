@@ -1,19 +1,9 @@
 //! Summaries as tables, for a terminal or a page.
 
-use std::fmt;
-
-use router_units::Rate;
-use unicode_width::UnicodeWidthStr;
+use router_units::{Rate, Table};
 
 use super::Run;
 use crate::summary::{FlowSummary, LinkSummary, Summary};
-
-/// The first column is aligned left and the others right.
-#[derive(Clone, Debug, Default)]
-pub struct Table {
-    pub header: Vec<String>,
-    pub rows: Vec<Vec<String>>,
-}
 
 /// A heading, and a row's cell under it. A column with no cell at all is left out.
 type Column<T> = (&'static str, fn(&T) -> Option<String>);
@@ -49,7 +39,7 @@ const LINK_COLUMNS: &[Column<LinkSummary>] = &[
 
 /// The flows, and the links.
 pub(super) fn tables(summary: &Summary) -> [Table; 2] {
-    [Table::of(FLOW_COLUMNS, &summary.flows), Table::of(LINK_COLUMNS, &summary.links)]
+    [table(FLOW_COLUMNS, &summary.flows), table(LINK_COLUMNS, &summary.links)]
 }
 
 /// Runs of the same flows and links, one to a column.
@@ -93,50 +83,15 @@ pub fn comparison(runs: &[Run]) -> Table {
     table
 }
 
-impl Table {
-    pub fn new(header: &[&str]) -> Self {
-        Self { header: header.iter().map(ToString::to_string).collect(), rows: Vec::new() }
-    }
-
-    fn of<T>(columns: &[Column<T>], items: &[T]) -> Self {
-        let used: Vec<&Column<T>> = columns
+fn table<T>(columns: &[Column<T>], items: &[T]) -> Table {
+    let used: Vec<&Column<T>> =
+        columns.iter().filter(|(_, cell)| items.iter().any(|item| cell(item).is_some())).collect();
+    Table {
+        header: used.iter().map(|(heading, _)| heading.to_string()).collect(),
+        rows: items
             .iter()
-            .filter(|(_, cell)| items.iter().any(|item| cell(item).is_some()))
-            .collect();
-        Self {
-            header: used.iter().map(|(heading, _)| heading.to_string()).collect(),
-            rows: items
-                .iter()
-                .map(|item| used.iter().map(|(_, cell)| or_dash(cell(item))).collect())
-                .collect(),
-        }
-    }
-}
-
-impl fmt::Display for Table {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let lines = || [&self.header].into_iter().chain(&self.rows);
-        let width = |column: usize| {
-            lines()
-                .filter_map(|cells| cells.get(column))
-                .map(|cell| cell.width())
-                .max()
-                .unwrap_or(0)
-        };
-        let widths: Vec<usize> = (0..self.header.len()).map(width).collect();
-        for cells in lines() {
-            let mut line = String::new();
-            for (column, (cell, width)) in cells.iter().zip(&widths).enumerate() {
-                let padding = " ".repeat(width - cell.width());
-                line += &if column == 0 {
-                    format!("{cell}{padding}")
-                } else {
-                    format!("  {padding}{cell}")
-                };
-            }
-            writeln!(f, "{}", line.trim_end())?;
-        }
-        Ok(())
+            .map(|item| used.iter().map(|(_, cell)| or_dash(cell(item))).collect())
+            .collect(),
     }
 }
 

@@ -18,7 +18,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::{Args, ValueEnum};
-use router_scenario::report::Table;
+use router_units::Table;
 use serde::Serialize;
 
 #[derive(Args)]

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::net::{IpAddr, UdpSocket};
 use std::time::{Duration, Instant};
 
-use router_common::groups::Register;
+use router_common::flow::groups::Register;
 use router_kernel::datapath::GroupTable;
 use router_laws::link::groups::{GroupId, Plan, Tree};
 

@@ -45,6 +45,11 @@ pub(in crate::daemon) fn list(snapshots: &[Snapshot], query: &GroupQuery) -> Res
     for links in snapshots.chunk_by(|a, b| Arc::ptr_eq(&a.roster, &b.roster)) {
         let line = Line::new(links);
         let tops = match (&query.name, &query.search) {
+            (Some(name), _) if query.hides_names => line.parents(|own| own == name),
+            (None, Some(text)) if query.hides_names => {
+                let text = text.trim().to_lowercase();
+                line.parents(|own| own.to_lowercase().contains(&text))
+            }
             (Some(name), _) => line.named(name).into_iter().collect(),
             (None, Some(text)) => line.matching(text),
             (None, None) => line.children[line.children.len() - 1].clone(),
@@ -106,17 +111,26 @@ impl<'a> Line<'a> {
         (0..self.children.len() - 1).filter(matches).collect()
     }
 
+    fn parents(&self, has_name: impl Fn(&str) -> bool) -> Vec<usize> {
+        let is_wanted = |number: &usize| self.is_parent(*number) && has_name(&self.name(*number));
+        (0..self.roster.groups.len()).filter(is_wanted).collect()
+    }
+
+    fn is_parent(&self, number: usize) -> bool {
+        self.group(number).is_some_and(|group| group.children > 0)
+    }
+
     /// Each of `siblings`, the busiest first, with what is below it.
     fn add_rows(&self, siblings: Vec<usize>, depth: u32, query: &GroupQuery, list: &mut GroupList) {
-        let is_parent =
-            |number: &usize| self.group(*number).is_some_and(|group| group.children > 0);
-        let wanted = siblings.into_iter().filter(|number| !query.parents_only || is_parent(number));
+        let wanted =
+            siblings.into_iter().filter(|number| !query.parents_only || self.is_parent(*number));
         let mut ranked: Vec<(Rate, usize)> =
             wanted.map(|number| (self.load(number), number)).collect();
         ranked.sort_by(|a, b| b.0.bps().total_cmp(&a.0.bps()));
         list.omitted += ranked.len().saturating_sub(query.limit) as u64;
         for (_, number) in ranked.into_iter().take(query.limit) {
-            list.groups.push(self.row(number, depth));
+            let row = self.row(number, depth);
+            list.groups.push(if query.hides_names { self.anonymous(number, row) } else { row });
             if query.search.is_none() && depth + 1 < query.levels {
                 self.add_rows(self.children[number].clone(), depth + 1, query, list);
             }
@@ -157,6 +171,12 @@ impl<'a> Line<'a> {
             download: usage(Way::Download),
             upload: usage(Way::Upload),
         }
+    }
+
+    fn anonymous(&self, number: usize, row: GroupStatus) -> GroupStatus {
+        let is_rest = self.group(number).is_some_and(|group| group.kind == Kind::Rest);
+        let name = if is_rest || self.is_parent(number) { row.name } else { String::new() };
+        GroupStatus { name, id: None, prefixes: Vec::new(), ..row }
     }
 
     fn load(&self, number: usize) -> Rate {

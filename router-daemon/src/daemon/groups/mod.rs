@@ -7,7 +7,7 @@ mod roll;
 use std::sync::Arc;
 use std::time::Instant;
 
-use router_common::groups::{MOST_GROUPS, Register};
+use router_common::flow::groups::{MOST_GROUPS, Register};
 use router_groups::{Sharing, Way};
 use router_kernel::datapath::GroupTable;
 use router_laws::link::groups::{Counts, Datapath, Grant, GroupId, Offer, Plan, Tree};

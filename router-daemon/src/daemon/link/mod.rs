@@ -23,6 +23,11 @@ use crate::config::{Capacity, LinkConfig};
 /// what was counted says nothing about the price.
 const FROZEN_AFTER: Duration = Duration::from_millis(400);
 
+/// A link is idle after this long with no packet and no change in its price.
+const IDLE_AFTER: Duration = Duration::from_secs(2);
+/// An idle link's law runs this often. Each interval still looks for a first packet.
+const IDLE_PERIOD: Duration = Duration::from_millis(100);
+
 pub(super) struct Link {
     config: LinkConfig,
     /// The configured capacity, or the one last set through the control socket.
@@ -40,6 +45,8 @@ pub(super) struct Link {
     groups: Option<Groups>,
     meter: Meter,
     last_tick: Instant,
+    /// When it last had a packet, or its price moved.
+    last_stir: Instant,
     due: Instant,
 }
 
@@ -50,7 +57,7 @@ impl Link {
         let sizing = Sizing::find(config.capacity, &config, None, netlink)?;
         let rate = sizing.map_or(Price::WIRE_MAX.rate(), |sizing| sizing.range.highest());
         let mut link = Self {
-            controller: Controller::new(&config.law, rate, config.buffer),
+            controller: controller(&config, rate),
             capacity: config.capacity,
             config,
             sizing,
@@ -61,6 +68,7 @@ impl Link {
             groups: None,
             meter: Meter::default(),
             last_tick: Instant::now(),
+            last_stir: Instant::now(),
             due: Instant::now(),
         };
         link.regroup();
@@ -82,8 +90,7 @@ impl Link {
             log::warn!("{}: {caution}", self.config.name);
         }
         if let Some(sizing) = sizing {
-            let LinkConfig { law, buffer, .. } = &self.config;
-            self.controller = Controller::new(law, sizing.range.highest(), *buffer);
+            self.controller = controller(&self.config, sizing.range.highest());
             self.resize(sizing);
         }
         self.watch(kernel);
@@ -132,18 +139,23 @@ impl Link {
     pub(super) fn tick(&mut self, origin: Instant, backlog_of: impl Fn(u32) -> Option<Bytes>) {
         // The counters are from now, however long the qdiscs and the other links took.
         let (now, interval) = (Instant::now(), self.config.interval);
-        let elapsed = now - std::mem::replace(&mut self.last_tick, now);
         // Updates that were missed are skipped, not made up for.
         let into_interval =
             Duration::from_nanos(((now - origin).as_nanos() % interval.as_nanos()) as u64);
-        self.due = now + (interval - into_interval);
+        let was_due = std::mem::replace(&mut self.due, now + (interval - into_interval));
         let Some((port, interface)) = self.attachment.port().zip(self.attachment.interface())
         else {
             return;
         };
-        let totals = port.totals();
-        let has_traffic = self.meter.has_traffic(&totals);
-        port.with_state(|state| {
+        let has_traffic = self.meter.has_traffic(port.packets());
+        if has_traffic {
+            // The first packets came after the last look, and are not to be spread over the idle time.
+            self.last_tick = self.last_tick.max(was_due - interval);
+        } else if now - self.last_stir > IDLE_AFTER && now - self.last_tick < IDLE_PERIOD {
+            return;
+        }
+        let (totals, elapsed) = (port.totals(), now - std::mem::replace(&mut self.last_tick, now));
+        let has_moved = port.with_state(|state| {
             let seen = state.price_word();
             let beside = Uncounted {
                 price_word: seen,
@@ -163,7 +175,11 @@ impl Link {
             let signal = signal_for(port, &self.controller);
             self.meter.charge_for_marks(&measured, signal.marking_price);
             publish(state, &signal, seen);
+            signal.marking_price > 0.0 || state.price_word() != seen
         });
+        if has_traffic || has_moved {
+            self.last_stir = now;
+        }
         if let Some(groups) = &mut self.groups {
             groups.update(now, self.controller.offer(), has_traffic, &self.config);
         }
@@ -276,6 +292,13 @@ impl Link {
     fn configure(&mut self, kernel: &mut Kernel) {
         self.attachment.set_framing(self.framing());
         self.attachment.configure(&self.config, kernel);
+    }
+}
+
+fn controller(config: &LinkConfig, capacity: Rate) -> Controller {
+    match config.pod {
+        Some(_) => Controller::limiting(&config.law, capacity),
+        None => Controller::new(&config.law, capacity, config.buffer),
     }
 }
 

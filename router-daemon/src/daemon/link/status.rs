@@ -19,6 +19,7 @@ impl Link {
         LinkStatus {
             name: self.config.name.clone(),
             iface: self.attachment.iface(&self.config).to_owned(),
+            pod: self.config.pod.as_ref().map(|pod| pod.name.clone()),
             hook: self
                 .attachment
                 .port()

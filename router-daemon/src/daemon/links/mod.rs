@@ -1,6 +1,7 @@
 //! All of a daemon's links: their schedule, and changes to the set.
 
 mod groups;
+mod pods;
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -19,8 +20,8 @@ use super::link::Link;
 use super::placement::{Place, match_running, place};
 use super::sensing::Sizing;
 use crate::cautions;
-use crate::config::{Capacity, Config, LinkConfig};
-use crate::status::{Status, Ticks};
+use crate::config::{Capacity, Config, LinkConfig, LinkFlags};
+use crate::status::{LinkStatus, Status, Ticks};
 
 /// Several of these fit in a signal's lifetime. Automatic capacities are checked as often.
 const HEARTBEAT: Duration = Duration::from_millis(100);
@@ -32,6 +33,8 @@ const LONGEST_LATENESS_US: u64 = 3_600_000_000;
 pub(super) struct Links {
     links: Vec<Link>,
     kernel: Kernel,
+    /// `None` unless it takes on pods.
+    pod_flags: Option<LinkFlags>,
     failures: Failures,
     has_told_of_tunnels: bool,
     /// Links with equal intervals are due together, because all count from this.
@@ -55,6 +58,7 @@ impl Links {
                 netlink: Netlink::open()?,
                 watcher: Watcher::start()?,
             },
+            pod_flags: None,
             failures: Failures::default(),
             has_told_of_tunnels: false,
             origin: now,
@@ -75,7 +79,8 @@ impl Links {
             .iter()
             .flat_map(|roster| &roster.warnings)
             .for_each(|warning| log::warn!("{warning}"));
-        let (configs, running_flows) = (config.links, self.kernel.datapath.most_flows());
+        let (mut configs, running_flows) = (config.links, self.kernel.datapath.most_flows());
+        configs.extend(self.pod_configs());
         ensure!(
             config.max_flows == running_flows,
             "max_flows cannot change from {running_flows} while the daemon runs: restart it"
@@ -190,6 +195,11 @@ impl Links {
         }
     }
 
+    /// Without the counts of flows.
+    pub(super) fn statuses(&self) -> Vec<LinkStatus> {
+        self.links.iter().map(Link::status).collect()
+    }
+
     /// A snapshot, which the result completes from the flow tables.
     pub(super) fn status(&self) -> impl FnOnce() -> Status + Send + use<> {
         let at = |quantile| self.lateness_us.value_at_quantile(quantile) as f64 / 1e3;
@@ -265,6 +275,7 @@ impl Links {
 
     fn look_at_interfaces(&mut self) -> Result<(), router_kernel::Error> {
         let interfaces = self.kernel.netlink.interfaces()?;
+        self.follow_pods(&interfaces)?;
         let by_index: HashMap<u32, &Interface> =
             interfaces.iter().map(|interface| (interface.index, interface)).collect();
         for link in &mut self.links {

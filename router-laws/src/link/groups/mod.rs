@@ -4,11 +4,13 @@
 //! That is the source rate (4) of Imer and Başar, at each level of the tree. The link's own level is
 //! its law's fair rate. Only groups that are awake cost any time. docs/groups.md has the equations.
 
+mod limit;
 mod pool;
 mod tree;
 
 use std::time::Duration;
 
+pub(super) use self::limit::Limit;
 pub use self::tree::Tree;
 use super::tuning::TUNING;
 use crate::{Bytes, Probability, Rate};

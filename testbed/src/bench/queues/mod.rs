@@ -11,8 +11,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use router_scenario::report::Table;
 use router_scenario::scenario::Transport;
+use router_units::Table;
 use serde::{Deserialize, Serialize};
 
 use self::measures::MEASURES;

@@ -2,7 +2,7 @@
 //!
 //! The packet path knows nothing of the tree. It counts in one group, and reads that group's rate.
 
-use crate::flow::{ByteRate, Key};
+use super::{Address, ByteRate, Key};
 use crate::frame::{forget, forget_wide};
 use crate::shared::Shared;
 
@@ -17,9 +17,6 @@ pub const WEIGHT_FRACTION_BITS: u32 = 16;
 pub const ANNOUNCEMENTS: usize = 32;
 /// In [`Group::passed`], the packets stand above this many bits of bytes.
 pub const BYTE_BITS: u32 = 40;
-
-/// An IPv6 address, or IPv4's mapped into it, with the high word first.
-pub type Address = [u64; 2];
 
 /// The maps of a link with groups or weights. The defaults are those of a link without.
 pub trait Directory {

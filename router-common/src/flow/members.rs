@@ -1,49 +1,18 @@
-//! What one flow is due, from its link or from its group, and what its packets cost that group.
+//! What one flow is due from its group, and what its packets cost that group.
 
 use super::backstop::Judgement;
+use super::groups::{BYTE_BITS, Directory, Membership, NewHost, WEIGHT_FRACTION_BITS};
+use super::sighting::{Due, Sighting};
 use super::table::Entry;
-use super::track::Sighting;
-use super::{ByteRate, Key, Table};
+use super::{Key, Table};
 use crate::datapath::Link;
-use crate::groups::{BYTE_BITS, Directory, Membership, NewHost, WEIGHT_FRACTION_BITS};
-use crate::maps::{PART_BITS, Share};
 use crate::packet::Packet;
 use crate::record::WirePrice;
 
 /// A group's round trip moves by this part of each packet's difference from it.
 const ROUND_TRIP_PART: u32 = 8;
 
-/// The fields are those of [`Share`].
-#[derive(Clone, Copy, Default)]
-pub(super) struct Due {
-    pub rate: ByteRate,
-    pub burst_bytes: u32,
-    pub growth_bytes: u32,
-    pub membership: Membership,
-}
-
 impl Due {
-    #[inline(always)]
-    pub(super) fn of_link(share: &Share) -> Self {
-        Self {
-            rate: share.rate(),
-            burst_bytes: share.burst_bytes.get(),
-            growth_bytes: share.growth_bytes.get(),
-            membership: Membership::default(),
-        }
-    }
-
-    /// Whether something else than the link holds it. No queue then stretches its round trip.
-    #[inline(always)]
-    pub(super) fn is_members(&self) -> bool {
-        self.membership != Membership::default()
-    }
-
-    #[inline(always)]
-    pub(super) fn policed_rate(&self, share: &Share) -> ByteRate {
-        ByteRate(self.rate.0.wrapping_mul(share.policed_part.get().into()) >> PART_BITS)
-    }
-
     #[inline(never)]
     fn narrow(&mut self, directory: &impl Directory, membership: Membership) {
         if let Some((policy, group)) = directory.policy().zip(directory.group(membership.group())) {
@@ -52,6 +21,7 @@ impl Due {
                 self.rate.over(policy.burst_micros.get()) + policy.least_burst_bytes.get();
             self.growth_bytes = self.growth_bytes.min(group.growth_bytes.get());
             self.membership = membership;
+            self.is_queueless |= membership.0;
         }
     }
 }
@@ -128,14 +98,14 @@ impl Link<'_> {
         Some(WirePrice((product / (due.rate.0 | 1)).clamp(1, u32::MAX.into()) as u32))
     }
 
-    /// Whether a group that its flows' shares fail to hold refuses this packet.
+    /// Whether a group or a limit that its flows' shares fail to hold refuses this packet.
     #[inline(never)]
     pub(super) fn limit(&mut self, table: &impl Table, seen: &Sighting) -> Judgement {
         let Some(group) = table.group(seen.due.membership.group()) else {
             return Judgement::Within;
         };
         let rationed = if seen.is_rationed { group.rationed_refusal.get() } else { 0 };
-        if self.random() < group.refusal.get().max(rationed) {
+        if self.random() < group.refusal.get().max(rationed).max(self.state.share.refusal.get()) {
             Judgement::Refuse
         } else {
             Judgement::Within

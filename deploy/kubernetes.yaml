@@ -1,0 +1,113 @@
+# Set the image to where you pushed it, and --peers to your pods' network. See docs/kubernetes.md.
+apiVersion: apps/v1
+kind: DaemonSet
+metadata:
+  name: router-ctl
+  namespace: kube-system
+  labels:
+    app.kubernetes.io/name: router-ctl
+spec:
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: router-ctl
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: router-ctl
+      annotations:
+        prometheus.io/scrape: "true"
+        prometheus.io/port: "9643"
+    spec:
+      priorityClassName: system-node-critical
+      automountServiceAccountToken: false
+      # The pods' veths end there.
+      hostNetwork: true
+      # Only the agent needs this, to find the network namespaces of pods.
+      hostPID: true
+      nodeSelector:
+        kubernetes.io/os: linux
+      tolerations:
+        - operator: Exists
+      securityContext:
+        seccompProfile:
+          type: RuntimeDefault
+      initContainers:
+        - name: install
+          image: router-ctl:0.1.0
+          args: [install-cni]
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]
+          volumeMounts:
+            - { name: plugins, mountPath: /opt/cni/bin }
+            - { name: networks, mountPath: /etc/cni/net.d }
+      containers:
+        - name: daemon
+          image: router-ctl:0.1.0
+          args: [run, --cni, "--metrics=0.0.0.0:9643"]
+          ports:
+            - { name: metrics, containerPort: 9643 }
+          # A CPU limit would stall the control loop.
+          resources:
+            requests: { cpu: 100m, memory: 96Mi }
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]
+              add: [BPF, NET_ADMIN, PERFMON]
+          startupProbe:
+            httpGet: { path: /healthz, port: 9643 }
+            periodSeconds: 2
+            timeoutSeconds: 5
+            failureThreshold: 90
+          readinessProbe:
+            httpGet: { path: /healthz, port: 9643 }
+            timeoutSeconds: 5
+          livenessProbe:
+            httpGet: { path: /healthz, port: 9643 }
+            timeoutSeconds: 10
+            failureThreshold: 6
+          volumeMounts:
+            - { name: socket, mountPath: /run/router-ctl }
+        # Limits work without it. It paces TCP across routers that run the daemon.
+        - name: agent
+          image: router-ctl:0.1.0
+          args: [host, --all, --peers=10.244.0.0/16, --socket=/run/router-ctl/agent.sock, "--metrics=0.0.0.0:9644"]
+          ports:
+            - { name: agent-metrics, containerPort: 9644 }
+          resources:
+            requests: { cpu: 10m, memory: 64Mi }
+          securityContext:
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]
+              add: [BPF, NET_ADMIN, PERFMON, SYS_ADMIN, SYS_PTRACE]
+            appArmorProfile:
+              type: Unconfined
+          startupProbe:
+            httpGet: { path: /healthz, port: 9644 }
+            periodSeconds: 2
+            timeoutSeconds: 5
+            failureThreshold: 90
+          readinessProbe:
+            httpGet: { path: /healthz, port: 9644 }
+            timeoutSeconds: 5
+          livenessProbe:
+            httpGet: { path: /healthz, port: 9644 }
+            timeoutSeconds: 10
+            failureThreshold: 6
+          volumeMounts:
+            - { name: socket, mountPath: /run/router-ctl }
+            - { name: cgroups, mountPath: /sys/fs/cgroup, readOnly: true }
+      volumes:
+        - name: plugins
+          hostPath: { path: /opt/cni/bin, type: Directory }
+        - name: networks
+          hostPath: { path: /etc/cni/net.d, type: Directory }
+        - name: socket
+          hostPath: { path: /run/router-ctl, type: DirectoryOrCreate }
+        - name: cgroups
+          hostPath: { path: /sys/fs/cgroup, type: Directory }

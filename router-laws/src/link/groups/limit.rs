@@ -1,0 +1,70 @@
+//! A link whose rate is a limit on a faster line, as a pod's is.
+//!
+//! Nothing beyond it queues what it lets through, and that is the lot of a group. So it runs a group's
+//! loop in place of a law.
+
+use std::time::Duration;
+
+use super::Grant;
+use super::pool::{Members, Pool};
+use crate::link::sharing::Means;
+use crate::link::tuning::TUNING;
+use crate::link::{Combine, Measurement, Rationed, Share, Signal, Stamp, Steps};
+use crate::{Price, Rate};
+
+pub(in crate::link) struct Limit {
+    pool: Pool,
+    grant: Grant,
+    silence: Duration,
+}
+
+impl Limit {
+    pub(in crate::link) fn new(rate: Rate) -> Self {
+        Self { pool: Pool::new(), grant: Grant::at_rest(Some(rate)), silence: Duration::ZERO }
+    }
+
+    pub(in crate::link) fn update(&mut self, measured: &Measurement, rate: Rate) {
+        let is_silent = measured.packets == 0.0 && measured.dropped.get() == 0.0;
+        self.silence = if is_silent { self.silence + measured.elapsed } else { Duration::ZERO };
+        if self.pool.is_settled(self.silence) {
+            *self = Self { silence: self.silence, ..Self::new(rate) };
+            return;
+        }
+        let Rationed { openings, newcomers, acknowledgements } = measured.rationed;
+        let members = Members {
+            passed: measured.recorded + measured.plain,
+            rationed: openings + newcomers + acknowledgements,
+            // Trusted records are not in the table, and may all be one flow's.
+            fastest: measured.fastest_flow.max(measured.recorded.per(measured.elapsed)),
+            round_trip: measured.round_trips.map(|round_trips| round_trips.mean),
+            ..Members::default()
+        };
+        self.pool.observe(&members, measured.elapsed);
+        (self.grant, _) = self.pool.share_out(rate, Rate::MAX);
+    }
+
+    pub(in crate::link) fn signal(&self, means: Means) -> Signal {
+        let (grant, rate) = (&self.grant, self.grant.share(1.0));
+        let refusal = grant.rationed_refusal;
+        let share = Share {
+            rate,
+            policed_rate: rate,
+            burst: rate.over(Grant::BURST.0) + Grant::BURST.1,
+            patience: TUNING.patience,
+            growth: grant.growth(),
+            tolerated_queue: TUNING.tolerated_queue,
+            refusals: Rationed { openings: refusal, newcomers: refusal, acknowledgements: refusal },
+            limit: Some(grant.refusal),
+            lowers_windows: means.windows,
+            drops: means.drops,
+            ..Share::default()
+        };
+        let stamp = Stamp {
+            combine: Combine::Add,
+            price: rate.price().min(Price::WIRE_MAX),
+            floor: Price::ZERO,
+            steps: Steps::default(),
+        };
+        Signal { stamp: Some(stamp), share: Some(share), ..Signal::default() }
+    }
+}

@@ -1,0 +1,126 @@
+//! The slow tests beside other people's software: a browser, a container runtime, and systemd.
+
+use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use clap::{Args, ValueEnum};
+
+use crate::guest::{Clock, Kernel, System, quote};
+use crate::packages::{self, Package};
+use crate::process::{Run, cache_dir, cargo, privileged, workspace};
+use crate::{debian, dist, release, test, vm};
+
+const BROWSER: &[Package] = &[("chromium", "chromium"), ("chromium-driver", "chromedriver")];
+const RUNTIME: &[Package] = &[
+    ("podman", "podman"),
+    ("runc", "runc"),
+    ("containernetworking-plugins", "/usr/lib/cni/bandwidth"),
+];
+const IN_THE_GUEST: &str =
+    "systemd-sysv,udev,dbus,kmod,nginx-light,curl,iproute2,ethtool,podman,crun,catatonit";
+const VALIDATOR: &str = "kubernetes-validate==1.34.1";
+
+#[derive(Args)]
+pub(crate) struct Options {
+    /// [default: all]
+    parts: Vec<Part>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Part {
+    /// The live page, in Chromium
+    Page,
+    /// The CNI plugin, under podman and beside the reference plugins
+    Pods,
+    /// The DaemonSet, against Kubernetes's schema
+    Manifest,
+    /// The package under lintian, and then it and the DaemonSet's containers in a guest with systemd
+    Systemd,
+}
+
+pub(crate) fn run(options: &Options) -> Result<()> {
+    packages::ensure(packages::TESTBED)?;
+    let parts = if options.parts.is_empty() { Part::value_variants() } else { &options.parts };
+    parts.iter().try_for_each(|part| match part {
+        Part::Page => here(BROWSER, "page::"),
+        Part::Pods => here(RUNTIME, "pods::"),
+        Part::Manifest => validate_manifest(),
+        Part::Systemd => under_systemd(),
+    })
+}
+
+fn here(needed: &[Package], filter: &str) -> Result<()> {
+    packages::ensure(needed)?;
+    test::build()?;
+    test::privileged_tests("integration", &[]).args([filter, "--nocapture"]).run()
+}
+
+fn validate_manifest() -> Result<()> {
+    packages::ensure(&[("python3-venv", "/usr/share/doc/python3-venv")])?;
+    let own = cache_dir().join("python");
+    Command::new("python3").args(["-m", "venv"]).arg(&own).run()?;
+    Command::new(own.join("bin/pip")).args(["install", "--quiet", VALIDATOR]).run()?;
+    Command::new(own.join("bin/kubernetes-validate"))
+        .arg("--strict")
+        .arg(workspace().join("deploy/kubernetes.yaml"))
+        .run()
+}
+
+fn under_systemd() -> Result<()> {
+    packages::ensure(vm::TOOLS)?;
+    let [tests] = test::programs_named(cargo(), ["integration"])?;
+    let (first, package, small) = (release::package()?, dist::build()?, dist::build_small()?);
+    dist::lint(&package)?;
+    let (version, meta_package) = vm::KERNELS[0];
+    let mut kernel = Kernel::fetch(version, meta_package)?;
+    kernel.system = System::Systemd(disk()?);
+    let [tests, first, package, small] = [tests, first, package, small].map(quote);
+    let script = |filter| {
+        format!(
+            "ROUTER_TEST_FIRST_PACKAGE={first} ROUTER_TEST_PACKAGE={package} ROUTER_TEST_SMALL={small} \
+             {tests} --test-threads=1 --color=never --nocapture {filter}"
+        )
+    };
+    kernel.boot_each(&["systemd::", "daemon_set::"].map(script), Clock::Real).map(drop)
+}
+
+/// A small Debian 12, which is made once.
+fn disk() -> Result<PathBuf> {
+    let folder = cache_dir().join("systemd");
+    let (disk, root, record) = (folder.join("disk"), folder.join("root"), folder.join("complete"));
+    if fs::read_to_string(&record).is_ok_and(|done| done == IN_THE_GUEST) {
+        return Ok(disk);
+    }
+    packages::ensure(&[("mmdebstrap", "mmdebstrap"), ("e2fsprogs", "mke2fs")])?;
+    let remove_root = || privileged("rm").args(["-rf", "--one-file-system"]).arg(&root).run();
+    fs::create_dir_all(&folder)?;
+    fs::write(folder.join("sources.list"), debian::sources()?)?;
+    fs::File::create(&disk)?.set_len(3 << 30)?;
+    remove_root()?;
+    let proxy = Command::new("apt-config").args(["dump", "Acquire"]).read()?;
+    privileged("mmdebstrap")
+        .args([
+            "--quiet",
+            "--variant=apt",
+            "--include",
+            IN_THE_GUEST,
+            "--aptopt",
+            &proxy,
+            "bookworm",
+        ])
+        .arg(&root)
+        .arg(folder.join("sources.list"))
+        .run()
+        .context("cannot make the guest's system")?;
+    // A login prompt would take the console from the tests.
+    privileged("ln")
+        .args(["-s", "/dev/null"])
+        .arg(root.join("etc/systemd/system/getty.target"))
+        .run()?;
+    privileged("mke2fs").args(["-q", "-t", "ext4", "-d"]).arg(&root).arg(&disk).run()?;
+    remove_root()?;
+    fs::write(record, IN_THE_GUEST)?;
+    Ok(disk)
+}

@@ -1,4 +1,5 @@
-# Set the image to where you pushed it, and --peers to your pods' network. See docs/kubernetes.md.
+# Set the image to where you pushed it, and --peers to your pods' network. It needs Kubernetes 1.30
+# or later. docs/kubernetes.md says how to remove it again.
 apiVersion: apps/v1
 kind: DaemonSet
 metadata:
@@ -31,19 +32,22 @@ spec:
       securityContext:
         seccompProfile:
           type: RuntimeDefault
-      initContainers:
+      containers:
         - name: install
           image: router-ctl:0.1.0
-          args: [install-cni]
+          args: [install-cni, --watch]
+          resources:
+            requests: { cpu: 1m, memory: 16Mi }
           securityContext:
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
             capabilities:
               drop: [ALL]
+              # Some installers give the plugins' folder to another user.
+              add: [DAC_OVERRIDE]
           volumeMounts:
             - { name: plugins, mountPath: /opt/cni/bin }
             - { name: networks, mountPath: /etc/cni/net.d }
-      containers:
         - name: daemon
           image: router-ctl:0.1.0
           args: [run, --cni, "--metrics=0.0.0.0:9643"]
@@ -66,8 +70,10 @@ spec:
           readinessProbe:
             httpGet: { path: /healthz, port: 9643 }
             timeoutSeconds: 5
+          # By the socket, where no client of the network can crowd the probe out.
           livenessProbe:
-            httpGet: { path: /healthz, port: 9643 }
+            exec:
+              command: [/usr/bin/router-ctl, status]
             timeoutSeconds: 10
             failureThreshold: 6
           volumeMounts:
@@ -96,7 +102,8 @@ spec:
             httpGet: { path: /healthz, port: 9644 }
             timeoutSeconds: 5
           livenessProbe:
-            httpGet: { path: /healthz, port: 9644 }
+            exec:
+              command: [/usr/bin/router-ctl, status, --socket=/run/router-ctl/agent.sock]
             timeoutSeconds: 10
             failureThreshold: 6
           volumeMounts:

@@ -88,6 +88,17 @@ impl Link<'_> {
         count(&mut self.counters.exempt_bytes, size.bytes);
     }
 
+    /// Whether a limit that is overdrawn drops such a frame after all.
+    #[inline(always)]
+    pub fn refuses_unparsed(&mut self, size: Traffic) -> bool {
+        let may_drop = self.state.mode.get() & mode::DROP_EXCESS != 0;
+        let is_refused = may_drop && self.random() < self.state.share.refusal.get();
+        if is_refused {
+            self.counters.plain_dropped.add(size);
+        }
+        is_refused
+    }
+
     /// Writes the link's price into `record`, if `mode` has one, and returns the rise.
     #[inline(always)]
     pub fn stamp(

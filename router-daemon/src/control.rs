@@ -97,12 +97,23 @@ pub fn change(socket: &Path, request: &Request) -> Result<String> {
     }
 }
 
-/// A pod's start waits for this, and so not for long.
-pub(crate) fn follow_pod(socket: &Path, key: &str) -> Result<()> {
-    ask(socket, &Request::FollowPod { key: key.to_owned() }, Duration::from_secs(10)).map(drop)
+/// A pod's start waits for this, and so not for long. It fails only if no daemon answers.
+pub(crate) fn follow_pod(socket: &Path, key: &str) -> Result<Reply> {
+    exchange(socket, &Request::FollowPod { key: key.to_owned() }, Duration::from_secs(10))
 }
 
 fn ask(socket: &Path, request: &Request, patience: Duration) -> Result<Reply> {
+    match exchange(socket, request, patience)? {
+        Reply::Error(message) if message.starts_with(NOT_UNDERSTOOD) => bail!(
+            "the daemon on {} is older than this program and lacks this command: restart it with this version",
+            socket.display()
+        ),
+        Reply::Error(message) => Err(anyhow!(message)),
+        reply => Ok(reply),
+    }
+}
+
+fn exchange(socket: &Path, request: &Request, patience: Duration) -> Result<Reply> {
     let place = socket.display();
     let mut stream = UnixStream::connect(socket).map_err(|error| match error.kind() {
         io::ErrorKind::PermissionDenied => {
@@ -119,13 +130,6 @@ fn ask(socket: &Path, request: &Request, patience: Duration) -> Result<Reply> {
     exchanged.map_err(|error| {
         anyhow!("the daemon on {place} does not answer ({error}): is it stopped?")
     })?;
-    match serde_json::from_slice(&reply)
-        .with_context(|| format!("{place} gave an answer that is not a daemon's"))?
-    {
-        Reply::Error(message) if message.starts_with(NOT_UNDERSTOOD) => bail!(
-            "the daemon on {place} is older than this program and lacks this command: restart it with this version"
-        ),
-        Reply::Error(message) => Err(anyhow!(message)),
-        reply => Ok(reply),
-    }
+    serde_json::from_slice(&reply)
+        .with_context(|| format!("{place} gave an answer that is not a daemon's"))
 }

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::{in_guest, try_in_guest};
+use crate::{eventually, in_guest, try_in_guest};
 
 #[test]
 fn its_containers_install_the_plugin_limit_a_pod_and_answer_their_probes() {
@@ -15,7 +15,9 @@ fn its_containers_install_the_plugin_limit_a_pod_and_answer_their_probes() {
         sed 's/^kind: DaemonSet/kind: Deployment/' "$SOURCE/deploy/kubernetes.yaml" >/built/pod.yaml
         podman kube play /built/pod.yaml"#,
     );
-    assert!(in_guest("cat /etc/cni/net.d/10-pods.conflist").contains("router-ctl"));
+    eventually("the plugin", || {
+        in_guest("cat /etc/cni/net.d/10-pods.conflist").contains("router-ctl")
+    });
     for port in [9643, 9644] {
         let probe = format!(
             "curl -sSf --retry 100 --retry-delay 2 --retry-all-errors http://127.0.0.1:{port}/healthz"
@@ -26,10 +28,14 @@ fn its_containers_install_the_plugin_limit_a_pod_and_answer_their_probes() {
         r#"ip netns add pod; ip link add veth0 type veth peer name eth0 netns pod; ip link set veth0 up
         export CNI_CONTAINERID=web CNI_NETNS=/run/netns/pod CNI_IFNAME=eth0
         call() { echo '{"cniVersion": "1.0.0", "egressRate": 5000000, "prevResult": {}}' | CNI_COMMAND=$1 /opt/cni/bin/router-ctl; }
-        call ADD; call CHECK || call CHECK || call CHECK"#,
+        call ADD; call CHECK"#,
     );
-    let metrics = in_guest("curl -sSf http://127.0.0.1:9643/metrics");
-    assert!(metrics.contains(r#"link_pod_info{link="veth0-upload",pod="web"} 1"#), "{metrics}");
+    eventually("the pod's link", || {
+        let metrics = try_in_guest("curl -sSf http://127.0.0.1:9643/metrics").unwrap_or_default();
+        [r#"pod_info{link="veth0-upload",pod="web"} 1"#, r#"attached{link="veth0-upload"} 1"#]
+            .iter()
+            .all(|line| metrics.contains(line))
+    });
     let agent: Value = serde_json::from_str(&in_guest(
         "/opt/cni/bin/router-ctl status --json --socket /run/router-ctl/agent.sock",
     ))

@@ -103,6 +103,13 @@ impl Node {
     }
 }
 
+/// What a runtime gives a plugin whose entry is `config`.
+fn chained(mut config: Value, previous: Value) -> String {
+    (config["cniVersion"], config["name"], config["prevResult"]) =
+        (json!("1.0.0"), json!("pods"), previous);
+    config.to_string()
+}
+
 #[test]
 fn a_container_gets_its_limit_with_a_tenth_of_the_stock_plugins_delay() {
     let node = Node::start();
@@ -124,6 +131,28 @@ fn a_container_gets_its_limit_with_a_tenth_of_the_stock_plugins_delay() {
 }
 
 #[test]
+fn a_pod_that_the_stock_plugin_limited_leaves_no_ifb_under_ours() {
+    let (node, container) = (Node::start(), Namespace::new().unwrap());
+    let (plugins, pod) = (
+        node.folder.path(),
+        Attachment { host: &node.namespace, container: &container, id: "old" },
+    );
+    symlink(built("router-ctl"), plugins.join("router-ctl")).unwrap();
+    symlink(Path::new(REFERENCE).join("bandwidth"), plugins.join("bandwidth")).unwrap();
+    let call = |verb, plugin: &Path, config, previous| {
+        pod.call(plugin, verb, &chained(config, previous)).unwrap().unwrap()
+    };
+    let made = call("ADD", &Path::new(REFERENCE).join("bridge"), Node::bridge(), Value::Null);
+    let mut limit = node.limit("bandwidth", 10_000_000);
+    let made = call("ADD", &plugins.join("bandwidth"), limit.clone(), made);
+    let ifbs = || node.namespace.run("ip -oneline link show type ifb").unwrap().lines().count();
+    assert_eq!(ifbs(), 1);
+    (limit["type"], limit["replaces"]) = (json!("router-ctl"), json!("bandwidth"));
+    call("DEL", &plugins.join("router-ctl"), limit, made);
+    assert_eq!(ifbs(), 0);
+}
+
+#[test]
 fn two_hundred_and_fifty_pods_come_and_go_and_leave_nothing() {
     let node = Node::start();
     let held = || {
@@ -137,15 +166,9 @@ fn two_hundred_and_fifty_pods_come_and_go_and_leave_nothing() {
             .map(|number| (format!("pod-{number}"), Namespace::new().unwrap()))
             .collect::<Vec<_>>(),
     );
-    let call = |(id, container): &(String, Namespace),
-                verb,
-                plugin: &Path,
-                mut config: Value,
-                previous: Value| {
-        (config["cniVersion"], config["name"], config["prevResult"]) =
-            (json!("1.0.0"), json!("pods"), previous);
+    let call = |(id, container): &(String, Namespace), verb, plugin: &Path, config, previous| {
         Attachment { host: &node.namespace, container, id }
-            .call(plugin, verb, &config.to_string())
+            .call(plugin, verb, &chained(config, previous))
             .unwrap()
             .unwrap()
     };

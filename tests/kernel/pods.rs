@@ -11,8 +11,8 @@ use tempfile::TempDir;
 use testbed::cni::{Attachment, Outcome};
 use testbed::daemon::Daemon;
 use testbed::frames::Frame;
-use testbed::line::{Line, RIGHT};
-use testbed::process::built;
+use testbed::line::{Line, RIGHT, packet_socket};
+use testbed::process::{Process, built};
 
 use crate::support::{assert_refused, eventually, router_ctl};
 use crate::transfer::{assert_arrives_intact, connect};
@@ -87,6 +87,7 @@ fn a_pods_limits_are_in_force_from_add_until_del_and_across_a_reload() {
             (both.clone(), Ok(Value::Null))
         );
     }
+    assert!(daemon.ask("set out-upload capacity=1gbit").is_err());
     daemon.reload(&file.replace("1gbit", "2gbit")).unwrap();
     assert_eq!(limits(&daemon), both);
     let [left, right] = connect(&line, RIGHT[1]);
@@ -118,7 +119,9 @@ fn a_pod_starts_without_the_daemon_keeps_its_limits_over_a_restart_and_takes_the
     let line = Line::new().unwrap();
     let config = config(Path::new("/nowhere/socket"), 20_000_000, 0);
     assert_eq!(call(&line, "ADD", &config).as_ref(), Ok(&config["prevResult"]));
-    assert_eq!(code(call(&line, "CHECK", &config)), 11);
+    assert_eq!(call(&line, "CHECK", &config), Ok(Value::Null));
+    let unwilling = Daemon::start(&line.router, "--iface in --capacity 1gbit").unwrap();
+    assert_eq!(code(call(&line, "CHECK", &self::config(&unwilling.socket(), 20_000_000, 0))), 100);
     let expected = json!([["out-download", "egress", 20_000_000, true]]);
     let mut first = Daemon::start(&line.router, "--cni").unwrap();
     assert_eq!(limits(&first), expected);
@@ -131,7 +134,7 @@ fn a_pod_starts_without_the_daemon_keeps_its_limits_over_a_restart_and_takes_the
 }
 
 #[test]
-fn a_pod_cannot_pose_as_network_control() {
+fn a_pod_cannot_escape_as_network_control_or_in_frames_that_are_not_parsed() {
     let line = Line::new().unwrap();
     let daemon = Daemon::start(&line.router, "--cni").unwrap();
     call(&line, "ADD", &config(&daemon.socket(), 100_000, 0)).unwrap();
@@ -139,6 +142,17 @@ fn a_pod_cannot_pose_as_network_control() {
     (0..200).for_each(|_| line.inject(&frame).unwrap());
     eventually("the count", || daemon.link().unwrap().packets >= 200);
     assert!(daemon.link().unwrap().dropped > 100, "{:?}", daemon.link());
+    let hidden = Frame {
+        is_ipv6: true,
+        extensions: vec![(60, 0); 12],
+        payload: vec![0; 1200],
+        ..Frame::default()
+    }
+    .bytes();
+    let (socket, before) = (packet_socket(&line.router, "out", 0).unwrap(), daemon.link().unwrap());
+    eventually("a drop", || socket.send(&hidden).is_err());
+    eventually("its count", || daemon.link().unwrap().dropped > before.dropped);
+    assert!(daemon.link().unwrap().unparsed > before.unparsed);
 }
 
 #[test]
@@ -205,6 +219,18 @@ fn the_installer_takes_the_stock_plugins_place_and_gives_it_back() {
         assert_eq!(read(), network);
     }
     line.router.run(&format!("{}/router-ctl --version", folder.path().display())).unwrap();
+    let words =
+        format!("install-cni --watch --bin-dir {0} --conf-dir {0}", folder.path().display());
+    let mut watcher =
+        Process::spawn(line.router.command(built("router-ctl")).args(words.split(' '))).unwrap();
+    for _ in 0..2 {
+        fs::write(&file, r#"{"plugins": [{"type": "ptp"}]}"#).unwrap();
+        eventually("the plugin's return", || read()["plugins"][1]["type"] == "router-ctl");
+    }
+    assert!(watcher.stop(Signal::SIGTERM).unwrap().success());
+    fs::write(&file, r#"{"plugins": [{"type": "bandwidth", "unshapedSubnets": ["10.0.0.0/8"]}]}"#)
+        .unwrap();
+    assert_refused(&install(""), "limits only some subnets");
     fs::write(folder.path().join("05-first.conf"), r#"{"type": "ptp"}"#).unwrap();
     assert_refused(&install(""), "has no chain of plugins");
 }

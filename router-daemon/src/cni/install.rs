@@ -4,14 +4,20 @@ use std::fs::{self, Permissions};
 use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
+use std::pin::pin;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 use serde_json::{Value, json};
 use tempfile::NamedTempFile;
+use tokio::time::timeout;
+
+use super::protocol::STOCK;
+use crate::service::{runtime, stop_signal};
 
 const OURS: &str = "router-ctl";
-const STOCK: &str = "bandwidth";
+const WATCH_PERIOD: Duration = Duration::from_secs(1);
 /// Marks an entry that took the place of the reference plugin's.
 const REPLACES: &str = "replaces";
 
@@ -26,9 +32,34 @@ pub struct Options {
     /// Put the chain back as it was. The plugin stays, since running pods need it to be deleted
     #[arg(long)]
     undo: bool,
+    /// Keep it so until stopped, since some networks write their file anew when they restart
+    #[arg(long)]
+    watch: bool,
 }
 
 pub fn run(options: &Options) -> Result<()> {
+    if !options.undo {
+        // First, so that no runtime reads of a plugin that is not there.
+        let own = fs::read("/proc/self/exe").context("cannot read this program")?;
+        replace(&options.bin_dir.join(OURS), &own, Permissions::from_mode(0o755))?;
+    }
+    if !options.watch {
+        return edit_chain(options);
+    }
+    runtime()?.block_on(async {
+        let (mut stop, mut last) = (pin!(stop_signal()?), None);
+        loop {
+            let problem = edit_chain(options).err().map(|error| format!("{error:#}"));
+            problem.iter().filter(|_| problem != last).for_each(|problem| log::warn!("{problem}"));
+            last = problem;
+            if timeout(WATCH_PERIOD, &mut stop).await.is_ok() {
+                return Ok(());
+            }
+        }
+    })
+}
+
+fn edit_chain(options: &Options) -> Result<()> {
     let path = first_network(&options.conf_dir)?;
     let read = || anyhow::Ok(serde_json::from_slice::<Value>(&fs::read(&path)?)?);
     let before = read().with_context(|| format!("cannot read {}", path.display()))?;
@@ -36,20 +67,16 @@ pub fn run(options: &Options) -> Result<()> {
     let plugins = network.get_mut("plugins").and_then(Value::as_array_mut).with_context(|| {
         format!("{} has no chain of plugins: make it a .conflist", path.display())
     })?;
-    if options.undo {
-        leave(plugins);
-    } else {
-        // First, so that no runtime reads of a plugin that is not there.
-        let own = fs::read("/proc/self/exe").context("cannot read this program")?;
-        replace(&options.bin_dir.join(OURS), &own, Permissions::from_mode(0o755))?;
-        join(plugins);
+    match options.undo {
+        true => leave(plugins),
+        false => join(plugins).with_context(|| path.display().to_string())?,
     }
     if network != before {
         let (text, target) = (serde_json::to_string_pretty(&network)? + "\n", path.canonicalize()?);
         replace(&target, text.as_bytes(), fs::metadata(&target)?.permissions())?;
+        let state = if options.undo { "is out of" } else { "is in" };
+        log::info!("{OURS} {state} the chain of {}", path.display());
     }
-    let state = if options.undo { "is out of" } else { "is in" };
-    log::info!("{OURS} {state} the chain of {}", path.display());
     Ok(())
 }
 
@@ -65,14 +92,20 @@ fn first_network(folder: &Path) -> Result<PathBuf> {
     })
 }
 
-fn join(plugins: &mut Vec<Value>) {
+fn join(plugins: &mut Vec<Value>) -> Result<()> {
     if plugins.iter().any(|plugin| plugin["type"] == OURS) {
-        return;
+        return Ok(());
     }
-    match plugins.iter_mut().find(|plugin| plugin["type"] == STOCK) {
-        Some(stock) => (stock["type"], stock[REPLACES]) = (json!(OURS), json!(STOCK)),
-        None => plugins.push(json!({ "type": OURS, "capabilities": { "bandwidth": true } })),
-    }
+    let Some(stock) = plugins.iter_mut().find(|plugin| plugin["type"] == STOCK) else {
+        plugins.push(json!({ "type": OURS, "capabilities": { "bandwidth": true } }));
+        return Ok(());
+    };
+    ensure!(
+        stock["shapedSubnets"][0].is_null() && stock["unshapedSubnets"][0].is_null(),
+        "{STOCK} limits only some subnets, which {OURS} cannot, so it stays"
+    );
+    (stock["type"], stock[REPLACES]) = (json!(OURS), json!(STOCK));
+    Ok(())
 }
 
 fn leave(plugins: &mut Vec<Value>) {

@@ -6,21 +6,21 @@ mod protocol;
 use std::fs::File;
 use std::io::{self, Write};
 use std::path::Path;
-use std::process::ExitCode;
-use std::thread;
+use std::process::{Command, ExitCode, Stdio};
+use std::{env, thread};
 
 use anyhow::{Context, anyhow};
 use nix::sched::{CloneFlags, setns};
 use router_kernel::netlink::{Interface, Netlink};
 use serde_json::{Value, json};
 
-use self::protocol::{Call, Code, Failing, Failure, VERSIONS, variable};
-use crate::control;
+use self::protocol::{Call, Code, Failing, Failure, STOCK, VERSIONS, variable};
+use crate::control::{self, Reply};
 use crate::pod::Pod;
 
 /// Whether a container runtime started this process.
 pub fn is_called() -> bool {
-    std::env::var_os("CNI_COMMAND").is_some() && std::env::args_os().len() == 1
+    env::var_os("CNI_COMMAND").is_some() && env::args_os().len() == 1
 }
 
 pub fn run() -> ExitCode {
@@ -40,7 +40,13 @@ fn obey(input: &str, version: &str) -> Result<Option<Value>, Failure> {
     match variable("CNI_COMMAND")?.as_str() {
         "VERSION" => Ok(Some(json!({ "cniVersion": version, "supportedVersions": VERSIONS }))),
         "ADD" => add(&Call::read(input)?).map(Some),
-        "DEL" => delete(&Call::read(input)?).map(|()| None),
+        "DEL" => {
+            let call = Call::read(input)?;
+            if call.replaces.as_deref() == Some(STOCK) {
+                delete_as_stock(input).unwrap_or_else(|error| log::warn!("{STOCK}: {error}"));
+            }
+            delete(&call).map(|()| None)
+        }
         "CHECK" => check(&Call::read(input)?).map(|()| None),
         // Limits vanish with their veths, and pods can start without the daemon.
         "GC" | "STATUS" => Call::read(input).map(|_| None),
@@ -63,11 +69,8 @@ fn add(call: &Call) -> Result<Value, Failure> {
         netlink.add_alternative_name(veth.index, &pod.label()).failing(Code::Io)?;
     }
     // The wait lets the pod's first connection meet its limit.
-    if let Err(error) = control::follow_pod(call.socket(), &key) {
-        log::warn!(
-            "{} starts without its limits, until a daemon takes them on: {error:#}",
-            pod.name
-        );
+    if let Some(refusal) = refusal(call, &pod) {
+        log::warn!("{} starts without its limits: {refusal}", pod.name);
     }
     Ok(result)
 }
@@ -92,7 +95,31 @@ fn check(call: &Call) -> Result<(), Failure> {
         return Err(anyhow!("{} does not have the limits of {}", veth.name, pod.name))
             .failing(Code::Mismatch);
     }
-    control::follow_pod(call.socket(), &pod.key).failing(Code::TryLater)
+    refusal(call, &pod).map_or(Ok(()), |refusal| Err(anyhow!(refusal)).failing(Code::Mismatch))
+}
+
+/// Why the daemon does not hold the pod to its limits. One that is away will when it is back, and
+/// CRI-O ends a new pod whose check fails.
+fn refusal(call: &Call, pod: &Pod) -> Option<String> {
+    match control::follow_pod(call.socket(), &pod.key) {
+        Ok(Reply::Error(refusal)) => return Some(refusal),
+        Ok(_) => {}
+        Err(away) => log::warn!("the limits of {} wait for a daemon: {away:#}", pod.name),
+    }
+    None
+}
+
+/// A pod that is older than this plugin's place in the chain has an IFB of the stock one's.
+fn delete_as_stock(input: &str) -> io::Result<()> {
+    let folders = env::var_os("CNI_PATH").unwrap_or_default();
+    let Some(stock) =
+        env::split_paths(&folders).map(|folder| folder.join(STOCK)).find(|own| own.is_file())
+    else {
+        return Ok(());
+    };
+    let mut child = Command::new(stock).stdin(Stdio::piped()).stdout(io::stderr()).spawn()?;
+    let written = child.stdin.take().map_or(Ok(()), |mut stdin| stdin.write_all(input.as_bytes()));
+    child.wait().and(written)
 }
 
 /// Returns whether there were any such limits.

@@ -14,11 +14,16 @@ use crate::pod::Pod;
 /// Those of the specification that have chains.
 pub(super) const VERSIONS: [&str; 5] = ["0.3.0", "0.3.1", "0.4.0", "1.0.0", "1.1.0"];
 
+/// The reference plugin for limits.
+pub(super) const STOCK: &str = "bandwidth";
+
 /// The plugin's entry in the network's configuration, with what the runtime adds.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub(super) struct Call {
     socket: Option<PathBuf>,
+    /// The type that this entry had before `install-cni`.
+    pub replaces: Option<String>,
     prev_result: Option<Value>,
     runtime_config: Option<RuntimeConfig>,
     #[serde(flatten)]
@@ -52,7 +57,6 @@ pub(super) enum Code {
     Io = 5,
     Decoding = 6,
     Configuration = 7,
-    TryLater = 11,
     Mismatch = 100,
 }
 
@@ -107,6 +111,10 @@ impl Call {
         let annotated = self.runtime_config.as_ref().and_then(|runtime| runtime.bandwidth.as_ref());
         let is_fixed = self.fixed.ingress_rate.or(self.fixed.egress_rate).is_some();
         let limits = annotated.filter(|_| !is_fixed).unwrap_or(&self.fixed);
+        let (download, upload) = (limit(limits.ingress_rate), limit(limits.egress_rate));
+        if download.or(upload).is_none() {
+            return Ok(None);
+        }
         for (key, subnets) in [
             ("shapedSubnets", &self.fixed.shaped_subnets),
             ("unshapedSubnets", &self.fixed.unshaped_subnets),
@@ -118,9 +126,7 @@ impl Call {
                 .failing(Code::UnsupportedField);
             }
         }
-        let (download, upload) = (limit(limits.ingress_rate), limit(limits.egress_rate));
-        let pod = Pod { key: self.key()?, download, upload, name: pod_name()? };
-        Ok(download.or(upload).map(|_| pod))
+        Ok(Some(Pod { key: self.key()?, download, upload, name: pod_name()? }))
     }
 }
 

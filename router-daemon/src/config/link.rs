@@ -26,7 +26,7 @@ const DEFAULT_BUFFER: Duration = Duration::from_millis(100);
 const ANY_CAPACITY: Rate = Rate::from_bps(1e9);
 
 /// One interface's links, on the command line or in one table of the file.
-#[derive(Args, Clone)]
+#[derive(Args, Clone, Default)]
 #[group(id = "link", multiple = true)]
 pub(crate) struct LinkFlags {
     /// The interface to control
@@ -114,7 +114,7 @@ impl LinkFlags {
         self.links_with(&law, None, &members).map_err(|cause| anyhow!(cause))
     }
 
-    /// The links of `pod`, whose veth is `iface`. They take the flags that do not depend on an interface.
+    /// The links of `pod`, whose veth is `iface`. They take these flags, unless those are for an interface.
     pub(crate) fn pod_links(&self, iface: &str, pod: &Pod) -> Result<Vec<LinkConfig>> {
         let limit = |rate: Option<Rate>| rate.map(|rate| Capacity::Given(RateRange::only(rate)));
         let flags = Self {
@@ -123,13 +123,7 @@ impl LinkFlags {
             upload: limit(pod.upload),
             facing: Some(Facing::Subscribers),
             queue: Some(QueueSource::Virtual),
-            subscribers: None,
-            network: None,
-            share: None,
-            capacity: None,
-            direction: None,
-            hook: None,
-            ..self.clone()
+            ..if self.iface.is_none() { self.clone() } else { Self::default() }
         };
         let links = flags.links()?;
         ensure!(

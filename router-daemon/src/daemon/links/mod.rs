@@ -181,6 +181,10 @@ impl Links {
 
     pub(super) fn set_capacity(&mut self, name: &str, capacity: Capacity) -> Result<String> {
         let number = self.named(name)?;
+        ensure!(
+            self.links[number].config().pod.is_none(),
+            "{name} is a pod's: change the pod's limit"
+        );
         Ok(match self.links[number].set_capacity(capacity, &mut self.kernel)? {
             Some(rate) => format!("{name}: capacity {rate}"),
             None => format!("{name}: capacity auto, once its interface is there"),

@@ -66,7 +66,7 @@ impl Page {
         match visit.path() {
             "/metrics" => all_metrics(daemon, visit, names).await,
             "/healthz" => {
-                timeout(CLIENT_PATIENCE, daemon.links()).await?.map(|_| Content::healthy())
+                timeout(CLIENT_PATIENCE, daemon.status()).await?.map(|_| Content::healthy())
             }
             "/live/links" => self.links(daemon, visit, names).await,
             "/live/groups" => groups(daemon, visit, names).await,

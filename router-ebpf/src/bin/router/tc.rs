@@ -133,6 +133,9 @@ fn unparsed(skb: Skb) -> i32 {
     };
     let size = skb.size(&link.state.format, 0);
     link.pass_unparsed(size.wire);
+    if link.refuses_unparsed(size.wire) {
+        return TC_ACT_SHOT;
+    }
     debug!(&skb, "interface {}: passed {} bytes unparsed", ifindex, size.frame_bytes);
     CONTINUE
 }

@@ -8,7 +8,7 @@ use anyhow::Result;
 use crate::debian::{self, Extent};
 use crate::guest::Kernel;
 use crate::packages::{self, Package};
-use crate::process::{Run, cargo, workspace};
+use crate::process::{Run, cargo, target_dir, workspace};
 
 const TARGET: &str = "aarch64-unknown-linux-gnu";
 const TOOLS: &[Package] = &[
@@ -47,7 +47,7 @@ pub(crate) fn cross_cargo() -> Result<Command> {
         Command::new("rustc").args(["--print", "target-libdir", "--target", TARGET]).read()?;
     let mut cargo = if Path::new(&own).exists() { cargo() } else { debians_cargo()? };
     cargo.env("CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER", "aarch64-linux-gnu-gcc");
-    cargo.env("CARGO_BUILD_TARGET", TARGET);
+    cargo.env("CARGO_BUILD_TARGET", TARGET).env("CARGO_TARGET_DIR", target_dir().join("arm64"));
     Ok(cargo)
 }
 

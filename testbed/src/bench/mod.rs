@@ -46,6 +46,8 @@ enum Part {
     Agent,
     /// nginx, a backup and an incast under host agents, beside plain CUBIC and BBR
     Services,
+    /// Small requests to nginx with no bottleneck, likewise
+    Requests,
     /// The daemon's time and memory
     Controller,
     /// The same with 10,000 and 100,000 subscribers
@@ -100,6 +102,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
             Part::Forwarding => with_list(forwarding::measure(rounds)?),
             Part::Agent => with_list(agent::measure(rounds)?),
             Part::Services => with_list(services::measure(rounds)?),
+            Part::Requests => with_list(services::small_requests(rounds)?),
             Part::Controller => with_list(controller::measure(rounds)?),
             Part::Subscribers => with_list(groups::scale::measure(rounds)?),
             Part::Shapers => with_list(groups::shapers::measure()?),

@@ -15,6 +15,7 @@ use testbed::line::Line;
 use testbed::namespace::Namespace;
 use testbed::sockets::Place;
 
+pub(super) use self::web::small_requests;
 use super::Figure;
 
 const LINK_BPS: f64 = 1e9;
@@ -40,13 +41,9 @@ struct Lan {
 }
 
 pub(super) fn measure(rounds: usize) -> Result<Vec<Figure>> {
-    let mut figures = {
-        let _awake = Awake::keep();
-        let mut figures = web::beside_backup(rounds)?;
-        figures.extend(incast::measure(rounds)?);
-        figures
-    };
-    figures.extend(web::small_requests(rounds)?);
+    let _awake = Awake::keep();
+    let mut figures = web::beside_backup(rounds)?;
+    figures.extend(incast::measure(rounds)?);
     Ok(figures)
 }
 

@@ -56,16 +56,20 @@ pub(super) fn beside_backup(rounds: usize) -> Result<Vec<Figure>> {
     Ok(figures)
 }
 
-/// Everything shares one core, so that the rate is the inverse of the work for each request.
-pub(super) fn small_requests(rounds: usize) -> Result<Vec<Figure>> {
-    let prepare = |contender| {
-        let lan = Lan::new(contender, None)?;
-        Ok((Site::start(&lan, &SMALL, 0)?, lan))
-    };
+/// Both ends and the packet path share one core, so that the rate is the inverse of the work for each
+/// request. The router's daemon is free to use the other, as it would be on another machine.
+pub(in crate::bench) fn small_requests(rounds: usize) -> Result<Vec<Figure>> {
+    let lans = CONTENDERS
+        .into_iter()
+        .map(|contender| Lan::new(contender, None))
+        .collect::<Result<Vec<_>>>()?;
     let pinned = || {
         pin_to_one_core(0)?;
-        let sites = CONTENDERS.into_iter().map(prepare).collect::<Result<Vec<_>>>()?;
-        interleave(&sites, 3 * rounds, |(site, lan)| site.load(lan, 1))
+        let sites = lans
+            .iter()
+            .map(|lan| Ok((Site::start(lan, &SMALL, 0)?, lan)))
+            .collect::<Result<Vec<_>>>()?;
+        interleave(&sites, 5 * rounds, |(site, lan)| site.load(lan, 1))
     };
     let results =
         std::thread::scope(|scope| testbed::namespace::joined(scope.spawn(pinned).join()))?;

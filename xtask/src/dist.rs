@@ -51,7 +51,10 @@ pub(crate) fn build() -> Result<PathBuf> {
     // Each commit's package is an upgrade from those before.
     let version =
         format!("{}+{}", env!("CARGO_PKG_VERSION"), git(&["rev-list", "--count", "HEAD"])?);
-    let maintainer = git(&["log", "-1", "--format=%cn <%ce>"])?;
+    let own =
+        |variable, committers| env::var(variable).or_else(|_| git(&["log", "-1", committers]));
+    let maintainer =
+        format!("{} <{}>", own("DEBFULLNAME", "--format=%cn")?, own("DEBEMAIL", "--format=%ce")?);
     let date = git(&["log", "-1", "--format=%cD"])?;
     fs::write(
         made.join("changelog"),

@@ -15,7 +15,7 @@ pub(crate) mod sim;
 pub(crate) mod top;
 
 #[cfg(not(all(feature = "sim", feature = "top")))]
-mod left_out;
+pub(crate) mod left_out;
 #[cfg(not(feature = "sim"))]
 pub(crate) use left_out as sim;
 #[cfg(not(feature = "top"))]

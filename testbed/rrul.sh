@@ -8,6 +8,9 @@
 set -eu
 grep -q router_ctl.guest /proc/cmdline || { echo "This is for a guest: use cargo xtask vm --rrul." >&2; exit 1; }
 export HOME=/run
+# For the semaphores of Python.
+mkdir -p /dev/shm
+mount -t tmpfs shm /dev/shm
 
 inside() {
     namespace=$1
@@ -58,10 +61,10 @@ for contender; do
         started="$started $!"
         timeout 60 sh -c 'until router-ctl status >/dev/null 2>&1; do sleep 1; done'
     fi
-    mkdir "/run/$contender"
-    inside client flent rrul --host 10.0.3.2 --length 30 --title-extra "$contender" --data-dir "/run/$contender" >/run/log 2>&1 ||
+    mkdir "/run/flent-$contender"
+    inside client flent rrul --host 10.0.3.2 --length 30 --title-extra "$contender" --data-dir "/run/flent-$contender" >/run/log 2>&1 ||
         { cat /run/log; exit 1; }
-    base64 "/run/$contender"/*.flent.gz | sed "s/^/data: $contender /"
+    base64 "/run/flent-$contender"/*.flent.gz | sed "s/^/data: $contender /"
 
     # shellcheck disable=SC2086
     kill $started

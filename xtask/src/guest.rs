@@ -115,7 +115,8 @@ impl Kernel {
         let setting =
             if clock == Clock::Real { "" } else { "export ROUTER_TEST_COUNTS_INSTRUCTIONS=1; " };
         let mut qemu = self.qemu(clock);
-        qemu.arg("-initrd").arg(self.initramfs(guest, &format!("{setting}{script}"))?);
+        let archive = self.initramfs(guest, &format!("{setting}{script}"))?;
+        qemu.arg("-initrd").arg(&archive);
         let mut guest = qemu
             .stdin(Stdio::null())
             .stdout(Stdio::piped())
@@ -136,6 +137,7 @@ impl Kernel {
             }
         }
         guest.wait()?;
+        fs::remove_file(archive)?;
         ensure!(
             status.as_deref() == Some("0"),
             "the guest {}",
@@ -177,7 +179,8 @@ impl Kernel {
 
     /// Just enough to mount this machine's files. The kernel loads further modules from there.
     fn initramfs(&self, guest: usize, script: &str) -> Result<PathBuf> {
-        let name = format!("{}-{guest}", self.release);
+        // Another task may be booting the same kernel.
+        let name = format!("guest-{}-{guest}", std::process::id());
         let root = target_dir().join("vm").join(&name);
         let _ = fs::remove_dir_all(&root);
         for folder in ["bin", "sbin", "lib", "host", "proc"] {
@@ -222,6 +225,7 @@ impl Kernel {
             .current_dir(&root)
             .stdout(fs::File::create(&archive)?)
             .run()?;
+        fs::remove_dir_all(root)?;
         Ok(archive)
     }
 

@@ -51,6 +51,23 @@ fn a_killed_daemons_filters_go_even_if_the_next_needs_none() {
 }
 
 #[test]
+fn a_killed_daemons_clsact_goes_with_the_next_and_another_owners_stays() {
+    let line = Line::new().unwrap();
+    let qdiscs = || line.router.run("tc qdisc show dev in").unwrap();
+    for has_its_own in [false, true] {
+        if has_its_own {
+            line.router.run("tc qdisc add dev in clsact").unwrap();
+        }
+        let before = qdiscs();
+        for signal in [Signal::SIGKILL, Signal::SIGTERM] {
+            let flags = "--iface in --download 1gbit --upload 1gbit";
+            Daemon::start(&line.router, flags).unwrap().process.stop(signal).unwrap();
+        }
+        assert_eq!(qdiscs(), before);
+    }
+}
+
+#[test]
 fn a_frozen_daemons_signal_expires_within_a_second_and_waking_is_calm() {
     let line = Line::new().unwrap();
     for place in HOOKS {

@@ -15,6 +15,8 @@ use crate::{Error, Result};
 /// Tell this program's filters from others, for each [`Role`]. The first is the experiment identifier
 /// of the rate record.
 const FILTER_HANDLES: [u32; 2] = [0x5243, 0x5244];
+/// Set in the handle of a filter whose clsact a daemon added, so that the next knows after a kill.
+const IN_ADDED_CLSACT: u32 = 0x8;
 
 /// One side of an interface, and what is to run there.
 #[derive(Clone, Copy)]
@@ -102,7 +104,9 @@ impl Attachment {
         log::info!("this kernel has no tcx, so {} gets a clsact filter", interface.name);
         let (ifindex, handle) = (interface.index, FILTER_HANDLES[role as usize]);
         let clsact = clsacts.ensure(netlink, interface)?;
-        let filter = Filter::bpf(handle, free_priority(netlink, ifindex, direction, handle)?);
+        let priority = free_priority(netlink, ifindex, direction, handle)?;
+        let flag = if clsact.is_some() { IN_ADDED_CLSACT } else { 0 };
+        let filter = Filter::bpf(handle | flag, priority);
         let program = bank.filter_program(role)?.fd().doing("find the tc filter's program")?;
         netlink.add_filter(interface, direction, filter, program.as_fd())?;
         Ok(Self::Filter { added: AddedFilter { ifindex, direction, filter }, _clsact: clsact })
@@ -110,14 +114,19 @@ impl Attachment {
 }
 
 /// Removes the filters that a killed daemon left for a link, whichever of them the link now needs.
-/// The caller holds its claim, so neither is in use.
+/// The caller holds its claim, so neither is in use. Returns the clsact if that daemon added it.
 pub(super) fn remove_leftovers(
     netlink: &mut Netlink,
+    clsacts: &mut AddedClsacts,
     ifindex: u32,
     direction: Direction,
-) -> Result<()> {
-    remove_filters(netlink, ifindex, direction, FILTER_HANDLES[Role::Forward as usize])?;
-    remove_filters(netlink, ifindex, direction.opposite(), FILTER_HANDLES[Role::Answer as usize])
+) -> Result<Option<Rc<AddedClsact>>> {
+    let mut was_added = false;
+    for (side, role) in [(direction, Role::Forward), (direction.opposite(), Role::Answer)] {
+        let removed = remove_filters(netlink, ifindex, side, FILTER_HANDLES[role as usize])?;
+        was_added |= removed.iter().any(|filter| filter.handle & IN_ADDED_CLSACT != 0);
+    }
+    Ok(clsacts.share(ifindex, was_added))
 }
 
 fn unfit_for_xdp(interface: &Interface) -> Option<String> {
@@ -144,10 +153,15 @@ fn remove_filters(
     ifindex: u32,
     direction: Direction,
     handle: u32,
-) -> Result<()> {
-    (netlink.filters(ifindex, direction)?.into_iter())
-        .filter(|filter| filter.is_bpf && filter.handle == handle)
-        .try_for_each(|filter| netlink.remove_filter(ifindex, direction, filter))
+) -> Result<Vec<Filter>> {
+    let mut filters = netlink.filters(ifindex, direction)?;
+    filters.retain(|filter| has_handle(filter, handle));
+    filters.iter().try_for_each(|filter| netlink.remove_filter(ifindex, direction, *filter))?;
+    Ok(filters)
+}
+
+fn has_handle(filter: &Filter, handle: u32) -> bool {
+    filter.is_bpf && filter.handle & !IN_ADDED_CLSACT == handle
 }
 
 /// The earliest, once any filter with this `handle` that could not be removed before is gone.
@@ -162,9 +176,8 @@ fn free_priority(
     let is_free = |priority: &u16| others.iter().all(|other| other.priority() != *priority);
     let priority = (1..u16::MAX).find(is_free).unwrap_or(u16::MAX);
     let is_ours = |priority: u16| {
-        others
-            .iter()
-            .any(|other| other.priority() == priority && FILTER_HANDLES.contains(&other.handle))
+        (others.iter().filter(|other| other.priority() == priority))
+            .any(|other| FILTER_HANDLES.iter().any(|handle| has_handle(other, *handle)))
     };
     if !(1..priority).all(is_ours) {
         log::warn!(
@@ -181,13 +194,16 @@ impl AddedClsacts {
         netlink: &mut Netlink,
         interface: &Interface,
     ) -> Result<Option<Rc<AddedClsact>>> {
+        Ok(self.share(interface.index, netlink.ensure_clsact(interface)?))
+    }
+
+    /// The interface's clsact, if it `is_ours` or was known to be.
+    fn share(&mut self, ifindex: u32, is_ours: bool) -> Option<Rc<AddedClsact>> {
         self.0.retain(|_, added| added.strong_count() > 0);
-        let is_new = netlink.ensure_clsact(interface)?;
-        let added = self.0.get(&interface.index).and_then(Weak::upgrade);
-        let added =
-            added.or_else(|| is_new.then(|| Rc::new(AddedClsact { ifindex: interface.index })));
-        self.0.extend(added.iter().map(|added| (interface.index, Rc::downgrade(added))));
-        Ok(added)
+        let known = self.0.get(&ifindex).and_then(Weak::upgrade);
+        let added = known.or_else(|| is_ours.then(|| Rc::new(AddedClsact { ifindex })))?;
+        self.0.insert(ifindex, Rc::downgrade(&added));
+        Some(added)
     }
 }
 

@@ -46,7 +46,7 @@ impl Direction {
         }
     }
 
-    fn opposite(self) -> Self {
+    pub fn opposite(self) -> Self {
         match self {
             Self::Ingress => Self::Egress,
             Self::Egress => Self::Ingress,
@@ -113,7 +113,8 @@ impl Datapath {
         interface.starts_at_ip()?;
         refuse_generic_xdp(interface, direction)?;
         let claim = Claim::new(interface, direction)?;
-        remove_leftovers(netlink, interface.index, direction)?;
+        // Held until the new filter shares it.
+        let _inherited = remove_leftovers(netlink, &mut self.clsacts, interface.index, direction)?;
         let under_xdp = (direction, wanted.kind) == (Direction::Ingress, ProgramKind::Xdp);
         let program = match under_xdp.then(|| self.try_xdp(netlink, interface, wanted)).flatten() {
             Some(program) => program,

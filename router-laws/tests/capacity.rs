@@ -21,6 +21,8 @@ struct Line {
     peak: f64,
     /// Delay that all flows meet, and that is not this line's queue.
     elsewhere: f64,
+    /// The part of that which the link of the other direction knows to be its queue.
+    opposite: f64,
     /// Whether the flows' round trips show the queue. If not, the qdisc may.
     is_timed: bool,
     qdisc: Option<fn(f64) -> f64>,
@@ -52,6 +54,7 @@ impl Line {
             flows: 4.0,
             peak: megabits * 1e6 * 4.0,
             elsewhere: 0.0,
+            opposite: 0.0,
             is_timed: true,
             qdisc: None,
             queue_bits: 0.0,
@@ -104,6 +107,7 @@ impl Line {
             round_trips: is_timed.then_some(RoundTrips { mean: rtt, longest: rtt }),
             queueing: is_timed
                 .then(|| Duration::from_secs_f64(self.measured_delay - self.calmest.1)),
+            opposite_queue: Duration::from_secs_f64(self.opposite),
             qdisc_backlog: self.qdisc.map(|shown| Bytes::new(shown(self.queue_bits / 8.0))),
             ..Measurement::default()
         });
@@ -200,6 +204,26 @@ fn a_longer_route_for_every_flow_costs_only_a_moment() {
                     "{side:?}, {told}, {longer}: {seen:.4?}"
                 );
             }
+        }
+    }
+}
+
+#[test]
+fn a_queue_in_the_other_direction_lowers_no_estimate_and_hides_no_fall() {
+    for side in SIDES {
+        for queue in [0.01, 0.03, 0.1] {
+            let mut line = Line::new("100mbit", side, 100.0, 0.03);
+            line.run(2.0);
+            for delay in [queue, 0.0, queue] {
+                (line.elsewhere, line.opposite) = (delay, delay);
+                assert_eq!(line.run(2.0).least_estimate, 100e6, "{side:?}, {queue}");
+            }
+            assert_full_and_short(&mut line, 2.0);
+            (line.elsewhere, line.opposite) = (0.01, 0.01);
+            line.run(0.3);
+            line.capacity = 40e6;
+            line.run(6.0);
+            assert_full_and_short(&mut line, 4.0);
         }
     }
 }

@@ -76,6 +76,18 @@ fn delay_that_is_not_the_lines_leaves_the_other_flows_their_rate() {
 }
 
 #[test]
+fn a_queue_on_the_way_up_is_not_taken_for_a_slower_way_down() {
+    holds(
+        || {
+            let (run, accounts) = run_with_accounts("test", scenario("both-ways")).unwrap();
+            let used = [0, 1].map(|link| run.summary.links[link].utilization);
+            (used, accounts[0].as_ref().unwrap().log.contains("looks too high"))
+        },
+        |(used, is_doubted)| used.iter().all(|used| *used > 0.88) && !is_doubted,
+    );
+}
+
+#[test]
 fn quic_alone_does_not_collapse_the_estimate() {
     let scenario = Scenario { duration: Duration::from_secs(6), ..scenario("quic") };
     holds(

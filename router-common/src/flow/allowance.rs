@@ -16,6 +16,8 @@ use crate::shared::Shared;
 const SLACK_MICROS: u32 = 2000;
 /// About how long a receiver delays the acknowledgement of a lone segment.
 const REST_MICROS: u32 = 40_000;
+/// A rest gives no round trip. If a long one made every window a rest, none would ever correct it.
+const MOST_REST_CHANCE: u32 = CERTAIN / 8 * 7;
 /// The trim is this part of the credit. With all of it, each gap in the acknowledgements came back as
 /// a burst, and bursts made new gaps.
 const TRIM_PART: i64 = 4;
@@ -88,6 +90,7 @@ impl Flow {
         let queue = self.round_trip.queueing_micros().max(terms.share.queue_micros.get());
         let queue = queue.saturating_sub(terms.share.tolerated_micros.get());
         let chance = u64::from(queue) * u64::from(CERTAIN / (REST_MICROS / 2));
+        let chance = chance.min(MOST_REST_CHANCE.into());
         let is_ahead = earned < 2 * self.handshake.segment_bytes();
         let debt = self.credit.bytes.get().cast_signed().saturating_neg().max(0).cast_unsigned();
         let owes_rest = terms.due.has_no_queue() && debt > terms.due.rate.over(REST_MICROS);

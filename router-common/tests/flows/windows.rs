@@ -8,6 +8,8 @@ use router_common::flow::Told;
 use router_common::framing::{Base, Cells, Framing, Terms};
 
 use crate::path::{Chances, End, Outcome, Setup};
+use crate::router::Router;
+use crate::script::Connection;
 
 const OPENERS: [End; 2] = [End::Sender, End::Receiver];
 
@@ -106,6 +108,19 @@ fn a_flow_whose_scale_is_too_coarse_for_its_share_is_still_held_near_it() {
             assert!((0.5..1.3).contains(&part), "{part} of its share: {setup:?}");
         }
     }
+}
+
+/// Only a window of two segments starts a measurement.
+#[test]
+fn a_flow_that_rests_behind_a_long_queue_still_has_its_round_trip_measured() {
+    let (mut router, mut connection) = (Router::new(), Connection::opened_by(End::Sender));
+    router.set_share(100e3);
+    router.state.share.queue_micros.set(100_000);
+    connection.open(&mut router);
+    let windows: Vec<u16> = (0..400).map(|_| connection.exchange(&mut router)).collect();
+    let rest = windows.iter().min().unwrap();
+    let wider = windows[200..].iter().filter(|window| **window > rest + rest / 2).count();
+    assert!((10..50).contains(&wider), "{windows:?}");
 }
 
 #[test]

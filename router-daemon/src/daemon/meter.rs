@@ -36,6 +36,7 @@ pub(super) struct Uncounted {
     pub price_word: PriceWord,
     pub backlog: Option<Bytes>,
     pub qdisc_backlog: Option<Bytes>,
+    pub opposite_queue: Duration,
 }
 
 impl Meter {
@@ -79,6 +80,7 @@ impl Meter {
             timed: size_of_part(new.timed_bytes),
             acknowledged: Bytes::new(new.acknowledged_bytes as f64),
             queueing: queueing(&new),
+            opposite_queue: beside.opposite_queue,
             excess: size_of_part(new.excess_bytes),
             exempt: Bytes::new(new.exempt_bytes as f64),
             dropped: size(new.recorded_dropped) + size(new.plain_dropped),

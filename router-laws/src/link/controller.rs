@@ -149,6 +149,13 @@ impl Controller {
         self.queue.whole().max(self.found_backlog())
     }
 
+    /// The queue that is surely in this direction of the line. A round trip alone cannot say that.
+    pub fn own_queue(&self) -> Duration {
+        let (load, utilization) = (self.delay.load(), self.law.utilization());
+        let real = self.finder.as_ref().map(|finder| finder.proven_queue(load, utilization));
+        real.unwrap_or_default().max(self.queue.whole().time_at(self.capacity))
+    }
+
     pub fn state(&self) -> Option<LoopState> {
         self.law.state().filter(|_| self.limit.is_none())
     }

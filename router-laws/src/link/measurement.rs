@@ -21,6 +21,9 @@ pub struct Measurement {
     pub acknowledged: Bytes,
     /// The queue that those flows have in common, on the side where the link's is.
     pub queueing: Option<Duration>,
+    /// The [`own_queue`](super::Controller::own_queue) of the line's other direction. The flows'
+    /// acknowledgements wait in it, so `queueing` includes it.
+    pub opposite_queue: Duration,
     /// The part of `plain` that flows were let have beyond their share.
     pub excess: Bytes,
     /// The part of `plain` that the link can neither mark nor drop, such as MPLS.

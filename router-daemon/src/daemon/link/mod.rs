@@ -3,11 +3,12 @@
 mod capacity;
 mod status;
 
+use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use router_input::QueueSource;
-use router_kernel::datapath::{Placed, Port, publish};
+use router_kernel::datapath::{Direction, Placed, Port, publish};
 use router_kernel::netlink::{Interface, Netlink};
 use router_laws::link::{Controller, Signal};
 use router_units::{Bytes, Price, Rate, RateRange};
@@ -27,6 +28,9 @@ const FROZEN_AFTER: Duration = Duration::from_millis(400);
 const IDLE_AFTER: Duration = Duration::from_secs(2);
 /// An idle link's law runs this often. Each interval still looks for a first packet.
 const IDLE_PERIOD: Duration = Duration::from_millis(100);
+
+/// By interface index and direction.
+pub(super) type OwnQueues = HashMap<(u32, Direction), Duration>;
 
 pub(super) struct Link {
     config: LinkConfig,
@@ -135,8 +139,20 @@ impl Link {
         self.due
     }
 
+    /// Its entry for [`OwnQueues`], if it has a queue.
+    pub(super) fn own_queue(&self) -> Option<((u32, Direction), Duration)> {
+        let queue = Some(self.controller.own_queue()).filter(|queue| !queue.is_zero())?;
+        let interface = self.attachment.interface().filter(|_| self.is_attached())?;
+        Some(((interface.index, self.config.direction), queue))
+    }
+
     /// Observes, runs the law, and publishes.
-    pub(super) fn tick(&mut self, origin: Instant, backlog_of: impl Fn(u32) -> Option<Bytes>) {
+    pub(super) fn tick(
+        &mut self,
+        origin: Instant,
+        backlog_of: impl Fn(u32) -> Option<Bytes>,
+        queues: &OwnQueues,
+    ) {
         // The counters are from now, however long the qdiscs and the other links took.
         let (now, interval) = (Instant::now(), self.config.interval);
         // Updates that were missed are skipped, not made up for.
@@ -163,6 +179,8 @@ impl Link {
                     .then(|| backlog_of(interface.index))
                     .flatten(),
                 qdisc_backlog: self.sensing.fresh_backlog(has_traffic, now),
+                opposite_queue: (queues.get(&(interface.index, self.config.direction.opposite())))
+                    .map_or(Duration::ZERO, |queue| *queue),
             };
             let mut measured =
                 self.meter.read(&totals, state, elapsed, self.config.overhead, beside);

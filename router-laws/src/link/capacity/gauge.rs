@@ -17,6 +17,8 @@ pub(super) struct Gauge {
     timed: Bytes,
     calm: Bytes,
     timed_age: Duration,
+    /// The other direction's longest queue of late, since a round trip shows a queue well after it has gone.
+    opposite: Duration,
     timed_load: RecentLoad,
     load: RecentLoad,
     qdisc: Option<Bytes>,
@@ -48,6 +50,8 @@ impl Gauge {
             self.calm = self.calm * kept + measured.timed * calmness;
             self.timed_age = Duration::ZERO;
         }
+        let faded = self.opposite.mul_f64((-elapsed.div_duration_f64(lifetime)).exp());
+        self.opposite = faded.max(measured.opposite_queue);
         self.qdisc_age += elapsed;
         if let Some(backlog) = measured.qdisc_backlog.or(measured.backlog) {
             self.disowned = self.disowned.min(backlog);
@@ -64,6 +68,13 @@ impl Gauge {
             in_qdisc: (self.qdisc.filter(|_| self.qdisc_age <= lifetime))
                 .map(|backlog| (backlog - self.disowned).time_at(capacity)),
         }
+    }
+
+    /// The part of the queue in `reading` that the other direction's cannot explain.
+    pub(super) fn unexplained(&self, reading: Reading) -> Duration {
+        let in_round_trips =
+            reading.in_round_trips.map(|queue| queue.saturating_sub(self.opposite));
+        Reading { in_round_trips, ..reading }.queue()
     }
 
     /// Takes the present queue for none.

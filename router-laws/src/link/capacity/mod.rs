@@ -77,6 +77,8 @@ struct Spell {
     first_finding: Option<Rate>,
     /// Whether the load is well short of the estimate all the same.
     is_starved: bool,
+    /// How many periods in a row the other direction's queue has explained it.
+    opposite_periods: u32,
 }
 
 impl CapacityFinder {
@@ -106,12 +108,15 @@ impl CapacityFinder {
     pub(super) fn update(&mut self, measured: &Measurement, link: Circumstances) -> Rate {
         self.period.add(measured);
         self.reading = self.gauge.read(measured, self.estimate, link.delay);
-        let tolerated = TUNING.tolerated_queue + (Bytes::FULL_FRAME * 2.0).time_at(self.estimate);
-        let is_queued = self.reading.queue() > tolerated;
+        let is_queued = self.reading.queue() > self.tolerated_queue();
         let is_full = link.load >= self.estimate * (link.utilization * FULL_PART);
         if is_queued != self.spell.is_some() {
-            let spell =
-                Spell { estimate_before: self.estimate, first_finding: None, is_starved: false };
+            let spell = Spell {
+                estimate_before: self.estimate,
+                first_finding: None,
+                is_starved: false,
+                opposite_periods: 0,
+            };
             self.spell = is_queued.then_some(spell);
             if !is_queued && self.range.fixed().is_some() && self.lasting_finding().is_none() {
                 self.estimate = self.range.highest();
@@ -154,6 +159,15 @@ impl CapacityFinder {
         if is_own { self.reading.queue() } else { Duration::ZERO }
     }
 
+    /// The real queue, where more than the round trips shows that it is in this direction: the qdisc
+    /// does, or a `load` beyond the `utilization` of even the highest capacity.
+    pub(super) fn proven_queue(&self, load: Rate, utilization: f64) -> Duration {
+        match load > self.range.highest() * utilization {
+            true => self.reading.queue(),
+            false => self.reading.in_qdisc.unwrap_or_default(),
+        }
+    }
+
     /// A load that has fallen behind a queue is no sign that flows have left.
     pub(super) fn least_weight(&self) -> f64 {
         if self.spell.is_some_and(|spell| spell.is_starved) { self.full_weight } else { 0.0 }
@@ -167,6 +181,10 @@ impl CapacityFinder {
         self.baseline
     }
 
+    fn tolerated_queue(&self) -> Duration {
+        TUNING.tolerated_queue + (Bytes::FULL_FRAME * 2.0).time_at(self.estimate)
+    }
+
     fn begin_period(&mut self, delay: Duration) {
         // The queue is a part of the delay, and a long one is no reason to wait longer.
         let first_queue = self.reading.queue();
@@ -177,6 +195,8 @@ impl CapacityFinder {
     fn conclude(&mut self, link: Circumstances) {
         let (queue, before) = (self.reading.queue(), self.period.first_queue);
         let delivered = self.period.delivered(self.side, queue);
+        let is_opposite = self.gauge.unexplained(self.reading) <= self.tolerated_queue()
+            && is_clearly_below(delivered, self.range.highest());
         let is_draining = queue < before.mul_f64(STEADY_PART);
         let Some(spell) = self.spell.as_mut().filter(|_| !is_draining) else {
             // The link has carried this much, queue or none.
@@ -185,6 +205,12 @@ impl CapacityFinder {
             }
             return;
         };
+        spell.opposite_periods = if is_opposite { spell.opposite_periods + 1 } else { 0 };
+        // Such a queue is no finding. It still raises the price for a while, which calms a line whose
+        // directions make each other's acknowledgements bunch.
+        if (1..LASTING_FINDINGS).contains(&spell.opposite_periods) {
+            return;
+        }
         // A real queue shrinks when the load does, unless the link slows down at the same pace.
         let is_steady = queue.mul_f64(STEADY_PART) < before;
         let (first, estimate_before) =
@@ -192,7 +218,7 @@ impl CapacityFinder {
         let is_at_bottom =
             self.estimate <= self.lowest() && is_clearly_below(delivered, self.lowest());
         let ignores_load = is_steady && (delivered < first * 0.5 || is_at_bottom);
-        if ignores_load || delivered < self.least_believable(link) {
+        if is_opposite || ignores_load || delivered < self.least_believable(link) {
             self.disown(estimate_before);
         } else {
             self.find(delivered);

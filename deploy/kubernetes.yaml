@@ -62,6 +62,9 @@ spec:
             capabilities:
               drop: [ALL]
               add: [BPF, NET_ADMIN, PERFMON]
+            # Some runtimes' default profile allows the call bpf only with SYS_ADMIN, which would grant far more.
+            seccompProfile:
+              type: Unconfined
           startupProbe:
             httpGet: { path: /healthz, port: 9643 }
             periodSeconds: 2

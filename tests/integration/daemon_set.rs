@@ -7,12 +7,15 @@ use crate::{eventually, in_guest, try_in_guest};
 #[test]
 fn its_containers_install_the_plugin_limit_a_pod_and_answer_their_probes() {
     // There is no registry, so the Containerfile's first stage is one that was built beforehand.
+    // This podman knows no DaemonSet, refuses ports on the host's network, and takes a container's
+    // seccomp profile from an annotation.
     in_guest(
         r#"mkdir -p /built /opt/cni/bin /etc/cni/net.d; cp "$ROUTER_TEST_SMALL" /built/router-ctl
         echo '{"cniVersion": "1.0.0", "name": "pods", "plugins": [{"type": "ptp"}]}' >/etc/cni/net.d/10-pods.conflist
         sed -n '/^FROM scratch/,$p' "$SOURCE/Containerfile" >/built/Containerfile
         podman build --quiet --build-context build=/built --tag router-ctl:0.1.0 /built
-        sed 's/^kind: DaemonSet/kind: Deployment/' "$SOURCE/deploy/kubernetes.yaml" >/built/pod.yaml
+        sed 's/^kind: DaemonSet/kind: Deployment/; /ports:/d; /containerPort/d
+            s|prometheus.io/port.*|container.seccomp.security.alpha.kubernetes.io/daemon: unconfined|' "$SOURCE/deploy/kubernetes.yaml" >/built/pod.yaml
         podman kube play /built/pod.yaml"#,
     );
     eventually("the plugin", || {

@@ -229,6 +229,30 @@ fn a_queue_in_the_other_direction_lowers_no_estimate_and_hides_no_fall() {
 }
 
 #[test]
+fn a_low_capacity_is_found_while_the_other_directions_queue_comes_and_goes() {
+    for side in SIDES {
+        for (queue, spell) in [(0.01, 0.1), (0.015, 0.5), (0.015, 2.0), (0.04, 1.0)] {
+            for (told, megabits) in [("100mbit", 85.0), ("10mbit..120mbit", 40.0)] {
+                let mut line = Line::new(told, side, megabits, 0.03);
+                let spells = (0..(30.0 / spell) as u32).map(|turn| {
+                    let delay = queue * f64::from(turn % 2);
+                    (line.elsewhere, line.opposite) = (delay, delay);
+                    line.run(spell)
+                });
+                let late: Vec<Seen> = spells.skip((10.0 / spell) as usize).collect();
+                let mean =
+                    |of: fn(&Seen) -> f64| late.iter().map(of).sum::<f64>() / late.len() as f64;
+                let (used, waited) = (mean(|seen| seen.used), mean(|seen| seen.median_queue));
+                assert!(
+                    used > 0.9 && waited < queue + 0.01,
+                    "{side:?}, {queue}, {spell}, {told}: {used}, {waited}"
+                );
+            }
+        }
+    }
+}
+
+#[test]
 fn a_light_load_with_a_queue_of_its_own_leaves_the_capacity_alone() {
     for (told, flows, each) in
         [("100mbit", 1.0, 40e6), ("100mbit", 4.0, 1e6), ("10mbit..100mbit", 1.0, 3e6)]

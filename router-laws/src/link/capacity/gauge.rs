@@ -19,6 +19,8 @@ pub(super) struct Gauge {
     timed_age: Duration,
     /// The other direction's longest queue of late, since a round trip shows a queue well after it has gone.
     opposite: Duration,
+    /// The part of that which the flows already take for their path.
+    disowned_opposite: Duration,
     timed_load: RecentLoad,
     load: RecentLoad,
     qdisc: Option<Bytes>,
@@ -52,6 +54,7 @@ impl Gauge {
         }
         let faded = self.opposite.mul_f64((-elapsed.div_duration_f64(lifetime)).exp());
         self.opposite = faded.max(measured.opposite_queue);
+        self.disowned_opposite = self.disowned_opposite.min(self.opposite);
         self.qdisc_age += elapsed;
         if let Some(backlog) = measured.qdisc_backlog.or(measured.backlog) {
             self.disowned = self.disowned.min(backlog);
@@ -72,8 +75,8 @@ impl Gauge {
 
     /// The part of the queue in `reading` that the other direction's cannot explain.
     pub(super) fn unexplained(&self, reading: Reading) -> Duration {
-        let in_round_trips =
-            reading.in_round_trips.map(|queue| queue.saturating_sub(self.opposite));
+        let opposite = self.opposite - self.disowned_opposite;
+        let in_round_trips = reading.in_round_trips.map(|queue| queue.saturating_sub(opposite));
         Reading { in_round_trips, ..reading }.queue()
     }
 
@@ -81,6 +84,7 @@ impl Gauge {
     pub(super) fn disown(&mut self) {
         (self.timed, self.calm) = (Bytes::ZERO, Bytes::ZERO);
         self.disowned = self.qdisc.unwrap_or_default();
+        self.disowned_opposite = self.opposite;
     }
 }
 

@@ -219,9 +219,7 @@ fn a_queue_in_the_other_direction_lowers_no_estimate_and_hides_no_fall() {
                 assert_eq!(line.run(2.0).least_estimate, 100e6, "{side:?}, {queue}");
             }
             assert_full_and_short(&mut line, 2.0);
-            (line.elsewhere, line.opposite) = (0.01, 0.01);
-            line.run(0.3);
-            line.capacity = 40e6;
+            (line.capacity, line.elsewhere, line.opposite) = (40e6, 0.01, 0.01);
             line.run(6.0);
             assert_full_and_short(&mut line, 4.0);
         }

@@ -8,8 +8,8 @@ use crate::record::WirePrice;
 use crate::shared::Shared;
 use crate::trust::Trust;
 
-/// The links that one copy of the programs serves. A link's slot is its interface index modulo this.
-pub const SLOTS: u32 = 1024;
+/// The most links that one copy of the programs serves.
+pub const MOST_SLOTS: u32 = 1024;
 /// How many UDP ports a link can watch.
 pub const UDP_PORTS: usize = 8;
 /// The threshold at which a chance is a certainty.
@@ -45,13 +45,15 @@ pub mod mode {
 #[derive(Debug, Default)]
 #[repr(C, align(64))]
 pub struct LinkState {
-    /// A [`PriceWord`]. It is the only field that the programs write.
+    /// A [`PriceWord`]. The programs write only this and `alarm`.
     pub price: Shared<u64>,
     /// Grows with every update, in all but its low 16 bits. See [`Counters::longest_rtt`].
     pub epoch: Shared<u64>,
     /// The least price to stamp.
     pub floor: Shared<u32>,
     pub mode: Shared<u32>,
+    /// While this is nonzero, the next packet clears it and wakes the daemon.
+    pub alarm: Shared<u32>,
     pub format: PacketFormat,
     /// What a unit of weight adds to the price, in fixed point.
     pub step: Shared<u64>,
@@ -128,7 +130,7 @@ impl Share {
 }
 
 const _: () = {
-    assert!(offset_of!(LinkState, step) <= 64);
+    assert!(offset_of!(LinkState, format.udp_ports) < 64);
     assert!(offset_of!(Counters, random_state) < 64);
 };
 
@@ -230,10 +232,22 @@ pub(crate) fn calmness(queueing_micros: u32) -> u64 {
     CALM * u64::from(HALF_CALM_MICROS) / (u64::from(HALF_CALM_MICROS) + u64::from(queueing_micros))
 }
 
-/// Where a CPU counts for the link in `slot`. Each CPU has a run of entries to itself.
-#[inline(always)]
-pub fn counters_index(cpu: u32, slot: u32) -> u32 {
-    cpu * SLOTS + slot
+/// How many links one copy of the programs serves: a power of two, up to [`MOST_SLOTS`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(transparent)]
+pub struct Slots(pub u32);
+
+impl Slots {
+    #[inline(always)]
+    pub fn of_interface(self, ifindex: u32) -> u32 {
+        ifindex & (self.0 - 1)
+    }
+
+    /// Where a CPU counts for the link in `slot`. Each CPU has a run of entries to itself.
+    #[inline(always)]
+    pub fn counters_index(self, cpu: u32, slot: u32) -> u32 {
+        cpu * self.0 + slot
+    }
 }
 
 impl PacketFormat {

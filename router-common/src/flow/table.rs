@@ -106,7 +106,7 @@ impl Label {
     const FORGOTTEN: u32 = 600 * Self::SECOND;
 
     pub fn slot(self) -> u32 {
-        (self.0 >> Self::SLOT_SHIFT) as u32 % crate::maps::SLOTS
+        (self.0 >> Self::SLOT_SHIFT) as u32 % crate::maps::MOST_SLOTS
     }
 
     /// How the flow is told, if it is established and was seen in the last two seconds.

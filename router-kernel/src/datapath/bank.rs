@@ -9,11 +9,11 @@ use aya::{Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
 use router_common::flow::entries_for;
 use router_common::framing::Framing;
-use router_common::maps::{LinkState, PriceWord, SLOTS};
+use router_common::maps::{Counters, LinkState, MOST_SLOTS, PriceWord, Slots};
 use router_common::record::WirePrice;
 
 use super::mapped::{Mapped, array};
-use super::{FlowTable, GroupTable, Totals};
+use super::{Bell, FlowTable, GroupTable, Totals};
 use crate::Result;
 use crate::error::Doing;
 use crate::objects::{ROUTER, program, take_map};
@@ -51,6 +51,8 @@ pub(super) enum Role {
 
 /// The size of a flow table unless another is asked for.
 pub const DEFAULT_MOST_FLOWS: u32 = 100_000;
+/// What the counters of a bank that may serve only a few links take, on any number of CPUs.
+const MODEST_COUNTER_BYTES: u32 = 1 << 20;
 const ANSWERS: &str = "router_answers";
 
 /// What a bank's tables have room for.
@@ -59,11 +61,20 @@ pub struct Room {
     pub flows: u32,
     /// With the link's own entry. A bank that has any serves one link.
     pub groups: u32,
+    pub slots: Slots,
+}
+
+impl Room {
+    /// Each slot has counters for every CPU, so a large machine starts with fewer slots.
+    pub fn modest_slots(cpus: u32) -> Slots {
+        let fitting = MODEST_COUNTER_BYTES / size_of::<Counters>() as u32 / cpus;
+        Slots(1 << fitting.clamp(1, MOST_SLOTS).ilog2())
+    }
 }
 
 impl Default for Room {
     fn default() -> Self {
-        Self { flows: DEFAULT_MOST_FLOWS, groups: 0 }
+        Self { flows: DEFAULT_MOST_FLOWS, groups: 0, slots: Slots(MOST_SLOTS) }
     }
 }
 
@@ -72,6 +83,7 @@ pub struct Bank {
     object: Ebpf,
     mapped: Mapped,
     occupied: Vec<bool>,
+    bell: Arc<Bell>,
     flows: Arc<FlowTable>,
     groups: Option<Arc<GroupTable>>,
     /// Keeps the filters pointing at their programs.
@@ -88,16 +100,18 @@ impl Bank {
     pub fn load_from(compiled: &[u8], kind: ProgramKind, room: Room) -> Result<Self> {
         // The level is a constant to the verifier, which removes the diagnostics that are off.
         let level = log::max_level() as u8;
-        let cpus = cpu_numbers().map_err(|(_, error)| error).doing("count the CPUs")?;
+        let cpus = cpu_numbers()?;
         let (buckets, entries) = entries_for(room.flows);
         let has_groups = u32::from(room.groups > 0);
         let mut object = EbpfLoader::new()
             .btf(None)
-            .map_max_entries("COUNTERS", cpus * SLOTS)
+            .map_max_entries("COUNTERS", cpus * room.slots.0)
+            .map_max_entries("LINKS", room.slots.0)
             .map_max_entries("BUCKETS", buckets)
             .map_max_entries("FLOWS", entries)
             .map_max_entries("GROUPS", room.groups.max(1))
             .map_max_entries("WAKINGS", room.groups.div_ceil(u64::BITS).max(1))
+            .override_global("SLOTS", &room.slots.0, true)
             .override_global("HAS_GROUPS", &has_groups, true)
             .override_global("BUCKET_COUNT", &buckets, true)
             .override_global("AYA_LOG_LEVEL", &level, true)
@@ -123,12 +137,13 @@ impl Bank {
             Arc::new(FlowTable::new(own("BUCKETS")?, own("FLOWS")?, room.flows, groups.clone())?);
         let mut bank = Self {
             kind,
-            mapped: Mapped::new(&object, cpus)?,
+            mapped: Mapped::new(&object, room.slots, cpus)?,
+            bell: Arc::new(Bell::new(take_map(&mut object, "BELL")?)?),
             flows,
             groups,
             filter_targets: take_map(&mut object, "FILTER_TARGETS")?,
             object,
-            occupied: vec![false; SLOTS as usize],
+            occupied: vec![false; room.slots.0 as usize],
             logger: logger.transpose().doing("read the programs' diagnostics")?,
         };
         bank.heartbeat()?;
@@ -162,6 +177,7 @@ impl Bank {
         self.occupied[slot as usize] = true;
         let state = self.state(slot);
         state.mode.set(0);
+        state.alarm.set(0);
         state.price.set(PriceWord::new(WirePrice(0), 0).0);
         state.random_step.set(fastrand::u64(..) | 1);
         state.slot.set(slot);
@@ -204,8 +220,16 @@ impl Bank {
         started.doing("restart the expiry timer")
     }
 
-    pub(super) fn is_free(&self, slot: u32) -> bool {
-        !self.occupied[slot as usize] && self.groups.is_none()
+    pub(super) fn bell(&self) -> &Arc<Bell> {
+        &self.bell
+    }
+
+    pub(super) fn slot_of(&self, ifindex: u32) -> u32 {
+        Slots(self.occupied.len() as u32).of_interface(ifindex)
+    }
+
+    pub(super) fn has_room_for(&self, ifindex: u32) -> bool {
+        !self.occupied[self.slot_of(ifindex) as usize]
     }
 
     pub(super) fn vacate(&mut self, slot: u32) {
@@ -238,7 +262,23 @@ impl Bank {
 }
 
 /// One more than the highest number that a CPU can have. The numbering may have gaps.
-fn cpu_numbers() -> Result<u32, (&'static str, std::io::Error)> {
-    let possible = aya::util::nr_cpus()? as u32;
-    Ok(aya::util::online_cpus()?.into_iter().map(|cpu| cpu + 1).fold(possible, u32::max))
+pub(super) fn cpu_numbers() -> Result<u32> {
+    let counts = aya::util::nr_cpus().and_then(|count| Ok((count, aya::util::online_cpus()?)));
+    let (possible, online) = counts.map_err(|(_, error)| error).doing("count the CPUs")?;
+    Ok(online.into_iter().map(|cpu| cpu + 1).fold(possible as u32, u32::max))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_first_banks_counters_take_a_megabyte_at_most_however_many_cpus_there_are() {
+        for cpus in [1, 2, 3, 64, 96, 384, 2048] {
+            let Slots(slots) = Room::modest_slots(cpus);
+            assert!(slots.is_power_of_two() && slots <= MOST_SLOTS);
+            assert!(slots as usize * cpus as usize * size_of::<Counters>() <= 1 << 20, "{cpus}");
+        }
+        assert_eq!(Room::modest_slots(2), Slots(MOST_SLOTS));
+    }
 }

@@ -9,7 +9,7 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use aya::Ebpf;
 use aya::maps::Map;
 use memmap2::{MmapOptions, MmapRaw};
-use router_common::maps::{Counters, LinkState, SLOTS, counters_index};
+use router_common::maps::{Counters, LinkState, Slots};
 use router_common::shared::Shared;
 
 use super::Totals;
@@ -21,26 +21,28 @@ const COUNTER_WORDS: usize = size_of::<Counters>() / size_of::<u64>();
 pub(super) struct Mapped {
     states: MmapRaw,
     counters: MmapRaw,
+    slots: Slots,
     cpus: u32,
 }
 
 impl Mapped {
-    /// `object` has counters for this many `cpus`.
-    pub(super) fn new(object: &Ebpf, cpus: u32) -> Result<Self> {
+    /// `object` has counters for this many `slots` and `cpus`.
+    pub(super) fn new(object: &Ebpf, slots: Slots, cpus: u32) -> Result<Self> {
         let map =
             |name, bytes| MmapOptions::new().len(bytes).map_raw(array(object, name).as_raw_fd());
-        let slots = SLOTS as usize;
+        let links = slots.0 as usize;
         Ok(Self {
-            states: map("LINKS", size_of::<LinkState>() * slots).doing("map the links' state")?,
-            counters: map("COUNTERS", size_of::<Counters>() * slots * cpus as usize)
+            states: map("LINKS", size_of::<LinkState>() * links).doing("map the links' state")?,
+            counters: map("COUNTERS", size_of::<Counters>() * links * cpus as usize)
                 .doing("map the links' counters")?,
+            slots,
             cpus,
         })
     }
 
     pub(super) fn state(&self, slot: u32) -> &LinkState {
-        assert!(slot < SLOTS);
-        // SAFETY: the mapping is an array of `SLOTS` states, whose fields are all shared integers.
+        assert!(slot < self.slots.0);
+        // SAFETY: the mapping is an array of so many states, whose fields are all shared integers.
         unsafe { &*self.states.as_ptr().cast::<LinkState>().add(slot as usize) }
     }
 
@@ -61,10 +63,11 @@ impl Mapped {
 
     /// Each CPU's.
     fn counters(&self, slot: u32) -> impl Iterator<Item = &[Shared<u64>; COUNTER_WORDS]> {
-        assert!(slot < SLOTS);
+        assert!(slot < self.slots.0);
         let entries = self.counters.as_ptr().cast::<[Shared<u64>; COUNTER_WORDS]>();
-        // SAFETY: the mapping has `SLOTS` entries for each CPU.
-        (0..self.cpus).map(move |cpu| unsafe { &*entries.add(counters_index(cpu, slot) as usize) })
+        let index = move |cpu| self.slots.counters_index(cpu, slot) as usize;
+        // SAFETY: the mapping has every slot for each CPU.
+        (0..self.cpus).map(move |cpu| unsafe { &*entries.add(index(cpu)) })
     }
 }
 

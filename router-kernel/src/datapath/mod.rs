@@ -2,6 +2,7 @@
 
 mod attach;
 mod bank;
+mod bell;
 mod claim;
 mod flows;
 mod groups;
@@ -13,19 +14,21 @@ use std::cell::RefCell;
 use std::panic::resume_unwind;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
+use std::sync::atomic::{Ordering, fence};
 use std::thread;
 use std::time::Duration;
 
 pub use bank::{Bank, DEFAULT_MOST_FLOWS, ProgramKind, Room};
+pub use bell::Bell;
 pub use flows::{ActiveFlow, FlowTable, Tally};
 pub use groups::{GroupTable, Selector};
 pub use publish::publish;
-use router_common::maps::{LinkState, SLOTS};
+use router_common::maps::{LinkState, MOST_SLOTS, Slots};
 use router_units::spelled_enum;
 pub use totals::Totals;
 
 use self::attach::{AddedClsacts, Attachment, Hook, remove_leftovers};
-use self::bank::Role;
+use self::bank::{Role, cpu_numbers};
 use self::claim::Claim;
 use crate::netlink::{Interface, Netlink};
 use crate::objects::ROUTER;
@@ -54,7 +57,7 @@ impl Direction {
     }
 }
 
-/// Every copy of the programs that is in use. One serves up to [`SLOTS`] links; another is loaded
+/// Every copy of the programs that is in use. One serves up to [`MOST_SLOTS`] links; another is loaded
 /// for each kind of hook, for each link with groups, and when two interfaces would share a slot.
 pub struct Datapath {
     /// The size of each one's flow table.
@@ -197,9 +200,9 @@ impl Datapath {
     }
 
     /// On a slow machine the verifier outlasts a signal, so the running links are kept alive meanwhile.
-    fn load_bank(&mut self, wanted: Wanted) -> Result<Bank> {
+    fn load_bank(&mut self, wanted: Wanted, slots: Slots) -> Result<Bank> {
         const LOOK_PERIOD: Duration = Duration::from_millis(10);
-        let room = Room { flows: self.most_flows, groups: wanted.groups };
+        let room = Room { flows: self.most_flows, groups: wanted.groups, slots };
         thread::scope(|scope| {
             let loading = scope.spawn(|| Bank::load_from(ROUTER, wanted.kind, room));
             while self.live_banks().next().is_some() && !loading.is_finished() {
@@ -211,19 +214,25 @@ impl Datapath {
     }
 
     fn slot(&mut self, wanted: Wanted, direction: Direction, ifindex: u32) -> Result<Slot> {
-        let index = ifindex % SLOTS;
-        let fitting = (self.banks.iter())
+        let alike: Vec<_> = (self.banks.iter())
             .filter(|(serves, _)| *serves == direction && wanted.groups == 0)
             .filter_map(|(_, bank)| bank.upgrade())
-            .find(|bank| bank.borrow().kind() == wanted.kind && bank.borrow().is_free(index));
-        let bank = match fitting {
-            Some(bank) => bank,
+            .filter(|bank| bank.borrow().kind() == wanted.kind && bank.borrow().groups().is_none())
+            .collect();
+        let bank = match alike.iter().find(|bank| bank.borrow().has_room_for(ifindex)) {
+            Some(bank) => bank.clone(),
             None => {
-                let bank = Rc::new(RefCell::new(self.load_bank(wanted)?));
+                let slots = match (wanted.groups, alike.len()) {
+                    (1.., _) => Slots(1),
+                    (0, 0) => Room::modest_slots(cpu_numbers()?),
+                    (0, _) => Slots(MOST_SLOTS),
+                };
+                let bank = Rc::new(RefCell::new(self.load_bank(wanted, slots)?));
                 self.banks.push((direction, Rc::downgrade(&bank)));
                 bank
             }
         };
+        let index = bank.borrow().slot_of(ifindex);
         bank.borrow_mut().occupy(index);
         Ok(Slot { bank, index })
     }
@@ -282,6 +291,18 @@ impl Port {
     /// The recorded and plain packets of [`Self::totals`], which are far quicker to read.
     pub fn packets(&self) -> u64 {
         self.program.slot.bank.borrow().packets(self.program.slot.index)
+    }
+
+    /// Makes the link's next packet ring [`Self::bell`].
+    pub fn set_alarm(&self) {
+        self.with_state(|state| state.alarm.set(1));
+        // The caller reads the counters next, and a packet that missed the alarm must be in them.
+        fence(Ordering::SeqCst);
+    }
+
+    /// Other links may have the same.
+    pub fn bell(&self) -> Arc<Bell> {
+        self.program.slot.bank.borrow().bell().clone()
     }
 
     /// Lends the state that the program reads.

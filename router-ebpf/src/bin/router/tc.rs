@@ -33,6 +33,7 @@ fn router_tc(ctx: TcContext) -> i32 {
     let Some(mut link) = crate::link(skb.fields().ifindex) else {
         return CONTINUE;
     };
+    crate::bell::ring_if_asked(link.state);
     let outcome = if skb.fields().gso_size == 0
         && let Some(outcome) = Packet::if_common(
             skb.frame(),

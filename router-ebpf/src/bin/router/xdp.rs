@@ -20,6 +20,7 @@ fn router_xdp(ctx: XdpContext) -> u32 {
     let Some(mut link) = crate::link(ctx.ingress_ifindex() as u32) else {
         return XDP_PASS;
     };
+    crate::bell::ring_if_asked(link.state);
     let first_buffer = (ctx.data_end() - ctx.data()) as u64;
     let common = Packet::if_common(
         frame(&ctx),

@@ -7,7 +7,7 @@ use aya_ebpf::bindings::xdp_action::{XDP_ABORTED, XDP_DROP, XDP_PASS, XDP_TX};
 use aya_ebpf::bindings::{
     BPF_SOCK_OPS_ACTIVE_ESTABLISHED_CB, BPF_SOCK_OPS_PASSIVE_ESTABLISHED_CB, TC_ACT_UNSPEC,
 };
-use aya_ebpf::btf_maps::{Array, ProgramArray};
+use aya_ebpf::btf_maps::{Array, DevMap, PerCpuArray, ProgramArray};
 use aya_ebpf::helpers::generated::{bpf_xdp_adjust_tail, bpf_xdp_get_buff_len};
 use aya_ebpf::macros::{btf_map, classifier, sock_ops, xdp};
 use aya_ebpf::programs::{SockOpsContext, TcContext, XdpContext};
@@ -39,15 +39,51 @@ fn empty_xdp(_: XdpContext) -> u32 {
     XDP_PASS
 }
 
+/// The frames that `discard` and `reflect_own` have dropped.
+#[btf_map]
+static ARRIVED: PerCpuArray<u64, 1> = PerCpuArray::new();
+/// The last byte of the source MAC address in the frames that `reflect_own` sends back.
+#[btf_map]
+static OWN_MAC_END: Array<u8, 1> = Array::new();
+/// The way out, by the index of the interface that a frame came in on.
+#[btf_map]
+static OTHER_PORT: DevMap<64> = DevMap::new();
+
 #[xdp]
 fn discard(_: XdpContext) -> u32 {
-    XDP_DROP
+    arrive()
 }
 
 /// Sends each frame back, so that it reaches a veth's peer as it would come from a NIC.
 #[xdp]
 fn reflect(_: XdpContext) -> u32 {
     XDP_TX
+}
+
+/// The same for a host that also receives: the frames of others end here.
+#[xdp]
+fn reflect_own(ctx: XdpContext) -> u32 {
+    // SAFETY: the kernel lends the program these bytes.
+    let frame = unsafe { Frame::from_raw(ctx.data() as *mut u8, ctx.data_end() as *mut u8) };
+    match (frame.view::<12>(0), OWN_MAC_END.get(0)) {
+        (Some(ethernet), Some(own)) if ethernet.u8::<11>() == *own => XDP_TX,
+        _ => arrive(),
+    }
+}
+
+#[inline(always)]
+fn arrive() -> u32 {
+    if let Some(arrived) = ARRIVED.get_ptr_mut(0) {
+        // SAFETY: the pointer is the map's, and the count is this CPU's.
+        unsafe { *arrived += 1 };
+    }
+    XDP_DROP
+}
+
+/// The least that a bridge in XDP can do.
+#[xdp]
+fn redirect(ctx: XdpContext) -> u32 {
+    OTHER_PORT.redirect(ctx.ingress_ifindex() as u32, 0).unwrap_or(XDP_ABORTED)
 }
 
 #[classifier]

@@ -6,7 +6,7 @@ use anyhow::Result;
 use clap::Args;
 use router_kernel::netlink::{Interface, Netlink};
 use testbed::frames::Frame;
-use testbed::generator::{Generator, Sizes};
+use testbed::generator::{Generator, Sizes, parse_mac};
 
 #[derive(Args)]
 pub(crate) struct Options {
@@ -14,7 +14,7 @@ pub(crate) struct Options {
     #[arg(long, value_name = "DEV")]
     iface: String,
     /// The router's hardware address
-    #[arg(long, value_name = "MAC", value_parser = mac)]
+    #[arg(long, value_name = "MAC", value_parser = parse_mac)]
     via: [u8; 6],
     /// The source address
     #[arg(long, value_name = "IPV4")]
@@ -45,10 +45,4 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         f64::from(options.count) / seconds / 1e6
     );
     Ok(())
-}
-
-fn mac(text: &str) -> Result<[u8; 6], &'static str> {
-    let bytes: Option<Vec<u8>> =
-        text.split(':').map(|byte| u8::from_str_radix(byte, 16).ok()).collect();
-    bytes.and_then(|bytes| bytes.try_into().ok()).ok_or("write one like 02:00:00:00:00:02")
 }

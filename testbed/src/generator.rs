@@ -118,28 +118,7 @@ impl Generator {
 
     /// Sends the same frames from a packet socket, which costs far more for each.
     pub fn send_by_socket(&self, socket: &Socket, count: u32) -> Result<f64> {
-        let mut parts: Vec<libc::iovec> = (self.frames.iter().cycle().take(5 * TEMPLATES))
-            .map(|frame| libc::iovec {
-                iov_base: frame.as_ptr().cast_mut().cast(),
-                iov_len: frame.len(),
-            })
-            .collect();
-        let message = |part: &mut libc::iovec| {
-            // SAFETY: a header of zeros is a valid one.
-            let mut message: libc::mmsghdr = unsafe { std::mem::zeroed() };
-            (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) = (part, 1);
-            message
-        };
-        let mut messages: Vec<libc::mmsghdr> = parts.iter_mut().map(message).collect();
-        let (start, mut left) = (Instant::now(), count);
-        while left > 0 {
-            let batch = left.min(messages.len() as u32);
-            // SAFETY: the messages point at frames that outlive the call.
-            let sent =
-                unsafe { libc::sendmmsg(socket.as_raw_fd(), messages.as_mut_ptr(), batch, 0) };
-            left -= Errno::result(sent)?.cast_unsigned();
-        }
-        Ok(start.elapsed().as_secs_f64())
+        send_frames(socket, self.frames.iter().cycle().take(count as usize))
     }
 
     /// A driver sets up its XDP queues only while it has a program. This one passes everything, and
@@ -152,4 +131,37 @@ impl Generator {
             .context("the interface has no native XDP, or its slot is taken")?;
         Ok(())
     }
+}
+
+/// Sends from a packet socket with few system calls, and returns the seconds that those took.
+pub fn send_frames<'a>(
+    socket: &Socket,
+    frames: impl IntoIterator<Item = &'a Vec<u8>>,
+) -> Result<f64> {
+    let part = |frame: &Vec<u8>| libc::iovec {
+        iov_base: frame.as_ptr().cast_mut().cast(),
+        iov_len: frame.len(),
+    };
+    let message = |part: &mut libc::iovec| {
+        // SAFETY: a header of zeros is a valid one.
+        let mut message: libc::mmsghdr = unsafe { std::mem::zeroed() };
+        (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) = (part, 1);
+        message
+    };
+    let mut parts: Vec<libc::iovec> = frames.into_iter().map(part).collect();
+    let mut messages: Vec<libc::mmsghdr> = parts.iter_mut().map(message).collect();
+    let (start, mut left) = (Instant::now(), messages.as_mut_slice());
+    while !left.is_empty() {
+        // SAFETY: the messages point at frames that outlive the call.
+        let sent =
+            unsafe { libc::sendmmsg(socket.as_raw_fd(), left.as_mut_ptr(), left.len() as u32, 0) };
+        left = &mut left[Errno::result(sent)? as usize..];
+    }
+    Ok(start.elapsed().as_secs_f64())
+}
+
+pub fn parse_mac(text: &str) -> Result<[u8; 6], &'static str> {
+    let bytes: Option<Vec<u8>> =
+        text.split(':').map(|byte| u8::from_str_radix(byte, 16).ok()).collect();
+    bytes.and_then(|bytes| bytes.try_into().ok()).ok_or("write one like 02:00:00:00:00:02")
 }

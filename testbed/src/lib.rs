@@ -7,6 +7,7 @@ pub mod awake;
 pub mod cni;
 pub mod daemon;
 mod delay;
+pub mod downloads;
 pub mod frames;
 pub mod generator;
 pub mod http;

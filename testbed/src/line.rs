@@ -6,6 +6,7 @@ use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use anyhow::Result;
+use nix::errno::Errno;
 use socket2::{Domain, SockAddr, SockAddrStorage, Socket, Type};
 
 use crate::frames::{RECORD_PORT, record, udp_payload};
@@ -132,18 +133,8 @@ pub struct Capture(Socket);
 
 impl Capture {
     fn on(host: &Namespace) -> Result<Self> {
-        const PACKET_IGNORE_OUTGOING: i32 = 23;
-        let (socket, on) = (packet_socket(host, "eth0", libc::ETH_P_ALL as u16)?, 1_i32);
-        // SAFETY: the option takes an integer.
-        unsafe {
-            libc::setsockopt(
-                socket.as_raw_fd(),
-                libc::SOL_PACKET,
-                PACKET_IGNORE_OUTGOING,
-                (&raw const on).cast(),
-                4,
-            )
-        };
+        let socket = packet_socket(host, "eth0", libc::ETH_P_ALL as u16)?;
+        switch_on(&socket, libc::PACKET_IGNORE_OUTGOING)?;
         socket.set_nonblocking(true)?;
         Ok(Self(socket))
     }
@@ -185,4 +176,20 @@ pub fn packet_socket(host: &Namespace, device: &str, protocol: u16) -> Result<So
     };
     socket.bind(&address)?;
     Ok(socket)
+}
+
+/// One that only sends, past the device's qdisc and tc programs.
+pub fn bypassing_socket(host: &Namespace, device: &str) -> Result<Socket> {
+    let socket = packet_socket(host, device, 0)?;
+    switch_on(&socket, libc::PACKET_QDISC_BYPASS)?;
+    Ok(socket)
+}
+
+fn switch_on(socket: &Socket, option: i32) -> Result<()> {
+    let on = 1_i32;
+    // SAFETY: the value is an integer, and the length is its own.
+    let outcome = unsafe {
+        libc::setsockopt(socket.as_raw_fd(), libc::SOL_PACKET, option, (&raw const on).cast(), 4)
+    };
+    Ok(Errno::result(outcome).map(drop)?)
 }

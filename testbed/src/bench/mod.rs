@@ -16,14 +16,14 @@ mod stamps;
 use std::fs;
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::{Args, ValueEnum};
 use router_units::Table;
 use serde::Serialize;
 
 #[derive(Args)]
 pub(crate) struct Options {
-    /// The parts to run [default: all but queues]
+    /// The parts to run [default: all but queues and nics]
     parts: Vec<Part>,
     /// The rounds of the slowest measurements. Quicker ones get a multiple
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
@@ -31,6 +31,9 @@ pub(crate) struct Options {
     /// Also write the figures as JSON
     #[arg(long, value_name = "FILE")]
     json: Option<PathBuf>,
+    /// For nics: the port that generates and the one that routes, both down and unused
+    #[arg(long, value_name = "A,B", value_delimiter = ',')]
+    ports: Vec<String>,
     #[command(flatten)]
     queues: queues::Options,
 }
@@ -42,7 +45,11 @@ enum Part {
     Packet,
     /// Generated packets through a veth router
     Forwarding,
-    /// Bulk TCP with and without the host agent
+    /// Generated TCP through a bridge of veths, beside HTB and a bare XDP redirect
+    Bridge,
+    /// Generated packets over two of your own ports that are cabled to each other: see --ports
+    Nics,
+    /// Bulk TCP with and without the host agent, and the router's programs
     Agent,
     /// nginx, a backup and an incast under host agents, beside plain CUBIC and BBR
     Services,
@@ -80,6 +87,10 @@ enum Target {
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
+    ensure!(
+        options.ports.is_empty() || options.parts.contains(&Part::Nics),
+        "--ports is only for the part nics"
+    );
     let rounds = usize::from(options.rounds);
     if let Some(outcome) = options.queues.run_share(rounds) {
         return outcome;
@@ -90,7 +101,8 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     println!("{machine}");
     let mut parts = Vec::new();
     let is_chosen = |part: &&Part| {
-        if options.parts.is_empty() { **part != Part::Queues } else { options.parts.contains(part) }
+        let is_usual = ![Part::Queues, Part::Nics].contains(part);
+        if options.parts.is_empty() { is_usual } else { options.parts.contains(part) }
     };
     let with_list = |figures: Vec<Figure>| {
         let table = listed(&figures);
@@ -100,6 +112,8 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         let (figures, tables) = match part {
             Part::Packet => with_list(packet::measure(10 * rounds + 1)?),
             Part::Forwarding => with_list(forwarding::measure(rounds)?),
+            Part::Bridge => with_list(forwarding::bridge::measure(rounds)?),
+            Part::Nics => with_list(forwarding::nics::measure(&options.ports, rounds)?),
             Part::Agent => with_list(agent::measure(rounds)?),
             Part::Services => with_list(services::measure(rounds)?),
             Part::Requests => with_list(services::small_requests(rounds)?),

@@ -1,90 +1,91 @@
-//! Whole packets through a veth router on one core, which also generates and receives them.
+//! Whole packets through a router or a bridge. On veths, one core also generates and receives them.
 
+pub(super) mod bridge;
+mod contender;
+mod downloads;
+mod loan;
+mod middlebox;
+pub(super) mod nics;
+mod programs;
+mod proof;
 mod router;
+mod shaper;
+mod stamped;
 
 use anyhow::Result;
-use testbed::frames::Frame;
-use testbed::generator::{Generator, Sizes};
 
-use self::router::{Program, Router, Source};
-use super::{Figure, Target, interleave};
+use self::contender::Contender;
+use super::{Figure, Target};
 
-/// Within a round the routers take short turns, because the machine's speed drifts.
-const TURNS: usize = 20;
-const FRAMES_PER_TURN: u32 = 1200;
-/// The check sequence, the preamble and the gap between frames.
-const WIRE_OVERHEAD: usize = 24;
-
-/// Packets a second in each round, for each of [`Program::ALL`].
-struct Rates(Vec<Vec<f64>>);
+/// Packets a second in each round, for each contender.
+struct Rates(Vec<(Contender, Vec<f64>)>);
 
 pub(super) fn measure(rounds: usize) -> Result<Vec<Figure>> {
-    let source = if Generator::new(Sizes::Smallest, &Frame::default())?.is_allowed()? {
-        Source::LiveFrames
-    } else {
-        println!("\nThis kernel refuses XDP live frames, so a packet socket sends them.");
-        Source::Socket
-    };
-    let routers: Vec<Router> =
-        Program::ALL.iter().map(|program| Router::new(*program, source)).collect::<Result<_>>()?;
-    let mut figures = Vec::new();
-    for (sizes, label) in
-        [(Sizes::Smallest, "64 B"), (Sizes::Mixed, "mixed"), (Sizes::Largest, "1500 B")]
-    {
-        let mut generator = Generator::new(sizes, &Frame::default())?;
-        let mut rates = Rates(vec![Vec::new(); routers.len()]);
-        for _ in 0..7 * rounds {
-            let round = round(&routers, &mut generator)?;
-            rates.0.iter_mut().zip(round).for_each(|(rates, rate)| rates.push(rate));
-        }
-        let labelled =
-            |figure: Figure| Figure { name: format!("{label}: {}", figure.name), ..figure };
-        figures.extend(rates.comparisons().chain(rates.line_rates(sizes)).map(labelled));
-    }
+    let mut figures = stamped::measure(rounds)?;
+    figures.extend(downloads::measure(rounds)?);
     Ok(figures)
 }
 
-/// Each router's packets a second.
-fn round(routers: &[Router], generator: &mut Generator) -> Result<Vec<f64>> {
-    let before: Vec<u64> = routers.iter().map(Router::handled).collect::<Result<_>>()?;
-    let seconds = interleave(routers, TURNS, |router| router.offer(generator, FRAMES_PER_TURN))?;
-    let offered = TURNS as u64 * u64::from(FRAMES_PER_TURN);
-    let rate = |((router, before), seconds): ((&Router, u64), Vec<f64>)| {
-        Ok(router.handled_since(before, offered)? as f64 / seconds.iter().sum::<f64>())
-    };
-    routers.iter().zip(before).zip(seconds).map(rate).collect()
+fn quick_rounds(rounds: usize) -> usize {
+    if counts_instructions() { rounds } else { 7 * rounds }
+}
+
+/// Such a clock has no noise to repeat a measurement against, and its guest is slow.
+fn counts_instructions() -> bool {
+    std::env::var_os("ROUTER_TEST_COUNTS_INSTRUCTIONS").is_some()
+}
+
+fn labelled(label: &str, figures: impl IntoIterator<Item = Figure>) -> Vec<Figure> {
+    let label = |figure: Figure| Figure { name: format!("{label}: {}", figure.name), ..figure };
+    figures.into_iter().map(label).collect()
 }
 
 impl Rates {
-    fn of(&self, program: Program) -> &[f64] {
-        &self.0[program as usize]
+    /// `round` gives a rate for each of `contenders`.
+    fn measure(
+        contenders: &[Contender],
+        rounds: usize,
+        mut round: impl FnMut() -> Result<Vec<f64>>,
+    ) -> Result<Self> {
+        let rounds: Vec<Vec<f64>> = (0..rounds).map(|_| round()).collect::<Result<_>>()?;
+        let column = |place: usize| rounds.iter().map(|round| round[place]).collect();
+        Ok(Self(contenders.iter().copied().zip((0..).map(column)).collect()))
     }
 
-    fn comparisons(&self) -> impl Iterator<Item = Figure> {
-        let rates = Program::ALL.map(|program| {
-            Figure::new(program.name(), "Mpps", self.of(program).iter().map(|rate| rate / 1e6))
-        });
-        let ratios = [
-            ("tc over the empty program", Program::OursTc, Program::EmptyTc, 0.95),
-            ("tc over nftables", Program::OursTc, Program::Nftables, 1.0),
-            ("XDP over the empty program", Program::OursXdp, Program::EmptyXdp, 0.95),
-            ("XDP over nftables", Program::OursXdp, Program::Nftables, 1.0),
-        ]
-        .map(|(name, ours, other, least)| {
-            Figure::ratio(name, self.of(ours), self.of(other)).against(Target::AtLeast(least))
-        });
-        rates.into_iter().chain(ratios)
+    /// Empty if it took no part.
+    fn of(&self, contender: Contender) -> &[f64] {
+        self.0.iter().find(|(own, _)| *own == contender).map_or(&[], |(_, rates)| rates)
     }
 
-    fn line_rates(&self, sizes: Sizes) -> [Figure; 2] {
-        let wire_bits = sizes.frame_lengths().map(|length| (length + WIRE_OVERHEAD) as f64 * 8.0);
-        let mean_gigabits = wire_bits.iter().sum::<f64>() / wire_bits.len() as f64 / 1e9;
-        let measured = self.of(Program::OursTc).iter();
-        let alone = (measured.clone().zip(self.of(Program::Discard)))
-            .map(|(rate, generated)| mean_gigabits / (rate.recip() - generated.recip()));
-        [
-            Figure::new("line rate under tc", "Gbit/s", measured.map(|rate| rate * mean_gigabits)),
-            Figure::new("the same, less the generator's time", "Gbit/s", alone),
-        ]
+    fn figures(&self) -> impl Iterator<Item = Figure> {
+        self.0.iter().map(|(contender, rates)| {
+            Figure::new(contender.name(), "Mpps", rates.iter().map(|rate| rate / 1e6))
+        })
+    }
+
+    /// `None` if the kernel lacks one of the two.
+    fn ratio(&self, ours: Contender, other: Contender) -> Option<Figure> {
+        let (over, under) = (self.of(ours), self.of(other));
+        let name = format!("{} over {}", ours.name(), other.name());
+        (!over.is_empty() && !under.is_empty()).then(|| Figure::ratio(name, over, under))
+    }
+
+    /// Each comparison has ours, another, and the least that their ratio should be.
+    fn judged(&self, comparisons: &[(Contender, Contender, f64)]) -> Vec<Figure> {
+        let judge = |&(ours, other, least): &(Contender, Contender, f64)| {
+            Some(self.ratio(ours, other)?.against(Target::AtLeast(least)))
+        };
+        comparisons.iter().filter_map(judge).collect()
+    }
+
+    /// As if another machine generated the packets.
+    fn less_generator(&self) -> Self {
+        let less = |rates: &[f64]| {
+            (rates.iter().zip(self.of(Contender::Discard)))
+                .map(|(rate, generated)| (rate.recip() - generated.recip()).recip())
+                .collect()
+        };
+        let forwarding = self.0.iter().filter(|(contender, _)| *contender != Contender::Discard);
+        Self(forwarding.map(|(contender, rates)| (*contender, less(rates))).collect())
     }
 }

@@ -96,6 +96,11 @@ impl Kernel {
         Ok(Self { root, release, system: System::Arm64 })
     }
 
+    /// A command for a script, to load a module that the kernel never asks for by itself.
+    pub(crate) fn modprobe(&self, module: &str) -> String {
+        format!("modprobe -d {} {module}", quote(&self.root))
+    }
+
     /// Runs the scripts side by side, each in a guest of its own. Shows and returns their output.
     pub(crate) fn boot_each(&self, scripts: &[String], clock: Clock) -> Result<String> {
         thread::scope(|scope| {

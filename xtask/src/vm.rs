@@ -9,7 +9,7 @@ use clap::Args;
 
 use crate::guest::{Clock, Kernel, System, quote};
 use crate::packages::{self, Package};
-use crate::process::{Run, build_release, cargo, target_dir};
+use crate::process::{Run, build_release, cargo, target_dir, workspace};
 use crate::{arm, rrul, test};
 
 pub(crate) const TOOLS: &[Package] = &[
@@ -40,15 +40,18 @@ const MOST_GUESTS: usize = 4;
 
 #[derive(Args)]
 pub(crate) struct Options {
-    /// The kernels to boot [default: both, or 6.12 for --bench and --rrul]
+    /// The kernels to boot [default: both, or 6.12 for --bench, --rrul and --pktgen]
     #[arg(long, value_parser = KERNELS.map(|kernel| kernel.0))]
     kernel: Vec<String>,
     /// Build for arm64, and boot Debian's Linux 6.1 for it
-    #[arg(long, conflicts_with_all = ["kernel", "bench", "rrul"])]
+    #[arg(long, conflicts_with_all = ["kernel", "bench", "rrul", "pktgen"])]
     arm64: bool,
     /// Run flent's RRUL against a FIFO, fq_codel, CAKE and router-ctl, in place of the tests
     #[arg(long, conflicts_with_all = ["bench", "run"])]
     rrul: bool,
+    /// Send pktgen's packets through a router, in place of the tests
+    #[arg(long, conflicts_with_all = ["bench", "run", "rrul"])]
+    pktgen: bool,
     /// Compare router-ctl with the kernel's queue managers, in this many rounds, in place of the tests
     #[arg(long, value_name = "ROUNDS", num_args = 0..=1, default_missing_value = "2")]
     bench: Option<u32>,
@@ -81,7 +84,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     );
     packages::ensure(&[TOOLS, packages::TESTBED].concat())?;
     let is_chosen = |version: &str| match options.kernel.is_empty() {
-        true => options.bench.is_none() && !options.rrul || version == "6.12",
+        true => options.bench.is_none() && !options.rrul && !options.pktgen || version == "6.12",
         false => options.kernel.iter().any(|chosen| chosen == version),
     };
     if options.arm64 {
@@ -102,6 +105,7 @@ fn run_on(kernel: &Kernel, options: &Options) -> Result<()> {
         }
         (None, Some(rounds)) => bench(kernel, rounds, &options.only),
         (None, None) if options.rrul => rrul::run(kernel),
+        (None, None) if options.pktgen => pktgen(kernel),
         (None, None) => test(kernel, options),
     };
     outcome.with_context(|| format!("under Linux {}", kernel.release))
@@ -175,6 +179,15 @@ fn bench(kernel: &Kernel, rounds: u32, only: &str) -> Result<()> {
         .run()?;
     eprintln!("\nThe figures are in {}, with the trials and a chart beside it.", json.display());
     Ok(())
+}
+
+fn pktgen(kernel: &Kernel) -> Result<()> {
+    build_release()?;
+    let [programs, trial] =
+        [target_dir().join("release"), workspace().join("testbed/pktgen-trial.sh")].map(quote);
+    let modprobe = kernel.modprobe("pktgen");
+    let script = format!("{modprobe} && PATH={programs}:$PATH sh {trial}");
+    kernel.boot_each(&[script], Clock::InstructionsAndRealWaits).map(drop)
 }
 
 /// A guest can use only one core.

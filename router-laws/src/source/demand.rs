@@ -29,7 +29,7 @@ pub(super) fn alpha_fair(
 }
 
 impl SourceLaw for Utility {
-    fn settled_rate(&self, path: &Path) -> Rate {
+    fn settled_rate(&self, path: &Path, _: &Terms) -> Rate {
         self.demand(self.price(path))
     }
 }

@@ -6,14 +6,15 @@ use super::{Path, SourceLaw, Terms};
 use crate::Rate;
 use crate::params::{ParamError, Reader};
 
-pub(super) fn build(_: &mut Reader<'_>, terms: &Terms) -> Result<Box<dyn SourceLaw>, ParamError> {
-    Ok(Box::new(Explicit(*terms)))
+pub(super) fn build(_: &mut Reader<'_>, _: &Terms) -> Result<Box<dyn SourceLaw>, ParamError> {
+    Ok(Box::new(Explicit))
 }
 
-struct Explicit(Terms);
+/// It has no size, so its box is no allocation for a sender to visit.
+struct Explicit;
 
 impl SourceLaw for Explicit {
-    fn settled_rate(&self, path: &Path) -> Rate {
-        self.0.min_rate + path.stamped.rate() * self.0.weight()
+    fn settled_rate(&self, path: &Path, terms: &Terms) -> Rate {
+        terms.min_rate + path.stamped.rate() * terms.weight()
     }
 }

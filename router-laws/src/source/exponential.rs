@@ -25,7 +25,7 @@ struct Exponential {
 }
 
 impl SourceLaw for Exponential {
-    fn settled_rate(&self, path: &Path) -> Rate {
+    fn settled_rate(&self, path: &Path, _: &Terms) -> Rate {
         self.full_rate * (-self.gain.per_price(path) * path.level(REFERENCE_WORTH)).exp()
     }
 }

@@ -31,14 +31,14 @@ struct Kelly {
 }
 
 impl SourceLaw for Kelly {
-    fn settled_rate(&self, path: &Path) -> Rate {
-        self.utility.settled_rate(path)
+    fn settled_rate(&self, path: &Path, terms: &Terms) -> Rate {
+        self.utility.settled_rate(path, terms)
     }
 
-    fn next_rate(&mut self, path: &Path, elapsed: Duration) -> Rate {
+    fn next_rate(&mut self, path: &Path, terms: &Terms, elapsed: Duration) -> Rate {
         let price = self.utility.price(path);
         if price == 0.0 {
-            return self.settled_rate(path);
+            return self.settled_rate(path, terms);
         }
         let best = self.utility.demand(price) * price;
         let kept = (-elapsed.as_secs_f64() / self.patience.as_secs_f64().max(1e-9)).exp();

@@ -28,7 +28,6 @@ pub(super) fn build(
         utility: Utility::read_any(params, terms)?,
         gain: Gain::read(params)?,
         zero: ETA / longest_rtt.as_secs_f64(),
-        terms: *terms,
         rate: FIRST_RATE * terms.weight(),
         last_price: None,
     }))
@@ -39,19 +38,18 @@ struct LeadLag {
     gain: Gain,
     /// z, per second. All sources must share it.
     zero: f64,
-    terms: Terms,
     rate: Rate,
     last_price: Option<f64>,
 }
 
 impl SourceLaw for LeadLag {
-    fn settled_rate(&self, path: &Path) -> Rate {
-        self.utility.settled_rate(path)
+    fn settled_rate(&self, path: &Path, terms: &Terms) -> Rate {
+        self.utility.settled_rate(path, terms)
     }
 
     /// The state is the rate itself, not ξ, so that a new round trip does not make it jump and a
     /// limit does not wind it up.
-    fn next_rate(&mut self, path: &Path, elapsed: Duration) -> Rate {
+    fn next_rate(&mut self, path: &Path, terms: &Terms, elapsed: Duration) -> Rate {
         let (price, gain) = (self.utility.price(path), self.gain.per_price(path));
         let lead = -gain * (price - self.last_price.replace(price).unwrap_or(price));
         // β = z·α/M. A long step stops at the demand, where the drift would.
@@ -59,7 +57,7 @@ impl SourceLaw for LeadLag {
             self.zero * gain * (self.utility.marginal(self.rate) - price) * elapsed.as_secs_f64();
         let to_demand = (self.utility.demand(price).max(LEAST_RATE) / self.rate).ln();
         let lag = drift.max(to_demand.min(0.0)).min(to_demand.max(0.0));
-        self.rate = self.terms.limit(self.rate * (lead + lag).exp()).max(LEAST_RATE);
+        self.rate = terms.limit(self.rate * (lead + lag).exp()).max(LEAST_RATE);
         self.rate
     }
 }

@@ -57,11 +57,11 @@ pub struct Path {
 
 trait SourceLaw: Send + Sync {
     /// The rate at which the law comes to rest on `path`.
-    fn settled_rate(&self, path: &Path) -> Rate;
+    fn settled_rate(&self, path: &Path, terms: &Terms) -> Rate;
 
     /// The rate after `elapsed` more on `path`. A law without state is always at rest.
-    fn next_rate(&mut self, path: &Path, _elapsed: Duration) -> Rate {
-        self.settled_rate(path)
+    fn next_rate(&mut self, path: &Path, terms: &Terms, _elapsed: Duration) -> Rate {
+        self.settled_rate(path, terms)
     }
 }
 
@@ -77,7 +77,8 @@ pub struct SourceChoice {
 pub struct Source {
     law: Box<dyn SourceLaw>,
     terms: Terms,
-    estimator: Option<MarkEstimator>,
+    /// Boxed, since it is read once and a simulation walks many sources at every step.
+    estimator: Option<Box<MarkEstimator>>,
 }
 
 impl SourceChoice {
@@ -145,28 +146,28 @@ impl Source {
         let law = build(params, &terms)?;
         let estimator = match name {
             DEFAULT_SOURCE => None,
-            _ => Some(MarkEstimator::new(
+            _ => Some(Box::new(MarkEstimator::new(
                 read_log_base(params)?,
                 params.or("window", DEFAULT_WINDOW)?,
-            )),
+            ))),
         };
         Ok(Self { law, terms, estimator })
     }
 
     /// The rate to send at, `elapsed` after the last call.
     pub fn next_rate(&mut self, path: &Path, elapsed: Duration) -> Rate {
-        let rate = self.law.next_rate(path, elapsed);
+        let rate = self.law.next_rate(path, &self.terms, elapsed);
         self.terms.limit(rate)
     }
 
     /// The rate at which the source comes to rest if `path` stays as it is.
     pub fn settled_rate(&self, path: &Path) -> Rate {
-        self.terms.limit(self.law.settled_rate(path))
+        self.terms.limit(self.law.settled_rate(path, &self.terms))
     }
 
     /// A fresh estimator of [`Path::marked`], unless the law has no use for one.
     pub fn estimator(&self) -> Option<MarkEstimator> {
-        self.estimator
+        self.estimator.as_deref().copied()
     }
 
     pub fn terms(&self) -> &Terms {

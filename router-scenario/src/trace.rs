@@ -96,7 +96,10 @@ pub struct LinkSample {
 #[derive(Clone, Debug)]
 pub struct Series {
     bin_seconds: f64,
-    amounts: Vec<f64>,
+    /// The bins before the latest that has been added to. A series that stays empty takes no room.
+    earlier: Vec<f64>,
+    /// Nearly every addition goes here, and so need not wait for memory elsewhere.
+    latest: f64,
 }
 
 impl Trace {
@@ -239,7 +242,7 @@ impl LinkTrace {
 
 impl Series {
     fn new(duration: Duration) -> Self {
-        Self { bin_seconds: duration.as_secs_f64() / BINS as f64, amounts: vec![0.0; BINS] }
+        Self { bin_seconds: duration.as_secs_f64() / BINS as f64, earlier: Vec::new(), latest: 0.0 }
     }
 
     /// Spreads `amount` evenly over `span`. What falls after the run is left out.
@@ -249,24 +252,39 @@ impl Series {
             return self.add_at(span.start, amount);
         }
         for (bin, share) in overlaps(from, to) {
-            self.amounts[bin] += amount * share / (to - from);
+            *self.bin_mut(bin) += amount * share / (to - from);
         }
     }
 
     pub fn add_at(&mut self, time: Duration, amount: f64) {
-        if let Some(bin) = self.amounts.get_mut((time.as_secs_f64() / self.bin_seconds) as usize) {
-            *bin += amount;
+        let bin = (time.as_secs_f64() / self.bin_seconds) as usize;
+        if bin < BINS {
+            *self.bin_mut(bin) += amount;
         }
     }
 
     pub fn sum(&self, span: Range<Duration>) -> f64 {
         let (from, to) = self.places(&span);
-        overlaps(from, to).map(|(bin, share)| self.amounts[bin] * share).sum()
+        overlaps(from, to).map(|(bin, share)| self.bin(bin) * share).sum()
     }
 
     /// The amount per second during `span`.
     pub fn mean(&self, span: Range<Duration>) -> f64 {
         self.sum(span.clone()) / (span.end - span.start).as_secs_f64().max(1e-12)
+    }
+
+    fn bin(&self, bin: usize) -> f64 {
+        let later = if bin == self.earlier.len() { self.latest } else { 0.0 };
+        self.earlier.get(bin).copied().unwrap_or(later)
+    }
+
+    fn bin_mut(&mut self, bin: usize) -> &mut f64 {
+        if bin > self.earlier.len() {
+            self.earlier.reserve_exact(BINS - self.earlier.len());
+            self.earlier.push(std::mem::take(&mut self.latest));
+            self.earlier.resize(bin, 0.0);
+        }
+        self.earlier.get_mut(bin).unwrap_or(&mut self.latest)
     }
 
     fn places(&self, span: &Range<Duration>) -> (f64, f64) {
@@ -286,4 +304,21 @@ fn overlaps(from: f64, to: f64) -> impl Iterator<Item = (usize, f64)> {
         .map(move |bin| (bin, to.min(bin as f64 + 1.0) - from.max(bin as f64)))
         // Rounding must not leak a sliver into a neighbour.
         .filter(move |(_, share)| *share > 1e-6 * (to - from).min(1.0))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_series_takes_amounts_in_any_order() {
+        let at = Duration::from_secs;
+        let mut series = Series::new(at(BINS as u64));
+        for (second, amount) in [(5, 1.0), (2, 2.0), (399, 4.0), (5, 8.0), (400, 16.0)] {
+            series.add_at(at(second), amount);
+        }
+        let sums = [0..2, 2..3, 5..6, 6..399, 399..500]
+            .map(|seconds| series.sum(at(seconds.start)..at(seconds.end)));
+        assert_eq!(sums, [0.0, 2.0, 9.0, 0.0, 4.0]);
+    }
 }

@@ -5,8 +5,9 @@ use std::time::Duration;
 use router_laws::link::LawChoice;
 use router_laws::source::SourceChoice;
 use router_scenario::builtin::SCENARIOS;
-use router_scenario::scenario::random;
+use router_scenario::scenario::{Change, random};
 use router_scenario::summary::Summary;
+use router_sim::model::simulate;
 
 use crate::{assert_near, parse, run, run_edited};
 
@@ -206,5 +207,21 @@ fn every_built_in_scenario_is_valid_and_warns_of_nothing() {
             [""; 0],
             "{name}"
         );
+    }
+}
+
+#[test]
+fn a_router_that_lags_gives_the_same_run_as_one_that_cannot() {
+    for law in LawChoice::names() {
+        let lagging = parse(&random(1, 10, 30, law, "1s")).unwrap();
+        let mut prompt = lagging.clone();
+        // A link with a change is run at every step, even if that changes nothing.
+        for link in &mut prompt.links {
+            let (capacity, law) = (link.capacity, link.law.clone());
+            link.changes.push(Change { at: Duration::ZERO, capacity, law });
+        }
+        let [lagging, prompt] =
+            [lagging, prompt].map(|scenario| format!("{:?}", simulate(&scenario).unwrap()));
+        assert!(lagging == prompt, "{law}");
     }
 }

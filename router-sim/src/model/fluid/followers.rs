@@ -1,231 +1,187 @@
-//! A group of identical flows in the fluid model.
+//! The groups of identical flows that follow their paths' prices.
 
-use std::ops::Range;
 use std::time::Duration;
 
-use router_laws::link::groups::GroupId;
 use router_laws::source::{MarkEstimator, Path, Source};
 use router_scenario::fair::news_delay;
-use router_scenario::scenario::{Flow, Scenario, Transport};
+use router_scenario::scenario::{Flow, Scenario};
 use router_scenario::trace::FlowTrace;
-use router_units::{Bytes, Price, Rate};
+use router_units::Rate;
 
 use super::Clock;
-use super::member::Member;
-use super::wire::Wire;
+use super::hops::{Hops, Route};
+use super::links::Links;
+use super::progress::{Delivery, Progress};
+use super::requests::Requests;
 
-/// Times are in steps.
-pub(super) struct Group {
-    hops: Vec<Hop>,
-    count: f64,
-    kind: Kind,
-    start: usize,
-    /// When the first data leaves.
-    sending_from: usize,
-    stop: usize,
-    rtt: usize,
+pub(super) struct Followers {
+    /// Each one's number among the scenario's flows.
+    pub numbers: Vec<usize>,
+    senders: Vec<Sender>,
+    /// For those senders that read marks, in their order.
+    readers: Vec<MarkReader>,
+    hops: Hops,
+    requests: Requests,
+}
+
+/// All of these are read at every step, so their size bounds the speed of a large network.
+struct Sender {
+    source: Source,
+    progress: Progress,
+    route: Route,
     delay: Duration,
-    /// Of one flow.
-    bytes_left: f64,
-    completed: Option<usize>,
-    /// Bytes and flow-seconds since they were last recorded.
-    delivered: f64,
-    running: f64,
+    start: Start,
     charge: f64,
 }
 
-struct Hop {
-    link: usize,
-    forward: usize,
-    feedback: usize,
+#[derive(Clone, Copy)]
+enum Start {
+    /// The papers' marking sources know the price from the start, and ask nobody.
+    Reading {
+        reader: u32,
+    },
+    Asking,
+    /// The mean of the rates that the requests were granted, and the step in which the first data
+    /// is answered.
+    Granted {
+        rate: Rate,
+        until: u32,
+    },
 }
 
-enum Kind {
-    Constant(Rate),
-    Following(Box<Following>),
-    Member(Member),
-}
-
-struct Following {
-    source: Source,
-    estimator: Option<MarkEstimator>,
+struct MarkReader {
+    estimator: MarkEstimator,
     /// The estimate of the path's exponent, and how much of it survives a step.
-    exponent: f64,
+    exponent: Option<f64>,
     kept: f64,
-    /// The price in each flow's request so far.
-    requests: Vec<Price>,
-    /// The mean of the rates that the requests were granted.
-    first_rate: Option<Rate>,
 }
 
-impl Group {
-    /// `place` is theirs among their link's groups, if it has any.
+impl Followers {
+    /// `numbers` are among the scenario's flows.
     pub(super) fn new(
         scenario: &Scenario,
+        mut numbers: Vec<usize>,
+        links: &Links<'_>,
+        clock: Clock,
+    ) -> Self {
+        // With paths of one length together, the processor can foresee where each ends.
+        numbers.sort_by_key(|&number| scenario.flows[number].path.len());
+        let (mut senders, mut readers, mut route) = (Vec::new(), Vec::new(), Route::EMPTY);
+        for flow in numbers.iter().map(|&number| &scenario.flows[number]) {
+            route = route.next(flow.path.len());
+            senders.push(Sender::new(scenario, flow, route, &mut readers, clock));
+        }
+        let delays = senders.iter().map(|sender| sender.delay.as_secs_f64());
+        let mut asking: Vec<usize> = (0..senders.len())
+            .filter(|&follower| matches!(senders[follower].start, Start::Asking))
+            .collect();
+        asking.sort_by_key(|&follower| numbers[follower]);
+        let with_flow = |follower: usize| (follower, &scenario.flows[numbers[follower]]);
+        Self {
+            hops: Hops::new(scenario, numbers.iter().copied().zip(delays), links, clock),
+            requests: Requests::new(asking.into_iter().map(with_flow), clock),
+            numbers,
+            senders,
+            readers,
+        }
+    }
+
+    /// Moves requests along, and gives a first rate to those whose requests return.
+    pub(super) fn request(&mut self, clock: Clock, links: &mut Links<'_>) {
+        while let Some((follower, prices)) = self.requests.next_answer(clock, links) {
+            let Sender { source, progress, delay, start, .. } = &mut self.senders[follower];
+            let granted =
+                |stamped| source.settled_rate(&Path { stamped, marked: 0.0, delay: *delay });
+            let rate = prices.into_iter().map(granted).sum::<Rate>() * (1.0 / progress.count());
+            // A source that reads no marks has no delay but its round trip.
+            *start = Start::Granted { rate, until: (clock.now + clock.steps(*delay)) as u32 };
+        }
+    }
+
+    /// Notes in `offers` the bytes that each sends.
+    pub(super) fn send(&mut self, clock: Clock, links: &mut Links<'_>, offers: &mut [f64]) {
+        self.hops.listen(links);
+        let survivals = links.survivals.row(0);
+        for (sender, offer) in self.senders.iter_mut().zip(offers) {
+            if !sender.progress.is_sending(clock) {
+                self.hops.send_nothing(sender.route);
+                *offer = 0.0;
+                continue;
+            }
+            let marked = match sender.start {
+                Start::Reading { reader } => {
+                    self.readers[reader as usize].read(self.hops.exponent(sender.route))
+                }
+                _ => 0.0,
+            };
+            let stamped = self.hops.stamped(sender.route, links);
+            let path = Path { stamped, marked, delay: sender.delay };
+            *offer = sender.offer(&path, clock);
+            let delivered = self.hops.send(sender.route, *offer, survivals);
+            if clock.is_counted {
+                sender.charge += path.price().seconds_per_bit() * delivered * 8.0;
+            }
+            sender.progress.deliver(delivered, clock);
+        }
+        self.hops.dispatch(links);
+    }
+
+    pub(super) fn take_deliveries(&mut self) -> impl Iterator<Item = Delivery> {
+        self.senders.iter_mut().map(|sender| sender.progress.take_delivery())
+    }
+
+    pub(super) fn finish(&self, scenario: &Scenario, clock: Clock, traces: &mut [FlowTrace]) {
+        for (sender, &number) in self.senders.iter().zip(&self.numbers) {
+            let (flow, trace) = (&scenario.flows[number], &mut traces[number]);
+            trace.charge = Some(sender.charge);
+            if let Start::Granted { rate, .. } = sender.start {
+                trace.start = Some((clock.time(clock.steps(flow.base_rtt)), rate));
+            }
+            sender.progress.finish(flow, clock, trace);
+        }
+    }
+}
+
+impl Sender {
+    /// One that reads marks adds its reader to `readers`.
+    fn new(
+        scenario: &Scenario,
         flow: &Flow,
-        place: Option<GroupId>,
+        route: Route,
+        readers: &mut Vec<MarkReader>,
         clock: Clock,
     ) -> Self {
         let source = flow.source.start(scenario.terms(flow));
         let delay = news_delay(scenario, flow, &source);
-        let hops: Vec<Hop> = (flow.path.iter().zip(&flow.delays))
-            .map(|(&link, delays)| {
-                let forward = clock.steps(delays.forward);
-                Hop {
-                    link,
-                    forward,
-                    feedback: clock.steps(delays.forward + delays.feedback) - forward,
-                }
-            })
-            .collect();
-        // The papers' marking sources know the price from the start, and ask nobody.
-        let asks =
-            flow.transport != Transport::Constant && !flow.source.reads_marks() && place.is_none();
-        let kind = match (place, flow.transport) {
-            (Some(group), _) => Kind::Member(Member::new(scenario, flow, group, clock)),
-            (_, Transport::Constant) => Kind::Constant(source.terms().peak_rate),
-            _ => Kind::Following(Box::new(Following {
-                estimator: source.estimator(),
-                source,
-                exponent: 0.0,
-                kept: (-clock.step.div_duration_f64(delay - flow.base_rtt)).exp(),
-                requests: vec![Price::ZERO; if asks { flow.count as usize } else { 0 }],
-                first_rate: None,
-            })),
+        let (start, waiting) = match source.estimator() {
+            Some(estimator) => {
+                let kept = (-clock.step.div_duration_f64(delay - flow.base_rtt)).exp();
+                readers.push(MarkReader { estimator, exponent: None, kept });
+                (Start::Reading { reader: readers.len() as u32 - 1 }, 0)
+            }
+            None => (Start::Asking, clock.steps(flow.base_rtt)),
         };
-        let (start, rtt) = (clock.steps(flow.start), clock.steps(flow.base_rtt));
-        Self {
-            hops,
-            count: flow.count.into(),
-            kind,
-            start,
-            sending_from: if asks { start + rtt } else { start },
-            stop: clock.steps(flow.stop),
-            rtt,
-            delay,
-            bytes_left: flow.size.map_or(f64::INFINITY, |size| size.get()),
-            completed: None,
-            delivered: 0.0,
-            running: 0.0,
-            charge: 0.0,
-        }
+        let progress = Progress::new(flow, clock.steps(flow.start) + waiting, clock);
+        Self { source, progress, route, delay, start, charge: 0.0 }
     }
 
-    /// Takes the group's requests through any link that they reach in this step.
-    pub(super) fn request(&mut self, clock: Clock, wires: &mut [Wire<'_>]) {
-        let (true, Kind::Following(following)) =
-            ((self.start..=self.sending_from).contains(&clock.now), &mut self.kind)
-        else {
-            return;
-        };
-        let weight = f64::from(following.source.terms().weight.get());
-        for hop in self.hops.iter().filter(|hop| self.start + hop.forward == clock.now) {
-            for price in &mut following.requests {
-                *price = wires[hop.link].router.stamp(*price, weight);
-            }
-        }
-        if clock.now == self.sending_from && !following.requests.is_empty() {
-            let granted = |stamped| {
-                following.source.settled_rate(&Path { stamped, marked: 0.0, delay: self.delay })
-            };
-            following.first_rate = Some(
-                std::mem::take(&mut following.requests).into_iter().map(granted).sum::<Rate>()
-                    * (1.0 / self.count),
-            );
-        }
-    }
-
-    pub(super) fn send(&mut self, clock: Clock, wires: &mut [Wire<'_>]) {
-        if !(self.sending_from..self.stop).contains(&clock.now) {
-            return;
-        }
-        let (rate, path) = self.rate(clock, wires);
-        let seconds = clock.step.as_secs_f64();
-        let each = (rate.bps() * seconds / 8.0).min(self.bytes_left);
-        let (mut bytes, mut stamped) = (each * self.count, Price::ZERO);
-        for hop in &self.hops {
-            let wire = &mut wires[hop.link];
-            if let Kind::Member(member) = &self.kind {
-                member.count(bytes, rate, clock, wire);
-                bytes *= wire.survival;
-                continue;
-            }
-            if let Kind::Constant(_) = self.kind {
-                let (signal, rate) =
-                    (wire.router.signal, Bytes::new(bytes / self.count).per(clock.step));
-                let (passed, coming) =
-                    (bytes * signal.passing(rate), wire.coming(clock, hop.forward));
-                coming.offered.add_plain(passed, rate, &signal);
-                coming.refused += bytes - passed;
-                bytes = passed * wire.survival;
-                continue;
-            }
-            let raised = wire.combine.of(stamped, wire.heard(clock, 0).price);
-            let coming = wire.coming(clock, hop.forward);
-            coming.offered.add_recorded(bytes, self.delay.as_secs_f64());
-            coming.revenue += (raised - stamped).seconds_per_bit() * bytes * 8.0;
-            stamped = raised;
-            bytes *= wire.survival;
-        }
-        self.delivered += bytes;
-        self.running += self.count * seconds;
-        if clock.is_counted {
-            self.charge += path.price().seconds_per_bit() * bytes * 8.0;
-        }
-        self.bytes_left -= bytes / self.count;
-        if self.bytes_left < 0.5 {
-            self.completed = Some(clock.now + 1);
-            self.stop = clock.now;
-        }
-    }
-
-    pub(super) fn record(&mut self, span: &Range<Duration>, trace: &mut FlowTrace) {
-        trace.delivered.add(span, std::mem::take(&mut self.delivered));
-        trace.running.add(span, std::mem::take(&mut self.running));
-    }
-
-    pub(super) fn finish(&self, clock: Clock, trace: &mut FlowTrace) {
-        if let Kind::Following(following) = &self.kind {
-            trace.charge = Some(self.charge);
-            trace.start = following.first_rate.map(|rate| (clock.time(self.rtt), rate));
-        }
-        match self.completed {
-            Some(end) => {
-                trace.completions = vec![
-                    clock.time(end - self.start) + clock.time(self.rtt) / 2;
-                    self.count as usize
-                ]
-            }
-            None if self.bytes_left.is_finite() => trace.unfinished = self.count as u64,
-            None => {}
-        }
-    }
-
-    /// The rate of one flow, and what it knows of its path.
-    fn rate(&mut self, clock: Clock, wires: &mut [Wire<'_>]) -> (Rate, Path) {
-        let following = match &mut self.kind {
-            Kind::Constant(rate) => return (*rate, Path::default()),
-            Kind::Member(member) => {
-                return (member.rate(&mut wires[self.hops[0].link]), Path::default());
-            }
-            Kind::Following(following) => following,
-        };
-        let (mut stamped, mut exponent) = (Price::ZERO, 0.0);
-        for hop in &self.hops {
-            let heard = wires[hop.link].heard(clock, hop.feedback);
-            stamped = wires[hop.link].combine.of(stamped, heard.price);
-            exponent += heard.exponent;
-        }
-        let kept = if clock.now == self.sending_from { 0.0 } else { following.kept };
-        following.exponent = following.exponent * kept + exponent * (1.0 - kept);
-        let marked = following
-            .estimator
-            .map_or(0.0, |estimator| estimator.price_of_exponent(following.exponent));
-        let path = Path { stamped, marked, delay: self.delay };
-        match following.first_rate {
+    /// The bytes that the group sends in this step.
+    fn offer(&mut self, path: &Path, clock: Clock) -> f64 {
+        let rate = match self.start {
             // Until its own data is answered, a flow knows only what its request was told.
-            Some(rate) if clock.now < self.sending_from + self.rtt => (rate, path),
-            _ => (following.source.next_rate(&path, clock.step), path),
-        }
+            Start::Granted { rate, until } if clock.now < until as usize => rate,
+            _ => self.source.next_rate(path, clock.step),
+        };
+        self.progress.offer(rate, clock)
+    }
+}
+
+impl MarkReader {
+    /// The path's marking price, after a step at `exponent`.
+    fn read(&mut self, exponent: f64) -> f64 {
+        let blend = |earlier: f64| earlier * self.kept + exponent * (1.0 - self.kept);
+        let estimate = self.exponent.map_or(exponent, blend);
+        self.exponent = Some(estimate);
+        self.estimator.price_of_exponent(estimate)
     }
 }

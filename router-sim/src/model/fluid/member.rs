@@ -44,8 +44,8 @@ impl Member {
         self.told.pop_front().unwrap_or(share).min(self.peak_rate)
     }
 
-    pub(super) fn count(&self, bytes: f64, rate: Rate, clock: Clock, wire: &mut Wire<'_>) {
-        wire.coming(clock, 0).offered.add_timed(bytes, self.round_trip.as_secs_f64());
+    pub(super) fn count(&self, bytes: f64, rate: Rate, wire: &mut Wire<'_>) {
+        wire.plain(0).offered.add_timed(bytes, self.round_trip.as_secs_f64());
         if let Some(groups) = &mut wire.router.groups {
             groups.count(
                 self.group,

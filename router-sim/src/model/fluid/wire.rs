@@ -1,26 +1,25 @@
-//! One link of the fluid model: its queue, and the signals and traffic on their way.
+//! The large part of a link in the fluid model: its router, its trace, and plain traffic on its way.
 
-use router_laws::link::Combine;
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::time::Duration;
+
 use router_scenario::scenario::Link;
 use router_scenario::trace::{LinkSample, LinkTrace};
-use router_units::{Bytes, Price};
+use router_units::{Bytes, Price, Rate};
 
-use super::Clock;
+use super::queue::Passage;
 use crate::model::router::{Counted, Router};
 
 pub(super) struct Wire<'a> {
     pub router: Router<'a>,
-    pub combine: Combine,
-    /// Rings indexed by the step, whose length is a power of two.
-    past: Vec<Heard>,
-    coming: Vec<Coming>,
-    /// The part of the traffic that the queue has room for at present.
-    pub survival: f64,
-    buffer: Bytes,
-    backlog: Bytes,
+    pub trace: &'a mut LinkTrace,
+    pub heard: Heard,
+    /// From the first step that the router has not seen.
+    plain: VecDeque<PlainArrivals>,
 }
 
-/// What a packet learns from the link in one step.
+/// What a packet learns from the link.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Heard {
     pub price: Price,
@@ -28,90 +27,91 @@ pub(super) struct Heard {
     pub exponent: f64,
 }
 
-/// What arrives in one step.
+/// Traffic with records, in one step.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Coming {
+pub(super) struct Recorded {
+    pub bytes: f64,
+    /// Round trips in seconds, times bytes.
+    pub rtt_bytes: f64,
+    pub longest_rtt: f64,
+}
+
+/// All other traffic, in one step.
+#[derive(Clone, Copy, Default)]
+pub(super) struct PlainArrivals {
     /// What the law lets into the queue, and the bytes that it drops.
     pub offered: Counted,
-    pub refused: f64,
-    /// Bits times what the link added to their price.
-    pub revenue: f64,
+    refused: f64,
 }
 
 impl<'a> Wire<'a> {
-    /// `reach` is the longest delay to or from the link, in steps.
-    pub(super) fn new(link: &'a Link, reach: usize, random: fastrand::Rng) -> Self {
-        let (router, length) = (Router::new(link, random), (reach + 1).next_power_of_two());
-        let mut wire = Self {
-            combine: router.signal.stamp.map_or(Combine::Add, |stamp| stamp.combine),
-            router,
-            past: Vec::new(),
-            coming: vec![Coming::default(); length],
-            survival: 1.0,
-            buffer: link.buffer_bytes(),
-            backlog: Bytes::ZERO,
-        };
-        wire.past = vec![wire.present(); length];
+    pub(super) fn new(link: &'a Link, trace: &'a mut LinkTrace, random: fastrand::Rng) -> Self {
+        let router = Router::new(link, random);
+        let mut wire = Self { router, trace, heard: Heard::default(), plain: VecDeque::new() };
+        wire.announce();
         wire
     }
 
-    pub(super) fn heard(&self, clock: Clock, steps_ago: usize) -> Heard {
-        self.past[clock.now.wrapping_sub(steps_ago) & (self.past.len() - 1)]
+    /// Stamps requests of one `weight` each.
+    pub(super) fn admit(&mut self, requests: &mut [Price], weight: f64) {
+        requests.iter_mut().for_each(|price| *price = self.router.stamp(*price, weight));
+        self.announce();
     }
 
-    pub(super) fn coming(&mut self, clock: Clock, steps_ahead: usize) -> &mut Coming {
-        let mask = self.coming.len() - 1;
-        &mut self.coming[(clock.now + steps_ahead) & mask]
+    pub(super) fn plain(&mut self, steps_ahead: usize) -> &mut PlainArrivals {
+        if self.plain.len() <= steps_ahead {
+            self.plain.resize(steps_ahead + 1, PlainArrivals::default());
+        }
+        &mut self.plain[steps_ahead]
     }
 
-    pub(super) fn publish(&mut self, clock: Clock) {
-        let slot = clock.now & (self.past.len() - 1);
-        self.past[slot] = self.present();
+    /// Takes `bytes` from constant flows that each have `rate`, and returns what the law lets pass.
+    pub(super) fn police(&mut self, bytes: f64, rate: Rate, steps_ahead: usize) -> f64 {
+        let signal = self.router.signal;
+        let (passed, coming) = (bytes * signal.passing(rate), self.plain(steps_ahead));
+        coming.offered.add_plain(passed, rate, &signal);
+        coming.refused += bytes - passed;
+        passed
     }
 
-    /// Queues this step's traffic, and runs the law if it is due.
-    pub(super) fn carry(&mut self, clock: Clock, trace: &mut LinkTrace) {
-        let Coming { offered, refused, revenue } = std::mem::take(self.coming(clock, 0));
+    /// Counts and traces one step, and runs the law if it is due.
+    pub(super) fn observe(&mut self, span: Range<Duration>, recorded: Recorded, passage: Passage) {
+        let PlainArrivals { offered, refused } = self.plain.pop_front().unwrap_or_default();
         let counted = &mut self.router.counted;
-        counted.recorded += offered.recorded;
-        counted.rtt_bytes += offered.rtt_bytes;
-        counted.longest_rtt = counted.longest_rtt.max(offered.longest_rtt);
+        counted.recorded += recorded.bytes;
+        counted.rtt_bytes += recorded.rtt_bytes + offered.rtt_bytes;
+        counted.longest_rtt =
+            counted.longest_rtt.max(recorded.longest_rtt).max(offered.longest_rtt);
         counted.plain += offered.plain;
         counted.timed += offered.timed;
         counted.excess += offered.excess;
         counted.fastest_flow = counted.fastest_flow.max(offered.fastest_flow);
 
-        let arrived = Bytes::new(offered.recorded + offered.plain);
-        let carried = (self.backlog + arrived).min(self.router.capacity.over(clock.step));
-        let overflow = self.backlog + arrived - carried - self.buffer;
-        self.backlog = (self.backlog + arrived - carried).min(self.buffer);
-        self.survival = 1.0 - overflow / arrived;
-
-        let (span, frame) =
-            (clock.time(clock.now)..clock.time(clock.now + 1), Bytes::FULL_FRAME.get());
-        trace.add_signal(&span, &self.router.signal, self.router.capacity);
-        let of_marks = self.router.marking_price().seconds_per_bit() * offered.recorded * 8.0;
-        trace.add_revenue(&span, revenue + of_marks);
-        let end = span.end;
-        trace.add(&LinkSample {
+        let Passage { arrived, carried, overflow, backlog } = passage;
+        let (end, frame) = (span.end, Bytes::FULL_FRAME.get());
+        self.trace.add_signal(&span, &self.router.signal, self.router.capacity);
+        let of_marks = self.router.marking_price().seconds_per_bit() * recorded.bytes * 8.0;
+        self.trace.add_revenue(&span, of_marks);
+        self.trace.add(&LinkSample {
             span,
             arrived,
             carried,
             capacity: self.router.capacity,
-            backlog: self.backlog,
+            backlog,
             packets: (arrived.get() + refused) / frame,
             drops: (overflow.get() + refused) / frame,
         });
         if end >= self.router.next_update() {
-            self.router.update(end, self.backlog);
+            self.router.update(end, backlog);
+            self.announce();
         }
     }
 
-    fn present(&mut self) -> Heard {
+    fn announce(&mut self) {
         let marked = self.router.signal.marking.recorded.mark_classic.get();
-        Heard {
+        self.heard = Heard {
             price: self.router.stamp(Price::ZERO, 0.0),
             exponent: -(-marked).ln_1p().max(-50.0),
-        }
+        };
     }
 }

@@ -35,7 +35,8 @@ pub(super) fn measure(rounds: usize) -> Result<Vec<Figure>> {
             "fluid: time over that of half the network",
             &column(0, seconds),
             &column(1, seconds),
-        ),
+        )
+        .against(Target::AtMost(2.3)),
         Figure::new("packet, 20 links, 200 flows: packets across links", "M/s", column(2, speed))
             .against(Target::AtLeast(2.0)),
         Figure::ratio(

@@ -1,5 +1,7 @@
 //! What the daemon costs, with one link and with a thousand, and a network of sixteen.
 
+mod busy;
+
 use std::path::Path;
 use std::time::{Duration, Instant};
 use std::{fs, thread};
@@ -17,38 +19,29 @@ use testbed::run::run;
 use super::{Figure, Target, interleave};
 
 pub(super) const MANY_LINKS: usize = 1000;
+const MANY_INTERVAL: Duration = Duration::from_millis(10);
 const ROUND: Duration = Duration::from_secs(1);
+/// Longer than a link takes to count as idle.
+const SETTLING_TIME: Duration = Duration::from_secs(3);
 
 pub(super) fn measure(rounds: usize) -> Result<Vec<Figure>> {
     let (line, mut figures) = (Line::new()?, Vec::new());
-    let start_idle = || Daemon::start(&line.router, "--iface out --capacity 1gbit");
+    let idle = settled(Daemon::start(&line.router, "--iface out --capacity 1gbit")?)?;
     let shares = interleave(&[false, true], 2 * rounds + 1, |&is_daemon| match is_daemon {
         false => share_of_only_sleeping(),
-        true => core_share(&start_idle()?),
+        true => core_share(&idle),
     })?;
     figures.extend([
         Figure::new("a loop that only sleeps for the default interval", "%", shares[0].clone()),
-        Figure::new("1 link: share of a core", "%", shares[1].clone()).against(Target::AtMost(2.0)),
+        Figure::new("1 idle link: share of a core", "%", shares[1].clone())
+            .against(Target::AtMost(0.3)),
     ]);
-    let idle = start_idle()?;
-    sleep_until(Instant::now() + ROUND * (2 * rounds as u32 + 1))?;
     figures.push(
         Figure::new("1 link: resident memory", "MB", [idle.process.resident_bytes()? as f64 / 1e6])
             .against(Target::AtMost(20.0)),
     );
     figures.extend(lateness("1 link, idle machine", &idle)?);
     drop(idle);
-    for interval in ["5ms", "10ms"] {
-        let slower = Daemon::start(
-            &line.router,
-            &format!("--iface out --capacity 1gbit --interval {interval}"),
-        )?;
-        figures.push(Figure::new(
-            format!("1 link at {interval}: share of a core"),
-            "%",
-            core_shares(&slower, 1)?,
-        ));
-    }
 
     let _server = Process::spawn(line.right.command("iperf3").arg("--server"))?;
     line.right.wait_for_listener(5201)?;
@@ -63,24 +56,29 @@ pub(super) fn measure(rounds: usize) -> Result<Vec<Figure>> {
     figures.extend(lateness("1 link, both cores busy with TCP", &busy)?);
     drop((load, busy));
 
+    // No link may have a packet that the benchmark did not send.
+    line.router.sysctl(&[("ipv6/conf/default/disable_ipv6", "1")])?;
     add_many_interfaces(&line.router)?;
     let config: String = (0..MANY_LINKS)
         .map(|link| {
-            format!("[[link]]\niface = 'many{link}'\ncapacity = '1gbit'\ninterval = '10ms'\n")
+            format!("[[link]]\niface = 'many{link}'\ncapacity = '1gbit'\ninterval = '{MANY_INTERVAL:?}'\n")
         })
         .collect();
     let started = Instant::now();
     let many = Daemon::with_config(&line.router, &config, "")?;
     figures.push(Figure::new("1,000 links: time to start", "s", [started.elapsed().as_secs_f64()]));
-    figures.push(
-        Figure::new("1,000 links at 10 ms: share of a core", "%", core_shares(&many, rounds)?)
-            .against(Target::AtMost(25.0)),
-    );
+    let many = settled(many)?;
+    figures.push(Figure::new(
+        "1,000 idle links at 10 ms: share of a core",
+        "%",
+        core_shares(&many, rounds)?,
+    ));
     figures.push(Figure::new(
         "1,000 links: resident memory",
         "MB",
         [many.process.resident_bytes()? as f64 / 1e6],
     ));
+    figures.extend(busy::measure(&line.router, &many, rounds)?);
     drop((many, line));
 
     let distance = |_| {
@@ -98,6 +96,10 @@ pub(super) fn measure(rounds: usize) -> Result<Vec<Figure>> {
 pub(super) fn add_many_interfaces(namespace: &testbed::namespace::Namespace) -> Result<()> {
     let pair = |first| format!("link add many{first} type veth peer name many{}\n", first + 1);
     namespace.ip(&(0..MANY_LINKS).step_by(2).map(pair).collect::<String>())
+}
+
+fn settled(daemon: Daemon) -> Result<Daemon> {
+    sleep_until(Instant::now() + SETTLING_TIME).map(|()| daemon)
 }
 
 /// Percentages of one core, over successive seconds.
@@ -127,7 +129,7 @@ fn core_share(daemon: &Daemon) -> Result<f64> {
     Ok((busy_ns()? - before) / start.elapsed().as_nanos() as f64 * 100.0)
 }
 
-/// What waking up costs on this machine, which no daemon can undercut.
+/// What waking up costs on this machine, which no daemon with a busy link can undercut.
 fn share_of_only_sleeping() -> Result<f64> {
     let busy = || ClockId::CLOCK_THREAD_CPUTIME_ID.now().map(Duration::from);
     let (start, before) = (Instant::now(), busy()?);

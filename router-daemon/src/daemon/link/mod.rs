@@ -1,18 +1,20 @@
 //! One controlled link: its capacity, its meter, its controller and its groups.
 
 mod capacity;
+mod opposite;
 mod status;
 
-use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use router_input::QueueSource;
-use router_kernel::datapath::{Direction, Placed, Port, publish};
+use router_kernel::datapath::{Placed, Port, publish};
 use router_kernel::netlink::{Interface, Netlink};
 use router_laws::link::{Controller, Signal};
 use router_units::{Bytes, Price, Rate, RateRange};
 
+pub(super) use self::opposite::Pairs;
+use self::opposite::Side;
 use super::attachment::{Attachment, Kernel};
 use super::groups::{Changes, Groups};
 use super::meter::{Meter, Uncounted};
@@ -29,9 +31,6 @@ const IDLE_AFTER: Duration = Duration::from_secs(2);
 /// An idle link's law runs this often. Each interval still looks for a first packet.
 const IDLE_PERIOD: Duration = Duration::from_millis(100);
 
-/// By interface index and direction.
-pub(super) type OwnQueues = HashMap<(u32, Direction), Duration>;
-
 pub(super) struct Link {
     config: LinkConfig,
     /// The configured capacity, or the one last set through the control socket.
@@ -40,6 +39,8 @@ pub(super) struct Link {
     sizing: Option<Sizing>,
     attachment: Attachment,
     sensing: Sensing,
+    /// While it is attached.
+    side: Option<Side>,
     /// Why it is not attached, or does not follow its automatic capacity.
     problem: Option<String>,
     /// When the log last said that the capacity looks too high.
@@ -67,6 +68,7 @@ impl Link {
             sizing,
             attachment: Attachment::default(),
             sensing: Sensing::default(),
+            side: None,
             problem: None,
             last_warning: None,
             groups: None,
@@ -90,6 +92,7 @@ impl Link {
         // An interface that comes back keeps the capacity that it had, until it shows another.
         let sizing = found.or_else(|unknown| self.sizing.map(Some).ok_or(unknown))?;
         self.attachment.attach(&self.config, self.room_for(&self.config), interface, kernel)?;
+        self.side = Some(kernel.pairs.join(interface.index, self.config.direction));
         if let Some(caution) = cautions::of_reach(interface, all) {
             log::warn!("{}: {caution}", self.config.name);
         }
@@ -139,20 +142,13 @@ impl Link {
         self.due
     }
 
-    /// Its entry for [`OwnQueues`], if it has a queue.
-    pub(super) fn own_queue(&self) -> Option<((u32, Direction), Duration)> {
-        let queue = Some(self.controller.own_queue()).filter(|queue| !queue.is_zero())?;
-        let interface = self.attachment.interface().filter(|_| self.is_attached())?;
-        Some(((interface.index, self.config.direction), queue))
+    /// To the link in the other direction of its interface.
+    pub(super) fn show_queue(&self) {
+        self.side.iter().for_each(|side| side.show(|| self.controller.own_queue()));
     }
 
     /// Observes, runs the law, and publishes.
-    pub(super) fn tick(
-        &mut self,
-        origin: Instant,
-        backlog_of: impl Fn(u32) -> Option<Bytes>,
-        queues: &OwnQueues,
-    ) {
+    pub(super) fn tick(&mut self, origin: Instant, backlog_of: impl Fn(u32) -> Option<Bytes>) {
         // The counters are from now, however long the qdiscs and the other links took.
         let (now, interval) = (Instant::now(), self.config.interval);
         // Updates that were missed are skipped, not made up for.
@@ -179,8 +175,7 @@ impl Link {
                     .then(|| backlog_of(interface.index))
                     .flatten(),
                 qdisc_backlog: self.sensing.fresh_backlog(has_traffic, now),
-                opposite_queue: (queues.get(&(interface.index, self.config.direction.opposite())))
-                    .map_or(Duration::ZERO, |queue| *queue),
+                opposite_queue: self.side.as_ref().map_or(Duration::ZERO, Side::opposite_queue),
             };
             let mut measured =
                 self.meter.read(&totals, state, elapsed, self.config.overhead, beside);
@@ -238,6 +233,7 @@ impl Link {
                 self.config.name
             );
             self.attachment.detach();
+            self.side = None;
         } else if let Some(successor) = successor {
             self.attachment.hand_over(successor, &self.config);
             self.start(kernel);
@@ -259,7 +255,7 @@ impl Link {
         if was_attached && !self.is_attached() {
             self.meter.stop();
             self.groups.iter_mut().for_each(Groups::unbind);
-            self.sensing = Sensing::default();
+            (self.sensing, self.side) = (Sensing::default(), None);
             let iface = self.attachment.iface(&self.config);
             self.report(format!("{iface} is gone; waiting for it to come back"));
         }

@@ -16,7 +16,7 @@ use router_units::text::suggest;
 
 use super::attachment::Kernel;
 use super::flows::{self, LinkFlows};
-use super::link::{Link, OwnQueues};
+use super::link::{Link, Pairs};
 use super::placement::{Place, match_running, place};
 use super::sensing::Sizing;
 use crate::cautions;
@@ -44,7 +44,6 @@ pub(super) struct Links {
     last_tended: usize,
     /// By interface index, sorted.
     backlogs: Vec<(u32, Bytes)>,
-    own_queues: OwnQueues,
     lateness_us: Histogram<u64>,
     total_lateness: Duration,
 }
@@ -58,6 +57,7 @@ impl Links {
                 datapath: Datapath::new(most_flows),
                 netlink: Netlink::open()?,
                 watcher: Watcher::start()?,
+                pairs: Pairs::default(),
             },
             pod_flags: None,
             failures: Failures::default(),
@@ -67,7 +67,6 @@ impl Links {
             next_look: None,
             last_tended: 0,
             backlogs: Vec::new(),
-            own_queues: OwnQueues::new(),
             lateness_us: Histogram::new_with_max(LONGEST_LATENESS_US, 2)?,
             total_lateness: Duration::ZERO,
         })
@@ -242,10 +241,9 @@ impl Links {
             let at = self.backlogs.binary_search_by_key(&ifindex, |entry| entry.0).ok()?;
             Some(self.backlogs[at].1)
         };
-        self.own_queues.clear();
-        self.own_queues.extend(self.links.iter().filter_map(Link::own_queue));
+        self.links.iter().for_each(Link::show_queue);
         for link in self.links.iter_mut().filter(|link| link.due() <= now) {
-            link.tick(self.origin, backlog_of, &self.own_queues);
+            link.tick(self.origin, backlog_of);
         }
     }
 

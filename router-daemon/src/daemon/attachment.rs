@@ -8,6 +8,7 @@ use router_kernel::netlink::{Interface, Netlink};
 use router_kernel::shaping::Watcher;
 use router_laws::link::QueueSide;
 
+use super::bells::Bells;
 use super::link::Pairs;
 use crate::cautions;
 use crate::config::{LinkConfig, Trust};
@@ -18,6 +19,7 @@ pub(super) struct Kernel {
     pub netlink: Netlink,
     pub watcher: Watcher,
     pub pairs: Pairs,
+    pub bells: Bells,
 }
 
 #[derive(Default)]

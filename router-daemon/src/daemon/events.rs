@@ -1,8 +1,7 @@
 //! Turns signals, clients and news of interfaces into one queue, on a thread of their own. The
-//! control loop then waits on that queue alone, and needs one system call to sleep.
+//! control loop then waits on that queue and the bells alone, and needs one system call to sleep.
 
 use std::net::TcpListener;
-use std::sync::mpsc::Receiver;
 use std::time::Duration;
 use std::{io, thread};
 
@@ -14,7 +13,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::oneshot;
 use tokio::time::sleep;
 
-use super::orders::{ControlLoop, Event};
+use super::orders::{ControlLoop, Event, Inbox};
 use super::page::Names;
 use super::server;
 use super::socket::ControlSocket;
@@ -31,8 +30,8 @@ pub(super) fn start(
     socket: Option<&ControlSocket>,
     metrics: Option<TcpListener>,
     names: Names,
-) -> Result<Receiver<Event>> {
-    let ((control, events), runtime) = (ControlLoop::open(), runtime()?);
+) -> Result<Inbox> {
+    let ((control, inbox), runtime) = (ControlLoop::open()?, runtime()?);
     let inside = runtime.enter();
     let (stop, hangups) = (stop_signal()?, signal(SignalKind::hangup())?);
     // SAFETY: the events own their socket, which stays open for as long as they do.
@@ -52,7 +51,7 @@ pub(super) fn start(
         });
     };
     thread::Builder::new().name("events".to_owned()).spawn(listen)?;
-    Ok(events)
+    Ok(inbox)
 }
 
 async fn reload_on_each(mut hangups: Signal, control: &ControlLoop) -> io::Result<()> {

@@ -49,8 +49,9 @@ impl Meter {
         (self.load, self.rtt, self.signalled) = (Rate::ZERO, None, 0.0);
     }
 
-    pub(super) fn has_traffic(&self, packets: u64) -> bool {
-        packets != self.last.recorded.packets.wrapping_add(self.last.plain.packets)
+    pub(super) fn has_traffic(&self, totals: &Totals) -> bool {
+        (totals.recorded.packets, totals.plain.packets)
+            != (self.last.recorded.packets, self.last.plain.packets)
     }
 
     /// Ends an interval, and starts the next in `state`.

@@ -1,6 +1,7 @@
 //! `router-ctl run`: the control loop, and what it answers to.
 
 mod attachment;
+mod bells;
 mod clients;
 mod events;
 mod flows;
@@ -20,8 +21,8 @@ mod server;
 mod socket;
 
 use std::net::{SocketAddr, TcpListener};
+use std::os::fd::AsFd;
 use std::path::PathBuf;
-use std::sync::mpsc::RecvTimeoutError;
 use std::time::Instant;
 
 use anyhow::{Context, Result, bail};
@@ -95,7 +96,7 @@ pub fn run(options: &Options) -> Result<()> {
 
     // Signals are caught before anything is attached, so that none can skip the clean-up.
     let names = if options.show_names { Names::Shown } else { Names::Hidden };
-    let events = events::start(interface_events, socket.as_ref(), metrics, names)?;
+    let mut inbox = events::start(interface_events, socket.as_ref(), metrics, names)?;
     let mut links = Links::new(config.max_flows)?;
     links.apply(config)?;
     if options.cni {
@@ -109,19 +110,16 @@ pub fn run(options: &Options) -> Result<()> {
         // After every event, so that none of them can starve the links.
         let next = links.run_due()?;
         supervisor.still_alive();
-        match events.recv_timeout(next.saturating_duration_since(Instant::now())) {
-            Err(RecvTimeoutError::Timeout) => {}
-            Err(RecvTimeoutError::Disconnected) => {
-                bail!("the daemon can no longer hear signals or clients")
-            }
-            Ok(Event::Stop) => break,
-            Ok(Event::InterfacesChanged(_heard)) => links.look_at_interfaces_by(Instant::now()),
-            Ok(Event::Sample(reply)) => drop(reply.send(links.statuses())),
+        if !links.sleep(next, Some(inbox.as_fd()))? {
+            continue;
+        }
+        match inbox.take().context("the daemon can no longer hear signals or clients")? {
+            Event::Stop => break,
+            Event::InterfacesChanged(_heard) => links.look_at_interfaces_by(Instant::now()),
+            Event::Sample(reply) => drop(reply.send(links.statuses())),
             // A stop dismisses the askers, and must not wait for their orders.
-            Ok(Event::Order(_, reply)) if reply.is_closed() => {}
-            Ok(Event::Order(request, reply)) => {
-                drop(reply.send(obey(request, options, &mut links)))
-            }
+            Event::Order(_, reply) if reply.is_closed() => {}
+            Event::Order(request, reply) => drop(reply.send(obey(request, options, &mut links))),
         }
     }
     supervisor.stopping();

@@ -1,6 +1,8 @@
 //! What the control loop is told, and the queue that it waits on.
 
-use std::io;
+use std::io::{self, PipeReader, PipeWriter, Read, Write};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 
 use tokio::sync::oneshot;
@@ -21,12 +23,22 @@ pub(super) type Answer = Box<dyn FnOnce() -> Reply + Send>;
 
 /// The line to the control loop. Each asker waits for its reply, which keeps the queue short.
 #[derive(Clone)]
-pub(super) struct ControlLoop(Sender<Event>);
+pub(super) struct ControlLoop {
+    events: Sender<Event>,
+    /// Gets a byte for each event, because a channel cannot be polled beside the bells.
+    knocks: Arc<PipeWriter>,
+}
+
+/// The control loop's end. It is readable while it holds an event, and once no more can come.
+pub(super) struct Inbox {
+    events: Receiver<Event>,
+    knocks: PipeReader,
+}
 
 impl ControlLoop {
-    pub(super) fn open() -> (Self, Receiver<Event>) {
-        let (sender, events) = mpsc::channel();
-        (Self(sender), events)
+    pub(super) fn open() -> io::Result<(Self, Inbox)> {
+        let ((sender, events), (knocks, writer)) = (mpsc::channel(), io::pipe()?);
+        Ok((Self { events: sender, knocks: Arc::new(writer) }, Inbox { events, knocks }))
     }
 
     pub(super) async fn ask(&self, request: Request) -> io::Result<Reply> {
@@ -36,6 +48,21 @@ impl ControlLoop {
     }
 
     pub(super) fn tell(&self, event: Event) -> io::Result<()> {
-        self.0.send(event).map_err(|_| io::ErrorKind::BrokenPipe.into())
+        self.events.send(event).map_err(|_| io::ErrorKind::BrokenPipe)?;
+        self.knocks.as_ref().write_all(&[0])
+    }
+}
+
+impl Inbox {
+    /// Waits for an event. `None` if no more can come.
+    pub(super) fn take(&mut self) -> Option<Event> {
+        self.knocks.read_exact(&mut [0]).ok()?;
+        self.events.recv().ok()
+    }
+}
+
+impl AsFd for Inbox {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.knocks.as_fd()
     }
 }

@@ -2,6 +2,7 @@
 
 mod capacity;
 mod opposite;
+mod schedule;
 mod status;
 
 use std::time::{Duration, Instant};
@@ -15,6 +16,8 @@ use router_units::{Bytes, Price, Rate, RateRange};
 
 pub(super) use self::opposite::Pairs;
 use self::opposite::Side;
+use self::schedule::Schedule;
+pub(super) use self::schedule::{IDLE_PERIOD, Origin};
 use super::attachment::{Attachment, Kernel};
 use super::groups::{Changes, Groups};
 use super::meter::{Meter, Uncounted};
@@ -25,11 +28,6 @@ use crate::config::{Capacity, LinkConfig};
 /// An update this late means that the daemon was frozen. The signal may have expired meanwhile, so
 /// what was counted says nothing about the price.
 const FROZEN_AFTER: Duration = Duration::from_millis(400);
-
-/// A link is idle after this long with no packet and no change in its price.
-const IDLE_AFTER: Duration = Duration::from_secs(2);
-/// An idle link's law runs this often. Each interval still looks for a first packet.
-const IDLE_PERIOD: Duration = Duration::from_millis(100);
 
 pub(super) struct Link {
     config: LinkConfig,
@@ -49,10 +47,7 @@ pub(super) struct Link {
     /// Once it has had groups, hosts or weights.
     groups: Option<Groups>,
     meter: Meter,
-    last_tick: Instant,
-    /// When it last had a packet, or its price moved.
-    last_stir: Instant,
-    due: Instant,
+    schedule: Schedule,
 }
 
 impl Link {
@@ -73,9 +68,7 @@ impl Link {
             last_warning: None,
             groups: None,
             meter: Meter::default(),
-            last_tick: Instant::now(),
-            last_stir: Instant::now(),
-            due: Instant::now(),
+            schedule: Schedule::new(Instant::now(), Duration::ZERO),
         };
         link.regroup();
         Ok(link)
@@ -139,7 +132,7 @@ impl Link {
     }
 
     pub(super) fn due(&self) -> Instant {
-        self.due
+        self.schedule.due()
     }
 
     /// To the link in the other direction of its interface.
@@ -148,25 +141,17 @@ impl Link {
     }
 
     /// Observes, runs the law, and publishes.
-    pub(super) fn tick(&mut self, origin: Instant, backlog_of: impl Fn(u32) -> Option<Bytes>) {
+    pub(super) fn tick(&mut self, origin: Origin, backlog_of: impl Fn(u32) -> Option<Bytes>) {
+        let was_armed = self.is_armed();
         // The counters are from now, however long the qdiscs and the other links took.
         let (now, interval) = (Instant::now(), self.config.interval);
-        // Updates that were missed are skipped, not made up for.
-        let into_interval =
-            Duration::from_nanos(((now - origin).as_nanos() % interval.as_nanos()) as u64);
-        let was_due = std::mem::replace(&mut self.due, now + (interval - into_interval));
+        let elapsed = self.schedule.update(now, origin, interval);
         let Some((port, interface)) = self.attachment.port().zip(self.attachment.interface())
         else {
-            return;
+            return self.schedule.sleep(origin);
         };
-        let has_traffic = self.meter.has_traffic(port.packets());
-        if has_traffic {
-            // The first packets came after the last look, and are not to be spread over the idle time.
-            self.last_tick = self.last_tick.max(was_due - interval);
-        } else if now - self.last_stir > IDLE_AFTER && now - self.last_tick < IDLE_PERIOD {
-            return;
-        }
-        let (totals, elapsed) = (port.totals(), now - std::mem::replace(&mut self.last_tick, now));
+        let totals = port.totals();
+        let has_traffic = self.meter.has_traffic(&totals);
         let has_moved = port.with_state(|state| {
             let seen = state.price_word();
             let beside = Uncounted {
@@ -191,12 +176,25 @@ impl Link {
             signal.marking_price > 0.0 || state.price_word() != seen
         });
         if has_traffic || has_moved {
-            self.last_stir = now;
+            self.schedule.stir(now);
+        } else if self.schedule.is_idle(now) {
+            // A packet may have passed the alarm and not be counted yet, so sleep waits for one more look.
+            match was_armed {
+                true => self.schedule.sleep(origin),
+                false => port.set_alarm(),
+            }
         }
         if let Some(groups) = &mut self.groups {
             groups.update(now, self.controller.offer(), has_traffic, &self.config);
         }
         self.warn_of_overestimate(now);
+    }
+
+    /// Resumes its updates, if it is one of those for which a bell was `rung`.
+    pub(super) fn hear_bell(&mut self, rung: Instant, origin: Origin) {
+        if self.schedule.is_asleep() && self.is_attached() && !self.is_armed() {
+            self.schedule.wake(rung, Instant::now(), origin, self.config.interval);
+        }
     }
 
     /// Takes new settings for the same interface and direction, and if they differ, returns what became
@@ -239,7 +237,7 @@ impl Link {
             self.start(kernel);
         } else {
             self.configure(kernel);
-            self.due = Instant::now();
+            self.schedule.hurry(Instant::now());
         }
         Some(changes)
     }
@@ -292,8 +290,13 @@ impl Link {
         let law = config.law.name();
         let (iface, hook) = (self.attachment.iface(config), port.kind().name());
         log::info!("{}: {law} at {capacity} on the {place} of {iface}, under {hook}", config.name);
-        self.last_tick = Instant::now();
-        self.due = self.last_tick + self.config.interval;
+        kernel.bells.add(port.bell());
+        self.schedule = Schedule::new(Instant::now(), self.config.interval);
+    }
+
+    /// Whether its alarm is set, and no packet has come since.
+    fn is_armed(&self) -> bool {
+        self.attachment.port().is_some_and(|port| port.with_state(|state| state.alarm.get() != 0))
     }
 
     fn regroup(&mut self) -> Changes {

@@ -23,11 +23,9 @@ impl Links {
         thread::scope(|scope| {
             let working = scope.spawn(work);
             while !working.is_finished() {
-                self.run_links()?;
-                let next = self.links.iter().map(Link::due).min();
-                thread::sleep(
-                    next.map_or(LOOK_PERIOD, |next| (next - Instant::now()).min(LOOK_PERIOD)),
-                );
+                self.update_links()?;
+                let next_look = Instant::now() + LOOK_PERIOD;
+                self.sleep(self.links.iter().map(Link::due).fold(next_look, Instant::min), None)?;
             }
             Ok(working.join().unwrap_or_else(|panic| resume_unwind(panic)))
         })

@@ -4,6 +4,7 @@ mod groups;
 mod pods;
 
 use std::collections::HashMap;
+use std::os::fd::BorrowedFd;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -15,16 +16,18 @@ use router_units::Bytes;
 use router_units::text::suggest;
 
 use super::attachment::Kernel;
+use super::bells::Bells;
 use super::flows::{self, LinkFlows};
-use super::link::{Link, Pairs};
+use super::link::{IDLE_PERIOD, Link, Origin, Pairs};
 use super::placement::{Place, match_running, place};
 use super::sensing::Sizing;
 use crate::cautions;
 use crate::config::{Capacity, Config, LinkConfig, LinkFlags};
 use crate::status::{LinkStatus, Status, Ticks};
 
-/// Several of these fit in a signal's lifetime. Automatic capacities are checked as often.
-const HEARTBEAT: Duration = Duration::from_millis(100);
+/// Several of these fit in a signal's lifetime. Automatic capacities are checked as often. It shares
+/// its wakes with the sleeping links.
+const HEARTBEAT: Duration = IDLE_PERIOD;
 const TENDED_PER_HEARTBEAT: usize = 4;
 const BLIND_LOOK_PERIOD: Duration = Duration::from_secs(2);
 const RETRY_AFTER: Duration = Duration::from_millis(200);
@@ -37,8 +40,7 @@ pub(super) struct Links {
     pod_flags: Option<LinkFlags>,
     failures: Failures,
     has_told_of_tunnels: bool,
-    /// Links with equal intervals are due together, because all count from this.
-    origin: Instant,
+    origin: Origin,
     next_heartbeat: Instant,
     next_look: Option<Instant>,
     last_tended: usize,
@@ -58,11 +60,12 @@ impl Links {
                 netlink: Netlink::open()?,
                 watcher: Watcher::start()?,
                 pairs: Pairs::default(),
+                bells: Bells::new(),
             },
             pod_flags: None,
             failures: Failures::default(),
             has_told_of_tunnels: false,
-            origin: now,
+            origin: Origin(now),
             next_heartbeat: now,
             next_look: None,
             last_tended: 0,
@@ -131,7 +134,7 @@ impl Links {
 
     /// Does all that is due, and returns when the next thing is.
     pub(super) fn run_due(&mut self) -> Result<Instant> {
-        self.run_links()?;
+        self.update_links()?;
         if self.next_look.take_if(|look| *look <= Instant::now()).is_some() {
             let looked = self.look_at_interfaces();
             if self.failures.tolerate(looked).is_none() {
@@ -147,8 +150,27 @@ impl Links {
             .fold(self.next_heartbeat, Instant::min))
     }
 
-    /// The part of that which moves no link, and so may run in the middle of a reload.
+    /// Until the `deadline`, a sleeping link's first packet, or something to read in `other`.
+    /// Returns whether there is that.
+    pub(super) fn sleep(
+        &mut self,
+        deadline: Instant,
+        other: Option<BorrowedFd<'_>>,
+    ) -> Result<bool> {
+        let heard = self.kernel.bells.listen(deadline, other)?;
+        if let Some(rung) = heard.bell {
+            self.links.iter_mut().for_each(|link| link.hear_bell(rung, self.origin));
+        }
+        Ok(heard.is_other_readable)
+    }
+
+    /// The part of the control loop that moves no link, and so may run in the middle of a reload.
     fn run_links(&mut self) -> Result<()> {
+        self.sleep(Instant::now(), None)?;
+        self.update_links()
+    }
+
+    fn update_links(&mut self) -> Result<()> {
         let now = Instant::now();
         if let Some(earliest) = self.links.iter().map(Link::due).min().filter(|due| *due <= now) {
             self.lateness_us.saturating_record((now - earliest).as_micros() as u64);
@@ -156,7 +178,7 @@ impl Links {
             self.tick(now);
         }
         if now >= self.next_heartbeat {
-            self.next_heartbeat = now + HEARTBEAT;
+            self.next_heartbeat = self.origin.next(now, HEARTBEAT);
             self.kernel.datapath.heartbeat()?;
             self.links.iter_mut().for_each(Link::follow_capacity);
             self.tend_a_few(now);

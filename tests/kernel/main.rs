@@ -11,6 +11,7 @@ mod flows;
 mod framing;
 mod groups;
 mod hosts;
+mod idle;
 mod interfaces;
 mod marking;
 mod netlink;

@@ -63,8 +63,10 @@ impl Meter {
         overhead: i16,
         beside: Uncounted,
     ) -> Measurement {
-        let new = totals.since(&std::mem::replace(&mut self.last, *totals));
-        let epoch = state.epoch.fetch_add(1 << RTT_BITS);
+        let new = totals.since(&self.last);
+        self.last = *totals;
+        let epoch = state.epoch.get();
+        state.epoch.set(epoch.wrapping_add(1 << RTT_BITS));
         let size = |traffic: Traffic| {
             Bytes::new(traffic.bytes as f64 + traffic.packets as f64 * f64::from(overhead))
         };
@@ -101,7 +103,7 @@ impl Meter {
             backlog: beside.backlog,
             qdisc_backlog: beside.qdisc_backlog,
         };
-        self.lifetime = self.lifetime.plus(&new);
+        self.lifetime.add(&new);
         self.revenue += Price::from_wire(1.0).seconds_per_bit() * new.revenue as f64 * 8.0;
         self.rtt_in_window =
             measured.round_trips.map(|reported| reported.mean).or(self.rtt_in_window);

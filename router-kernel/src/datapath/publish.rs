@@ -29,7 +29,11 @@ pub fn publish(state: &LinkState, signal: &Signal, seen: PriceWord) {
         state.premium.set(wire(stamp.steps.premium));
         state.floor.set(wire(stamp.floor).max(1));
     }
-    state.price.fetch_add(PriceWord::new(WirePrice(price), 0).0.wrapping_sub(seen.0));
+    let change = PriceWord::new(WirePrice(price), 0).0.wrapping_sub(seen.0);
+    // An atomic sum is slow, even of nothing.
+    if change != 0 {
+        state.price.fetch_add(change);
+    }
     if set_thresholds(&state.recorded, &signal.marking.recorded) {
         bits |= mode::SIGNAL_RECORDED;
     }

@@ -32,25 +32,31 @@ pub struct Totals {
 }
 
 impl Totals {
+    #[inline]
     pub fn of(per_cpu: impl IntoIterator<Item = Counters>) -> Self {
-        per_cpu.into_iter().map(Self::from).fold(Self::default(), |sum, cpu| Self {
-            longest_rtt: sum.longest_rtt.max(cpu.longest_rtt),
-            fastest_flow: sum.fastest_flow.max(cpu.fastest_flow),
-            ..sum.plus(&cpu)
-        })
+        let mut sum = Self::default();
+        for cpu in per_cpu.into_iter().map(Self::from) {
+            sum.add(&cpu);
+            sum.longest_rtt = sum.longest_rtt.max(cpu.longest_rtt);
+            sum.fastest_flow = sum.fastest_flow.max(cpu.fastest_flow);
+        }
+        sum
     }
 
     /// What was counted since `earlier`.
     #[must_use]
+    #[inline]
     pub fn since(&self, earlier: &Self) -> Self {
         self.combine(earlier, u64::wrapping_sub)
     }
 
-    #[must_use]
-    pub fn plus(&self, more: &Self) -> Self {
-        self.combine(more, u64::wrapping_add)
+    #[inline]
+    pub fn add(&mut self, more: &Self) {
+        *self = self.combine(more, u64::wrapping_add);
     }
 
+    /// Inlined, it works in place. Otherwise the copies cost more than the sums.
+    #[inline(always)]
     fn combine(&self, other: &Self, op: impl Fn(u64, u64) -> u64) -> Self {
         let traffic = |a: Traffic, b: Traffic| Traffic {
             packets: op(a.packets, b.packets),
@@ -86,6 +92,7 @@ impl Totals {
 }
 
 impl From<Counters> for Totals {
+    #[inline]
     fn from(cpu: Counters) -> Self {
         Self {
             recorded: cpu.recorded,

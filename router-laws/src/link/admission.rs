@@ -83,7 +83,8 @@ impl Admission {
 
     /// The part of a new flow's weight that is believed.
     pub(super) fn trust(&self) -> f64 {
-        (-self.doubt).exp().min(1.0)
+        // An update asks many times, and seldom has any doubt.
+        if self.doubt > 0.0 { (-self.doubt).exp() } else { 1.0 }
     }
 
     /// The most that further steps may add to `weight`.

@@ -1,5 +1,6 @@
 //! What a link learns from its interface: an automatic capacity, and the qdisc's backlog.
 
+use std::any::Any;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
@@ -109,6 +110,10 @@ impl Sensing {
             gauge.note_traffic();
         }
         gauge.take_backlog().inspect(|backlog| self.last_backlog = Some((now, *backlog)))
+    }
+
+    pub(super) fn gauge_memory(&self) -> Option<&dyn Any> {
+        self.gauge.as_ref().map(Gauge::memory)
     }
 
     /// The latest that the controller was given, if it is recent.

@@ -4,6 +4,7 @@
 //! with the number of interfaces. So the control loop only exchanges words with this thread, which
 //! serves all links by one request and rests in proportion to what that cost.
 
+use std::any::Any;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::mpsc::{self, Receiver, Sender, TryRecvError};
@@ -107,20 +108,29 @@ impl Drop for Watcher {
 impl Gauge {
     /// Asks for the backlog, which is then read until it is empty.
     pub fn note_traffic(&self) {
-        if self.dial.wanted.backlog && !self.dial.is_busy.swap(true, Relaxed) {
+        let Dial { wanted, is_busy, .. } = &*self.dial;
+        // A swap is slow, even if it changes nothing.
+        if wanted.backlog && !is_busy.load(Relaxed) && !is_busy.swap(true, Relaxed) {
             self.thread.unpark();
         }
     }
 
     /// The backlog, if it has been read since the last call.
     pub fn take_backlog(&self) -> Option<Bytes> {
-        let bytes = self.dial.backlog.swap(NO_READING, Relaxed);
+        let backlog = &self.dial.backlog;
+        let bytes =
+            (backlog.load(Relaxed) != NO_READING).then(|| backlog.swap(NO_READING, Relaxed))?;
         (bytes != NO_READING).then(|| Bytes::new(bytes as f64))
     }
 
     /// The same for the capacity.
     pub fn take_capacity(&self) -> Option<Result<Found, Unknown>> {
         self.dial.capacity.try_lock().ok()?.take()
+    }
+
+    /// What those calls read, for a caller that fetches it ahead.
+    pub fn memory(&self) -> &dyn Any {
+        &*self.dial
     }
 }
 

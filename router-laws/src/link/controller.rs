@@ -156,6 +156,11 @@ impl Controller {
         real.unwrap_or_default().max(self.queue.whole().time_at(self.capacity))
     }
 
+    /// For a caller that fetches its memory ahead of an update.
+    pub fn law(&self) -> &dyn Law {
+        self.law.as_ref()
+    }
+
     pub fn state(&self) -> Option<LoopState> {
         self.law.state().filter(|_| self.limit.is_none())
     }

@@ -3,6 +3,7 @@
 //!
 //! Its best gain is α = 1/M for M flows. Without a constant α, the link measures M as `rcp` does.
 
+use std::any::Any;
 use std::time::Duration;
 
 use super::explicit::{ExplicitPrice, LoopState};
@@ -76,6 +77,10 @@ impl Law for Er {
 
     fn utilization(&self) -> f64 {
         self.target.utilization
+    }
+
+    fn visit_heap(&self, visit: &mut dyn FnMut(&dyn Any)) {
+        self.price.visit_heap(visit);
     }
 
     fn resize(&mut self, capacity: Rate) {

@@ -5,6 +5,7 @@
 //! This is the R_j update, (1.4) in Kelly and Raina, with the price that the load answers in place of
 //! the present one. It does not wait to see its own effect, so its gain can be ten times the paper's.
 
+use std::any::Any;
 use std::time::Duration;
 
 use super::admission::{Admission, Standing};
@@ -158,6 +159,10 @@ impl ExplicitPrice {
             gain: self.gain(),
             feedback_delay: self.delay,
         }
+    }
+
+    pub(super) fn visit_heap(&self, visit: &mut dyn FnMut(&dyn Any)) {
+        self.past.visit_newest(visit);
     }
 
     /// The quiet gain makes the loop as fast as the paper's.

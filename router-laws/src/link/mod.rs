@@ -93,6 +93,9 @@ pub trait Law: Any + Send {
         self.utilization()
     }
 
+    /// Shows what the next update will use outside the law's own struct.
+    fn visit_heap(&self, _visit: &mut dyn FnMut(&dyn Any)) {}
+
     /// Adopts a new capacity.
     fn resize(&mut self, capacity: Rate);
 

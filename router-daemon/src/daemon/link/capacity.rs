@@ -31,6 +31,9 @@ impl Link {
     }
 
     pub(in crate::daemon) fn follow_capacity(&mut self) {
+        if self.capacity != Capacity::Auto {
+            return;
+        }
         match self.attachment.interface().and_then(|present| self.sensing.new_sizing(present)) {
             None => {}
             Some(Ok(sizing)) => self.resize(sizing),

@@ -2,6 +2,7 @@
 
 mod capacity;
 mod opposite;
+mod prefetch;
 mod schedule;
 mod status;
 
@@ -16,6 +17,7 @@ use router_units::{Bytes, Price, Rate, RateRange};
 
 pub(super) use self::opposite::Pairs;
 use self::opposite::Side;
+pub(super) use self::prefetch::each_prefetched;
 use self::schedule::Schedule;
 pub(super) use self::schedule::{IDLE_PERIOD, Origin};
 use super::attachment::{Attachment, Kernel};
@@ -45,7 +47,7 @@ pub(super) struct Link {
     last_warning: Option<Instant>,
     controller: Controller,
     /// Once it has had groups, hosts or weights.
-    groups: Option<Groups>,
+    groups: Option<Box<Groups>>,
     meter: Meter,
     schedule: Schedule,
 }
@@ -115,7 +117,7 @@ impl Link {
     }
 
     pub(super) fn groups(&mut self) -> Option<&mut Groups> {
-        self.groups.as_mut()
+        self.groups.as_deref_mut()
     }
 
     /// The groups that a new table for `config` should hold.
@@ -133,11 +135,6 @@ impl Link {
 
     pub(super) fn due(&self) -> Instant {
         self.schedule.due()
-    }
-
-    /// To the link in the other direction of its interface.
-    pub(super) fn show_queue(&self) {
-        self.side.iter().for_each(|side| side.show(|| self.controller.own_queue()));
     }
 
     /// Observes, runs the law, and publishes.
@@ -187,6 +184,7 @@ impl Link {
         if let Some(groups) = &mut self.groups {
             groups.update(now, self.controller.offer(), has_traffic, &self.config);
         }
+        self.side.iter().for_each(|side| side.show(|| self.controller.own_queue()));
         self.warn_of_overestimate(now);
     }
 
@@ -252,7 +250,7 @@ impl Link {
         self.attachment.follow(&self.config.name, listed, netlink)?;
         if was_attached && !self.is_attached() {
             self.meter.stop();
-            self.groups.iter_mut().for_each(Groups::unbind);
+            self.groups().into_iter().for_each(Groups::unbind);
             (self.sensing, self.side) = (Sensing::default(), None);
             let iface = self.attachment.iface(&self.config);
             self.report(format!("{iface} is gone; waiting for it to come back"));
@@ -303,7 +301,7 @@ impl Link {
         if self.groups.is_none() && self.config.members.is_empty() {
             return Changes::default();
         }
-        self.groups.get_or_insert_with(Groups::new).apply(&self.config.members)
+        self.groups.get_or_insert_with(|| Box::new(Groups::new())).apply(&self.config.members)
     }
 
     fn configure(&mut self, kernel: &mut Kernel) {

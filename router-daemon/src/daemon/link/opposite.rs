@@ -37,6 +37,10 @@ impl Side {
         }
     }
 
+    pub(super) fn queues(&self) -> &Queues {
+        &self.queues
+    }
+
     pub(super) fn opposite_queue(&self) -> Duration {
         self.queues[self.direction.opposite() as usize].get()
     }

@@ -46,7 +46,7 @@ impl Link {
             marking_price: signal.marking_price,
             queue_delay_ms: self.controller.backlog().time_at(capacity).as_secs_f64() * 1e3,
             qdisc_backlog_bytes: self.sensing.shown_backlog().map(|backlog| backlog.get() as u64),
-            groups: self.groups.as_ref().map(Groups::counts),
+            groups: self.groups.as_deref().map(Groups::counts),
             ..counted
         }
     }

@@ -18,7 +18,7 @@ use router_units::text::suggest;
 use super::attachment::Kernel;
 use super::bells::Bells;
 use super::flows::{self, LinkFlows};
-use super::link::{IDLE_PERIOD, Link, Origin, Pairs};
+use super::link::{IDLE_PERIOD, Link, Origin, Pairs, each_prefetched};
 use super::placement::{Place, match_running, place};
 use super::sensing::Sizing;
 use crate::cautions;
@@ -44,6 +44,8 @@ pub(super) struct Links {
     next_heartbeat: Instant,
     next_look: Option<Instant>,
     last_tended: usize,
+    /// The places of the links that are being updated.
+    due: Vec<usize>,
     /// By interface index, sorted.
     backlogs: Vec<(u32, Bytes)>,
     lateness_us: Histogram<u64>,
@@ -69,6 +71,7 @@ impl Links {
             next_heartbeat: now,
             next_look: None,
             last_tended: 0,
+            due: Vec::new(),
             backlogs: Vec::new(),
             lateness_us: Histogram::new_with_max(LONGEST_LATENESS_US, 2)?,
             total_lateness: Duration::ZERO,
@@ -252,7 +255,9 @@ impl Links {
     }
 
     fn tick(&mut self, now: Instant) {
-        if self.links.iter().any(|link| link.due() <= now && link.reads_qdisc()) {
+        self.due.clear();
+        self.due.extend((0..self.links.len()).filter(|&number| self.links[number].due() <= now));
+        if self.due.iter().any(|&number| self.links[number].reads_qdisc()) {
             self.backlogs.clear();
             let add = |qdisc: QdiscStats| self.backlogs.push((qdisc.ifindex, qdisc.backlog));
             // A link without a reading carries on with its virtual queue.
@@ -263,10 +268,7 @@ impl Links {
             let at = self.backlogs.binary_search_by_key(&ifindex, |entry| entry.0).ok()?;
             Some(self.backlogs[at].1)
         };
-        self.links.iter().for_each(Link::show_queue);
-        for link in self.links.iter_mut().filter(|link| link.due() <= now) {
-            link.tick(self.origin, backlog_of);
-        }
+        each_prefetched(&mut self.links, &self.due, |link| link.tick(self.origin, backlog_of));
     }
 
     /// Does all of `apply` that can fail for one link: appends it if it is new, and else checks its

@@ -138,6 +138,7 @@ impl Reader {
     fn run(mut self, added: &Receiver<Arc<Dial>>) {
         let (mut next_survey, mut lap) = (Instant::now(), Duration::ZERO);
         while self.admit(added) {
+            let had_traffic = self.sites.iter().any(|site| site.holds_queue || site.is_busy());
             if self.sites.iter().any(Watched::is_in_use) && Instant::now() >= next_survey {
                 let surveyed = self.survey();
                 self.failures.tolerate(surveyed);
@@ -147,7 +148,11 @@ impl Reader {
                 let read = self.read_backlogs();
                 self.failures.tolerate(read);
             }
-            thread::sleep(READING.rest(&mut lap));
+            let rest = READING.rest(&mut lap);
+            // Idle links wait for the next survey anyway, and a rest would be a second wake.
+            if had_traffic || self.sites.iter().any(Watched::awaits_reading) {
+                thread::sleep(rest);
+            }
             if !self.sites.iter().any(Watched::is_in_use) {
                 thread::park();
             } else if !self.sites.iter().any(Watched::awaits_reading) {

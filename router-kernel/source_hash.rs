@@ -9,7 +9,7 @@ use sha2::{Digest, Sha256};
 /// What the objects are built from, relative to the workspace.
 pub(crate) const SOURCES: [&str; 4] =
     ["router-common/src", "router-ebpf/src", "router-ebpf/Cargo.toml", "router-ebpf/Cargo.lock"];
-pub(crate) const OBJECTS: [&str; 3] = ["router", "host", "bench"];
+pub(crate) const OBJECTS: [&str; 4] = ["router", "host", "bench", "drive"];
 
 /// SHA-256, in hexadecimal, over the name and text of every source file.
 pub(crate) fn source_hash(workspace: &Path) -> io::Result<String> {

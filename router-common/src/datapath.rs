@@ -198,8 +198,12 @@ impl Link<'_> {
         let rtt = u64::from(record.rtt().0);
         require(rtt != 0 && self.state.epoch.get() | rtt <= self.counters.longest_rtt)?;
         let word = self.state.price_word();
-        require(word.pending_weight() == 0 && record.intent() == Intent::Follow)?;
-        let own = u64::from(word.price().0).max(self.state.floor.get().into());
+        require(record.intent() == Intent::Follow)?;
+        let mut own = u64::from(word.price().0);
+        if word.pending_weight() != 0 {
+            own += self.pending_rise(word, self.state.step.get());
+        }
+        let own = own.max(self.state.floor.get().into());
         let arriving = u64::from(record.price().0);
         let price = combine(mode, arriving, own);
         record.set_price(WirePrice(price.try_into().ok()?));
@@ -215,7 +219,7 @@ impl Link<'_> {
         let Some(position) = packet.request_position else {
             return false;
         };
-        let payload = packet.end_offset.wrapping_sub(packet.payload_offset.into());
+        let payload = packet.payload_bytes();
         let end = u64::from(payload != 0) << 32 | u64::from(position.wrapping_add(payload));
         core::mem::replace(&mut self.counters.request_end, end) == 1 << 32 | u64::from(position)
     }
@@ -236,12 +240,18 @@ impl Link<'_> {
                 word = PriceWord(self.state.price.fetch_add(own_weight));
             }
         }
-        let earlier = u64::from(word.pending_weight()).wrapping_mul(step) >> STEP_FRACTION_BITS;
         let premium = if intent == Intent::Probe { self.state.premium.get() } else { 0 };
         u64::from(word.price().0)
             + u64::from(premium)
-            + earlier.min(u64::from(self.state.allowance.get()))
+            + self.pending_rise(word, step)
             + (own_weight.wrapping_mul(step) >> STEP_FRACTION_BITS)
+    }
+
+    /// What the requests since the last update add to the price.
+    #[inline(always)]
+    fn pending_rise(&self, word: PriceWord, step: u64) -> u64 {
+        let rise = u64::from(word.pending_weight()).wrapping_mul(step) >> STEP_FRACTION_BITS;
+        rise.min(self.state.allowance.get().into())
     }
 
     #[inline(always)]
@@ -266,7 +276,7 @@ impl Link<'_> {
     }
 
     #[inline(always)]
-    pub(crate) fn drop_unless_control(&mut self, packet: &Packet<'_>, size: Traffic) -> Verdict {
+    fn drop_unless_control(&mut self, packet: &Packet<'_>, size: Traffic) -> Verdict {
         if !packet.is_network_control() {
             return Verdict::Drop;
         }

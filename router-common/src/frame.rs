@@ -32,6 +32,12 @@ impl<'a> Frame<'a> {
         Self { start, end, bytes: PhantomData }
     }
 
+    /// The frame without its first `bytes`, which it need not have.
+    #[inline(always)]
+    pub(crate) fn after(self, bytes: u16) -> Self {
+        Self { start: opaque(self.start.wrapping_add(bytes.into())), ..self }
+    }
+
     /// The `N` bytes at `offset`, if the frame holds them.
     #[inline(always)]
     pub fn view<const N: usize>(self, offset: u16) -> Option<View<'a, N>> {
@@ -44,8 +50,15 @@ impl<'a> Frame<'a> {
     #[inline(always)]
     pub(crate) fn fixed_view<const N: usize>(self, offset: u16) -> Option<View<'a, N>> {
         let is_inside = opaque(self.start).wrapping_add(usize::from(offset) + N) <= self.end;
-        is_inside
-            .then_some(View { start: self.start.wrapping_add(offset.into()), bytes: PhantomData })
+        // SAFETY: the view is used only if it is inside.
+        is_inside.then_some(unsafe { self.checked_view(offset) })
+    }
+
+    /// # Safety
+    /// [`Self::fixed_view`] must have found these bytes in the frame.
+    #[inline(always)]
+    pub(crate) unsafe fn checked_view<const N: usize>(self, offset: u16) -> View<'a, N> {
+        View { start: self.start.wrapping_add(offset.into()), bytes: PhantomData }
     }
 }
 

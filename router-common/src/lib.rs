@@ -19,6 +19,7 @@ pub mod maps;
 pub mod packet;
 pub mod record;
 pub mod shared;
+pub mod shortcut;
 pub mod trust;
 
 /// Leaves a fast path, by `?`, unless `holds`. The eBPF compiler lays such a chain out straight.

@@ -2,7 +2,8 @@
 
 use core::mem::offset_of;
 
-use crate::flow::ByteRate;
+use crate::flow::groups::Tab;
+use crate::flow::{ByteRate, Reading};
 use crate::framing::Framing;
 use crate::record::WirePrice;
 use crate::shared::Shared;
@@ -148,8 +149,7 @@ pub struct Thresholds {
 #[derive(Debug, Default)]
 #[repr(C)]
 pub struct PacketFormat {
-    /// A [`Framing`], and in its lowest bit whether the device has no Ethernet header. The fast path
-    /// tests for both at once.
+    /// A [`Framing`], and in its lowest bit whether the device has no Ethernet header.
     layout: Shared<u32>,
     /// How many of `udp_ports` are in use.
     udp_port_count: Shared<u32>,
@@ -194,6 +194,10 @@ pub struct Counters {
     pub excess_bytes: u64,
     /// Acknowledgements whose window was lowered. They go the other way, and count nowhere else.
     pub windowed: u64,
+    pub reading: Reading,
+    pub tab: Tab,
+    /// Packets that went from one port of a bridge to the other without leaving XDP.
+    pub redirected: u64,
     /// The part of `plain.packets` whose flow found no room in the table.
     pub untracked: u64,
     /// The part of `plain.packets` whose record was stamped but not believed.
@@ -270,12 +274,6 @@ impl PacketFormat {
     #[inline(always)]
     pub(crate) fn starts_at_ip(&self) -> bool {
         self.layout.get() & 1 != 0
-    }
-
-    /// Whether its packets are Ethernet frames, and count as long as they are.
-    #[inline(always)]
-    pub(crate) fn is_plain_ethernet(&self) -> bool {
-        self.layout.get() == 0
     }
 
     /// Takes the first [`UDP_PORTS`] of `ports`.

@@ -30,6 +30,9 @@ pub struct LinkStatus {
     pub attached: bool,
     /// Why it is not attached, or why its automatic capacity is not being followed.
     pub iface_problem: Option<String>,
+    pub bridge_to: Option<String>,
+    /// Why frames take the bridge, and not the shortcut that `bridge_to` asks for.
+    pub bridge_problem: Option<String>,
     /// In CAKE's keywords. The load and `bytes` include it.
     pub framing: String,
     pub law: String,
@@ -75,6 +78,8 @@ pub struct LinkStatus {
     pub untracked: u64,
     /// Packets whose record was stamped but not believed.
     pub untrusted: u64,
+    /// Packets that crossed to the bridge's other port without leaving XDP.
+    pub redirected: u64,
     /// Bits times the price that this link charged for them.
     pub revenue: f64,
 }

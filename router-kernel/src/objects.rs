@@ -11,6 +11,8 @@ pub static ROUTER: &[u8] = include_bytes_aligned!(concat!(env!("OUT_DIR"), "/rou
 pub static HOST: &[u8] = include_bytes_aligned!(concat!(env!("OUT_DIR"), "/host.o"));
 /// For the benchmark and the tests. The linker leaves it out of the product.
 pub static BENCH: &[u8] = include_bytes_aligned!(concat!(env!("OUT_DIR"), "/bench.o"));
+/// Likewise.
+pub static DRIVE: &[u8] = include_bytes_aligned!(concat!(env!("OUT_DIR"), "/drive.o"));
 
 /// The program `name`, as its type.
 pub fn program<'a, P>(object: &'a mut Ebpf, name: &str) -> Result<&'a mut P>

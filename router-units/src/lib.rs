@@ -2,6 +2,7 @@
 //!
 //! This crate is internal to router-ctl: its interface may change in any release.
 
+pub mod cache;
 pub mod params;
 mod quantities;
 mod range;

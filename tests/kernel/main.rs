@@ -2,6 +2,7 @@
 
 mod agent;
 mod attachment;
+mod bridge;
 mod captures;
 mod changes;
 mod commands;

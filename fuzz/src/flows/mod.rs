@@ -6,7 +6,7 @@ use std::collections::HashSet;
 
 use router_common::datapath::{Link, Verdict};
 use router_common::flow::{
-    Bucket, ByteRate, Flow, Label, Nanos, SHARED_ENTRIES, Slices, entries_for,
+    Bucket, ByteRate, Flow, Label, Nanos, SHARED_ENTRIES, Sighting, Slices, entries_for,
 };
 use router_common::frame::Frame as Bytes;
 use router_common::maps::{Counters, LinkState, Traffic, mode};
@@ -19,8 +19,24 @@ use self::steps::{Sent, Step, Steps};
 const WINDOW: usize = 14;
 const FIRST_OPTION: usize = 20;
 
-/// Returns what the link counted.
+/// Which parser reads the packets for the table.
+#[derive(Clone, Copy, PartialEq)]
+enum Parser {
+    Full,
+    QuickWherePossible,
+}
+
+/// Returns what the link counted, which must be the same under either parser.
 pub(crate) fn exercise(input: &[u8]) -> Counters {
+    let counted = exercise_with(input, Parser::Full);
+    assert_eq!(counted, exercise_with(input, Parser::QuickWherePossible));
+    counted.0
+}
+
+/// Also returns every window that was lowered.
+fn exercise_with(input: &[u8], parser: Parser) -> (Counters, Vec<u16>) {
+    // One for all packets, as a CPU has, so that a field which is left stale shows.
+    let (mut seen, mut windows) = (Sighting::default(), Vec::new());
     let (bucket_count, entries) = entries_for(4);
     let buckets: Vec<Bucket> = (0..bucket_count).map(|_| Bucket::default()).collect();
     let flows: Vec<Flow> = (0..entries).map(|_| Flow::default()).collect();
@@ -38,12 +54,16 @@ pub(crate) fn exercise(input: &[u8]) -> Counters {
                 state.share.queue_micros.set(allowance);
                 state.share.refusals.iter().for_each(|threshold| threshold.set(refusal));
             }
-            Step::Forward(sent, packets) => forward(&mut link, &table, &sent, packets.max(1), now),
-            Step::Answer(sent) => answer(&mut link, &table, &sent, now),
+            Step::Forward(sent, packets) => {
+                forward(&mut link, (&table, &now), (&mut seen, parser), &sent, packets.max(1))
+            }
+            Step::Answer(sent) => {
+                windows.extend(answer(&mut link, (&table, &now), (&mut seen, parser), &sent))
+            }
         }
     }
     assert_no_flow_has_two_entries(&table);
-    counters
+    (counters, windows)
 }
 
 fn link_state() -> LinkState {
@@ -64,7 +84,13 @@ fn link_state() -> LinkState {
 }
 
 /// Only a record's price and the ECN bits change, and the checksums stay right.
-fn forward(link: &mut Link<'_>, table: &Slices<'_>, sent: &Sent, packets: u64, now: Nanos) {
+fn forward(
+    link: &mut Link<'_>,
+    table: (&Slices<'_>, &Nanos),
+    (seen, parser): (&mut Sighting, Parser),
+    sent: &Sent,
+    packets: u64,
+) {
     let (mut bytes, mode) = (sent.bytes.clone(), link.state.mode.get());
     let (size, frame) =
         (Traffic { packets, bytes: packets * bytes.len() as u64 }, Bytes::new(&mut bytes));
@@ -73,7 +99,14 @@ fn forward(link: &mut Link<'_>, table: &Slices<'_>, sent: &Sent, packets: u64, n
     };
     let (has_record, ecn) = (packet.record.is_some(), packet.ecn());
     let verdict = match link.forward(&packet, size, link.sender_of(&packet)) {
-        Verdict::Track(place) => link.track(table, (frame, place), size.into(), now),
+        Verdict::Track(place) => {
+            let quickly = |packet| seen.read_common(&packet, size.into());
+            parser
+                .quickly(frame, link, quickly)
+                .or_else(|| seen.read((frame, place), size.into()))
+                .unwrap();
+            link.track(table, seen, (|| frame, place))
+        }
         verdict => verdict,
     };
     let raised = match verdict {
@@ -99,14 +132,22 @@ fn forward(link: &mut Link<'_>, table: &Slices<'_>, sent: &Sent, packets: u64, n
 }
 
 /// Only an unsigned TCP segment gets another window or segment size, which is lower and is not zero.
-fn answer(link: &mut Link<'_>, table: &Slices<'_>, sent: &Sent, now: Nanos) {
+fn answer(
+    link: &mut Link<'_>,
+    table: (&Slices<'_>, &Nanos),
+    (seen, parser): (&mut Sighting, Parser),
+    sent: &Sent,
+) -> Option<u16> {
     let mut bytes = sent.bytes.clone();
     let frame = Bytes::new(&mut bytes);
     let Ok(place) = Place::find(frame, &link.state.format) else {
-        return assert!(sent.frame.is_none(), "a sound frame was not parsed");
+        assert!(sent.frame.is_none(), "a sound frame was not parsed");
+        return None;
     };
-    let (size, window) =
-        (link.segment_limit((frame, place)), link.answer(table, (frame, place), now));
+    let format = &link.state.format;
+    let quickly = |packet| seen.read_common_answer(&packet, format);
+    parser.quickly(frame, link, quickly).or_else(|| seen.read_answer((frame, place), format))?;
+    let (size, window) = (link.segment_limit((frame, place)), link.answer(table, seen));
     assert_eq!(bytes, sent.bytes);
     let header = &bytes[place.transport_offset().into()..];
     for (lowered, at) in [(window, WINDOW), (size, FIRST_OPTION + 2)] {
@@ -118,6 +159,18 @@ fn answer(link: &mut Link<'_>, table: &Slices<'_>, sent: &Sent, now: Nanos) {
         assert!(!(sent.is_signed && sent.frame.is_some()));
     }
     assert!(size.is_none() || header[13] & SYN != 0 && header[FIRST_OPTION..][..2] == [2, 4]);
+    window
+}
+
+impl Parser {
+    fn quickly<'a>(
+        self,
+        frame: Bytes<'a>,
+        link: &Link<'_>,
+        read: impl FnOnce(Packet<'a>) -> Option<()>,
+    ) -> Option<()> {
+        (self != Self::Full).then(|| Packet::if_common(frame, &link.state.format, read))?
+    }
 }
 
 fn assert_no_flow_has_two_entries(table: &Slices<'_>) {

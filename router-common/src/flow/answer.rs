@@ -1,16 +1,19 @@
 //! What a link does with a flow's entry when the receiver answers.
 
+use core::hint::cold_path;
+
 use super::allowance::Terms;
+use super::clock::Precision;
 use super::groups::NewHost;
 use super::handshake::{End, Syn};
 use super::sighting::Sighting;
 use super::table::{Entry, Standing};
 use super::track::Absent;
-use super::{Key, Nanos, Table};
+use super::{Clock, Flow, Table};
 use crate::datapath::{Link, count};
-use crate::frame::{Frame, forget};
-use crate::maps::{Traffic, mode};
-use crate::packet::{Packet, Place, Segment};
+use crate::frame::Frame;
+use crate::maps::mode;
+use crate::packet::{Place, Segment};
 use crate::require;
 
 /// Less would waste more than a tenth of the link on headers.
@@ -22,36 +25,20 @@ impl Link<'_> {
     #[inline(always)]
     pub fn answer(
         &mut self,
-        table: &impl Table,
-        (frame, place): (Frame<'_>, Place),
-        now: Nanos,
-    ) -> Option<u16> {
-        table.with_room(
-            #[inline(always)]
-            |seen| self.answer_in(table, (frame, place), seen, now),
-        )
-    }
-
-    #[inline(always)]
-    fn answer_in(
-        &mut self,
-        table: &impl Table,
-        (frame, place): (Frame<'_>, Place),
+        (table, clock): (&impl Table, &impl Clock),
         seen: &mut Sighting,
-        now: Nanos,
     ) -> Option<u16> {
-        let packet = Packet::headers_at(frame, place)?;
-        let (key, size) = (Key::answered_by(&packet)?, Traffic::default().into());
-        *seen = Sighting::new(key, &packet, size, &self.state.share, now);
-        seen.segment.read(frame, place, 0);
-        let (header, uncounted) =
-            (seen.segment.fixed_header_bytes, self.state.format.uncounted_bytes(frame));
-        seen.segment.fixed_header_bytes = forget(header.wrapping_sub(uncounted).into()) as u16;
-        let window = self.window_for(table, seen);
-        (window < seen.segment.window).then(|| {
-            count(&mut self.counters.windowed, 1);
-            window
-        })
+        let window = if seen.segment.has(Segment::SYN | Segment::RST) {
+            cold_path();
+            self.begin(seen, clock, Precision::Exact);
+            self.answer_opening_or_reset(table, seen)
+        } else {
+            let entry = self.search(table, &seen.key).find(table, &seen.key).ok()??;
+            self.acknowledge((table, clock), entry, seen)?
+        };
+        require(window < seen.segment.window)?;
+        count(&mut self.counters.windowed, 1);
+        Some(window)
     }
 
     /// The maximum segment size that a SYN which goes against the link's direction should announce, if
@@ -76,70 +63,79 @@ impl Link<'_> {
     }
 
     #[inline(never)]
-    fn window_for(&mut self, table: &impl Table, seen: &mut Sighting) -> u16 {
+    fn answer_opening_or_reset(&mut self, table: &impl Table, seen: &mut Sighting) -> u16 {
         let opens = seen.segment.has(Segment::SYN) && !seen.segment.has(Segment::ACK);
         let absent = if opens { Absent::Claim } else { Absent::Leave };
         let Some(entry) = self.entry(table, seen, absent) else {
             return seen.segment.window;
         };
-        match absent {
-            Absent::Claim => seen.classify(table, Some(entry), NewHost::Ignore),
-            Absent::Leave => seen.recall(table, entry),
-        }
-        let (segment, mode, now) = (&seen.segment, self.state.mode.get(), seen.now.micros());
-        let (flow, is_lowering) = (entry.flow, mode & mode::LOWER_WINDOWS != 0);
-        if segment.has(Segment::SYN) {
-            let syn = flow.on_syn(segment, End::Receiver, now);
-            flow.handshake.hear_receiver();
-            self.refresh(entry, seen, Standing::Passing);
-            let is_followed =
-                flow.handshake.is_complete() || opens && flow.handshake.awaits_sender();
-            if syn == Syn::Stray || !is_followed {
-                return segment.window;
+        seen.classify(table, Some(entry.flow), NewHost::Ignore);
+        let (flow, segment) = (entry.flow, &seen.segment);
+        let syn = match segment.has(Segment::SYN) {
+            true => flow.on_syn(segment, End::Receiver, seen.now.micros),
+            false => {
+                flow.handshake.set_ended(true);
+                Syn::Stray
             }
-            // A host agent starts at its full rate, and needs all of its first window.
-            let limit = (is_lowering && !segment.has_record()).then_some(&seen.due);
-            return flow.first_window(segment, limit);
-        }
+        };
         flow.handshake.hear_receiver();
-        if segment.has(Segment::RST) {
-            flow.handshake.set_ended(true);
-            self.refresh(entry, seen, Standing::Passing);
-        } else if segment.has(Segment::ACK) && flow.handshake.is_complete() {
-            return self.acknowledge(entry, seen);
-        } else {
-            flow.handshake.note_early_acknowledgement();
+        self.refresh(entry, seen, Standing::Passing);
+        let is_followed = flow.handshake.is_complete() || opens && flow.handshake.awaits_sender();
+        if syn == Syn::Stray || !is_followed {
+            return segment.window;
         }
-        segment.window
+        let is_lowering = self.state.mode.get() & mode::LOWER_WINDOWS != 0;
+        // A host agent starts at its full rate, and needs all of its first window.
+        flow.first_window(segment, (is_lowering && !segment.has_record()).then_some(&seen.due))
     }
 
+    /// `None` if the window is not the link's to choose.
     #[inline(always)]
-    fn acknowledge(&mut self, entry: Entry<'_>, seen: &Sighting) -> u16 {
-        let (flow, segment) = (entry.flow, &seen.segment);
-        if segment.is_protected() {
+    fn acknowledge(
+        &mut self,
+        (table, clock): (&impl Table, &impl Clock),
+        entry: Entry<'_>,
+        seen: &mut Sighting,
+    ) -> Option<u16> {
+        let flow = entry.flow;
+        flow.handshake.hear_receiver();
+        if !seen.segment.has(Segment::ACK) || !flow.handshake.is_complete() {
+            flow.handshake.note_early_acknowledgement();
+        } else if seen.segment.is_protected() {
             flow.handshake.note_protection();
         } else if self.state.mode.get() & mode::LOWER_WINDOWS == 0 {
-            flow.follow_window(segment);
-        } else if flow.is_bypassed(segment) {
+            flow.follow_window(&seen.segment);
+        } else if flow.is_bypassed(&seen.segment) {
             flow.handshake.note_overrun();
         } else {
-            // Later refreshes are left to the data, which looks up the flow's group with each.
-            if !entry.is_established() {
+            self.begin(seen, clock, Precision::exact_if(flow.times_acknowledgement(&seen.segment)));
+            // Whatever refreshes an entry vouches for its group. Later refreshes are left to the data.
+            if entry.is_established() {
+                seen.recall(table, flow);
+            } else {
+                cold_path();
+                seen.classify(table, Some(flow), NewHost::Ignore);
                 self.refresh(entry, seen, Standing::Established);
             }
-            let terms = Terms {
-                share: &self.state.share,
-                due: &seen.due,
-                full_wire_bytes: flow.full_wire_bytes(segment, self.state.format.framing()),
-                draw: self.random(),
-                now: seen.now.micros(),
-            };
-            count(&mut self.counters.acknowledged_bytes, flow.newly_delivered(segment, &terms));
-            let grant = flow.lower_window(segment, &terms);
-            count(&mut self.counters.excess_bytes, grant.forgiven_bytes());
-            return grant.window();
+            return Some(self.lower(flow, seen));
         }
-        segment.window
+        None
+    }
+
+    #[inline(never)]
+    fn lower(&mut self, flow: &Flow, seen: &Sighting) -> u16 {
+        let segment = &seen.segment;
+        let terms = Terms {
+            share: &self.state.share,
+            due: &seen.due,
+            full: flow.full_segment(segment, self.state.format.framing()),
+            draw: self.random(),
+            now: &seen.now,
+        };
+        let grant = flow.lower_window(segment, &terms);
+        count(&mut self.counters.acknowledged_bytes, grant.delivered_bytes);
+        count(&mut self.counters.excess_bytes, grant.forgiven_bytes.into());
+        grant.window
     }
 }
 

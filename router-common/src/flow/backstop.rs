@@ -54,7 +54,7 @@ impl Backstop {
         self.look(SHORT, now);
     }
 
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn judge(&self, share: &Share, seen: &Sighting, now: Micros) -> Judgement {
         let (due, bytes) = (&seen.due, seen.bytes);
         let (rate, burst) = (due.policed_rate(share), due.burst_bytes);

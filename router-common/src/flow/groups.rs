@@ -2,7 +2,7 @@
 //!
 //! The packet path knows nothing of the tree. It counts in one group, and reads that group's rate.
 
-use super::{Address, ByteRate, Key};
+use super::{Address, ByteRate, Key, Nanos};
 use crate::frame::{forget, forget_wide};
 use crate::shared::Shared;
 
@@ -20,7 +20,12 @@ pub const BYTE_BITS: u32 = 40;
 
 /// The maps of a link with groups or weights. The defaults are those of a link without.
 pub trait Directory {
-    /// `None` is a constant to the verifier, so other links run none of this.
+    /// A constant to the verifier, so other links run none of this.
+    fn has_groups(&self) -> bool {
+        false
+    }
+
+    /// `None` without groups.
     fn policy(&self) -> Option<&Policy> {
         None
     }
@@ -78,6 +83,15 @@ pub struct Group {
 
 const _: () = assert!(size_of::<Group>() == 64);
 
+/// What one CPU has yet to add to a [`Group::passed`]. Packets that share a reading of the clock and a
+/// group count here, so that CPUs do not take the group's line from each other with each of them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Tab {
+    pub(super) group: u64,
+    pub(super) passed: u64,
+}
+
 /// What holds for all of a link's groups.
 #[derive(Debug, Default)]
 #[repr(C)]
@@ -86,6 +100,8 @@ pub struct Policy {
     pub goes_by_source: Shared<u32>,
     /// Nonzero if each address is a group of its own.
     pub shares_by_host: Shared<u32>,
+    /// When a prefix or a rule last changed, in [`Nanos`].
+    pub last_change: Shared<u64>,
     /// A flow's burst is its rate over this time, and so many bytes.
     pub burst_micros: Shared<u32>,
     pub least_burst_bytes: Shared<u32>,
@@ -153,6 +169,12 @@ pub(crate) enum NewHost {
 }
 
 impl Policy {
+    /// Whether a flow's membership is sure to be what it was at that `time`.
+    #[inline(always)]
+    pub(super) fn is_unchanged_since(&self, time: Nanos) -> bool {
+        self.rule_count.get() | self.shares_by_host.get() == 0 && self.last_change.get() < time.0
+    }
+
     #[inline(never)]
     fn group_of(&self, directory: &impl Directory, key: &Key, host: NewHost) -> u32 {
         let [source, destination] = key.addresses();

@@ -58,7 +58,13 @@ impl Key {
     #[inline(always)]
     pub(super) fn hash(&self, seed: u64) -> u64 {
         let mix = |hash: u64, factor: u64| (hash ^ (hash >> 32)).wrapping_mul(factor);
-        let hash = (0..5).fold(seed, |hash, word| mix(hash ^ self.0[word], seed));
+        let [source_high, source, destination_high, destination, rest] = self.0;
+        let mut hash = mix(seed ^ source, seed);
+        // IPv4 has no high words.
+        if source_high | destination_high != 0 {
+            hash = mix(mix(hash ^ source_high, seed) ^ destination_high, seed);
+        }
+        let hash = mix(mix(hash ^ destination, seed) ^ rest, seed);
         let hash = mix(hash, Self::GOLDEN_RATIO);
         hash ^ (hash >> 32)
     }

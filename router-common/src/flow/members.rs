@@ -1,10 +1,11 @@
 //! What one flow is due from its group, and what its packets cost that group.
 
 use super::backstop::Judgement;
-use super::groups::{BYTE_BITS, Directory, Membership, NewHost, WEIGHT_FRACTION_BITS};
+use super::groups::{
+    BYTE_BITS, Directory, Group, Membership, NewHost, Policy, Tab, WEIGHT_FRACTION_BITS,
+};
 use super::sighting::{Due, Sighting};
-use super::table::Entry;
-use super::{Key, Table};
+use super::{Flow, Key, Table};
 use crate::datapath::Link;
 use crate::packet::Packet;
 use crate::record::WirePrice;
@@ -12,10 +13,24 @@ use crate::record::WirePrice;
 /// A group's round trip moves by this part of each packet's difference from it.
 const ROUND_TRIP_PART: u32 = 8;
 
+/// A flow's group, on a link that has any.
+#[derive(Clone, Copy)]
+pub(super) struct Home<'a> {
+    policy: &'a Policy,
+    pub group: &'a Group,
+}
+
+impl<'a> Home<'a> {
+    #[inline(always)]
+    fn of(directory: &'a impl Directory, membership: Membership) -> Option<Self> {
+        Some(Self { policy: directory.policy()?, group: directory.group(membership.group())? })
+    }
+}
+
 impl Due {
-    #[inline(never)]
+    #[inline(always)]
     fn narrow(&mut self, directory: &impl Directory, membership: Membership) {
-        if let Some((policy, group)) = directory.policy().zip(directory.group(membership.group())) {
+        if let Some(Home { policy, group }) = Home::of(directory, membership) {
             self.rate = membership.rate(policy, group);
             self.burst_bytes =
                 self.rate.over(policy.burst_micros.get()) + policy.least_burst_bytes.get();
@@ -28,12 +43,12 @@ impl Due {
 
 impl Sighting {
     /// Looks its flow up, and remembers the result in the flow's entry, if it has one.
-    #[inline(always)]
-    pub(super) fn classify(&mut self, table: &impl Table, entry: Option<Entry<'_>>, host: NewHost) {
-        if table.policy().is_some() {
+    #[inline(never)]
+    pub(super) fn classify(&mut self, table: &impl Table, flow: Option<&Flow>, host: NewHost) {
+        if table.has_groups() {
             let membership = Membership::find(table, &self.key, self.dscp, host);
-            if let Some(entry) = entry {
-                entry.flow.join(&self.key, membership);
+            if let Some(flow) = flow {
+                flow.join(&self.key, membership);
             }
             self.due.narrow(table, membership);
         }
@@ -41,44 +56,13 @@ impl Sighting {
 
     /// Goes by what the entry remembers.
     #[inline(always)]
-    pub(super) fn recall(&mut self, table: &impl Table, entry: Entry<'_>) {
-        if table.policy().is_some() {
-            self.due.narrow(table, entry.flow.membership());
-        }
+    pub(super) fn recall(&mut self, table: &impl Table, flow: &Flow) {
+        self.due.narrow(table, flow.membership());
     }
 
     #[inline(always)]
-    pub(super) fn spares_control(&self, table: &impl Table) -> bool {
-        table.policy().is_none()
-            || table.group(self.due.membership.group()).is_none_or(|own| own.is_capped.get() == 0)
-    }
-
-    /// Counts the packet in its group.
-    #[inline(never)]
-    pub(super) fn charge(&self, table: &impl Table, is_dropped: bool) {
-        let membership = self.due.membership;
-        let Some((policy, group)) = table.policy().zip(table.group(membership.group())) else {
-            return;
-        };
-        if is_dropped {
-            group.dropped_packets.fetch_add(self.packets);
-        } else {
-            group.passed.fetch_add(u64::from(self.packets) << BYTE_BITS | u64::from(self.bytes));
-        }
-        if self.is_rationed {
-            group.rationed_bytes.fetch_add(self.bytes);
-        }
-        // Two CPUs that race here lose a sample.
-        let pace = (u64::from(self.kilobits) << WEIGHT_FRACTION_BITS) / membership.weight(policy);
-        if pace > group.fastest_kilobits.get().into() {
-            group.fastest_kilobits.set(pace.min(u32::MAX.into()) as u32);
-        }
-        if self.round_trip_micros != 0 {
-            let (old, new) = (group.round_trip_micros.get(), self.round_trip_micros);
-            let blended = old - old / ROUND_TRIP_PART + new / ROUND_TRIP_PART;
-            group.round_trip_micros.set(if old == 0 { new } else { blended });
-        }
-        group.wake(table, membership.group());
+    pub(super) fn home<'a>(&self, table: &'a impl Table) -> Option<Home<'a>> {
+        Home::of(table, self.due.membership)
     }
 }
 
@@ -99,16 +83,63 @@ impl Link<'_> {
     }
 
     /// Whether a group or a limit that its flows' shares fail to hold refuses this packet.
-    #[inline(never)]
-    pub(super) fn limit(&mut self, table: &impl Table, seen: &Sighting) -> Judgement {
-        let Some(group) = table.group(seen.due.membership.group()) else {
-            return Judgement::Within;
-        };
-        let rationed = if seen.is_rationed { group.rationed_refusal.get() } else { 0 };
-        if self.random() < group.refusal.get().max(rationed).max(self.state.share.refusal.get()) {
-            Judgement::Refuse
+    #[inline(always)]
+    pub(super) fn limit(&mut self, home: Option<Home<'_>>, seen: &Sighting) -> Judgement {
+        let mut refusal = self.state.share.refusal.get();
+        if let Some(Home { group, .. }) = home {
+            let rationed = if seen.is_rationed { group.rationed_refusal.get() } else { 0 };
+            refusal = refusal.max(rationed).max(group.refusal.get());
+        }
+        if refusal != 0 && self.random() < refusal { Judgement::Refuse } else { Judgement::Within }
+    }
+
+    /// Counts the packet in its group.
+    #[inline(always)]
+    pub(super) fn charge(
+        &mut self,
+        (table, Home { policy, group }): (&impl Directory, Home<'_>),
+        seen: &Sighting,
+        is_dropped: bool,
+    ) {
+        let (membership, number) = (seen.due.membership, seen.due.membership.group());
+        if seen.is_rationed {
+            group.rationed_bytes.fetch_add(seen.bytes);
+        }
+        // Two CPUs that race here lose a sample.
+        let (pace, weight) =
+            (u64::from(seen.kilobits) << WEIGHT_FRACTION_BITS, membership.weight(policy));
+        if pace >= (u64::from(group.fastest_kilobits.get()) + 1).wrapping_mul(weight) {
+            group.fastest_kilobits.set((pace / weight).min(u32::MAX.into()) as u32);
+        }
+        let (tab, own) =
+            (&mut self.counters.tab, u64::from(seen.packets) << BYTE_BITS | u64::from(seen.bytes));
+        if is_dropped {
+            group.dropped_packets.fetch_add(seen.packets);
+        } else if tab.group == number.into() && !seen.now.is_exact() {
+            tab.passed = tab.passed.wrapping_add(own);
+            return;
         } else {
-            Judgement::Within
+            group.passed.fetch_add(own);
+            tab.settle(table);
+            tab.group = number.into();
+        }
+        if seen.round_trip_micros != 0 {
+            let (old, new) = (group.round_trip_micros.get(), seen.round_trip_micros);
+            let blended = old - old / ROUND_TRIP_PART + new / ROUND_TRIP_PART;
+            group.round_trip_micros.set(if old == 0 { new } else { blended });
+        }
+        group.wake(table, number);
+    }
+}
+
+impl Tab {
+    #[inline(always)]
+    fn settle(&mut self, table: &impl Directory) {
+        if self.passed != 0
+            && let Some(group) = table.group(self.group as u32)
+        {
+            group.passed.fetch_add(core::mem::take(&mut self.passed));
+            group.wake(table, self.group as u32);
         }
     }
 }

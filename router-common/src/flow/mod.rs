@@ -7,6 +7,7 @@
 mod allowance;
 mod answer;
 mod backstop;
+mod clock;
 pub mod groups;
 mod handshake;
 mod key;
@@ -20,6 +21,7 @@ mod window;
 
 use self::allowance::Credit;
 use self::backstop::Backstop;
+pub use self::clock::{Clock, Reading};
 use self::groups::Membership;
 use self::handshake::Handshake;
 pub use self::key::{Address, Key};
@@ -70,7 +72,7 @@ pub enum Told {
 pub struct Nanos(pub u64);
 
 /// The same in microseconds, wrapping after 71 minutes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(transparent)]
 struct Micros(u32);
 

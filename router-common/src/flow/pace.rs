@@ -34,7 +34,8 @@ impl Pace {
 
     #[inline(always)]
     pub(super) fn rate(&self) -> ByteRate {
-        ByteRate((u64::from(self.kilobits_per_second()) << 16) / 8000)
+        // A division would cost several times as much.
+        ByteRate((u64::from(self.kilobits_per_second()) * ((1 << 36) / 8000)) >> 20)
     }
 
     /// Returns its rate in kbit/s, or that of the present period if that is sure to be higher.
@@ -54,8 +55,11 @@ impl Pace {
         }
         let so_far = earlier.wrapping_add(bytes);
         self.period_bytes.set(so_far);
-        self.kilobits_per_second()
-            .max(kilobits_per_second(so_far, if is_over { period } else { period.max(elapsed) }))
+        let (last, span) =
+            (self.kilobits_per_second(), if is_over { period } else { period.max(elapsed) });
+        // Most packets are spared the division.
+        let is_higher = u64::from(so_far) * 8000 > u64::from(last) * u64::from(span | 1);
+        if is_higher { kilobits_per_second(so_far, span) } else { last }
     }
 }
 

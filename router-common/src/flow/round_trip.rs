@@ -121,20 +121,34 @@ impl RoundTrip {
         self.probe.set(UPSTREAM | AWAITED);
     }
 
-    /// The flow has been silent for `pause`.
+    /// Whether `segment` ends a probe's upstream half.
+    #[inline(always)]
+    pub(super) fn is_met_by_data(&self, segment: &Segment) -> bool {
+        self.probe.get() & UPSTREAM != 0
+            && (segment.payload != 0 || self.upstream.get() == 0)
+            && (self.is_echoed_by(segment) || self.is_passed_by(segment))
+    }
+
+    /// Whether `segment` ends a probe's downstream half.
+    #[inline(always)]
+    pub(super) fn is_met_by_acknowledgement(&self, segment: &Segment) -> bool {
+        self.probe.get() & DOWNSTREAM != 0
+            && lead(segment.acknowledgement, self.probe_sequence.get()) >= 0
+    }
+
+    /// Whether a probe could start with this acknowledgement.
+    #[inline(always)]
+    pub(super) fn is_ready_for(&self, segment: &Segment) -> bool {
+        // An echo of a timestamp that earlier segments had too would come early.
+        self.probe.get() == IDLE
+            && !(segment.has_timestamps() && segment.timestamp == self.probe_timestamp.get())
+    }
+
+    /// For data that has met the probe. The flow has been silent for `pause`.
     #[inline(always)]
     pub(super) fn on_data(&self, segment: &Segment, activity: Activity, pause: u32, now: Micros) {
-        let probe = self.probe.get();
-        let is_first = self.upstream.get() == 0;
-        if probe & UPSTREAM == 0 || segment.payload == 0 && !is_first {
-            return;
-        }
-        let is_echoed =
-            segment.has_timestamps() && lead(segment.echo, self.probe_timestamp.get()) >= 0;
-        let is_beyond_edge = lead(segment.end(), self.probe_sequence.get()) > 0;
-        if !is_echoed && !is_beyond_edge {
-            return;
-        }
+        let (probe, is_first) = (self.probe.get(), self.upstream.get() == 0);
+        let (is_echoed, is_beyond_edge) = (self.is_echoed_by(segment), self.is_passed_by(segment));
         // The sender had used all that it had when it heard the acknowledgement.
         let probe = if is_echoed && is_beyond_edge { probe | AWAITED } else { probe };
         self.probe.set(probe);
@@ -148,28 +162,20 @@ impl RoundTrip {
         self.probe.set(if segment.payload == 0 { IDLE } else { DOWNSTREAM | probe & AWAITED });
     }
 
+    /// For an acknowledgement that has met the probe.
     #[inline(always)]
     pub(super) fn on_acknowledgement(&self, segment: &Segment, activity: Activity, now: Micros) {
-        if self.probe.get() & DOWNSTREAM != 0
-            && lead(segment.acknowledgement, self.probe_sequence.get()) >= 0
-        {
-            self.learn(&self.downstream, now.since(&self.probe_start), activity);
-            self.abandon(segment);
-        }
+        self.learn(&self.downstream, now.since(&self.probe_start), activity);
+        self.abandon(segment);
     }
 
-    /// Starts a probe with `segment` if none is under way. The window ended at `edge` before it.
+    /// Starts a probe with `segment`. The window ended at `edge` before it.
     #[inline(always)]
     pub(super) fn offer(&self, segment: &Segment, edge: u32, sender: Sender, now: Micros) {
-        // An echo of a timestamp that earlier segments had too would come early.
-        let is_ambiguous =
-            segment.has_timestamps() && segment.timestamp == self.probe_timestamp.get();
-        if self.probe.get() == IDLE && !is_ambiguous {
-            self.probe_start.set(now.0);
-            self.probe_sequence.set(edge);
-            self.probe_timestamp.set(segment.timestamp);
-            self.probe.set(if sender == Sender::Waiting { UPSTREAM | AWAITED } else { UPSTREAM });
-        }
+        self.probe_start.set(now.0);
+        self.probe_sequence.set(edge);
+        self.probe_timestamp.set(segment.timestamp);
+        self.probe.set(if sender == Sender::Waiting { UPSTREAM | AWAITED } else { UPSTREAM });
     }
 
     #[inline(always)]
@@ -182,6 +188,16 @@ impl RoundTrip {
     pub(super) fn abandon(&self, segment: &Segment) {
         self.probe_timestamp.set(segment.timestamp);
         self.cancel();
+    }
+
+    #[inline(always)]
+    fn is_echoed_by(&self, segment: &Segment) -> bool {
+        segment.has_timestamps() && lead(segment.echo, self.probe_timestamp.get()) >= 0
+    }
+
+    #[inline(always)]
+    fn is_passed_by(&self, segment: &Segment) -> bool {
+        lead(segment.end(), self.probe_sequence.get()) > 0
     }
 
     #[inline(always)]

@@ -1,18 +1,22 @@
 //! One packet as the flow table sees it, and what its flow is due.
 
+use super::clock::Moment;
 use super::groups::Membership;
-use super::{ByteRate, Key, Nanos};
+use super::{ByteRate, Key};
+use crate::frame::Frame;
 use crate::framing::Size;
-use crate::maps::{PART_BITS, Share};
-use crate::packet::{Ecn, Packet, Segment};
+use crate::maps::{PART_BITS, PacketFormat, Share, Traffic};
+use crate::packet::{Ecn, Packet, Place, Segment, TCP};
+use crate::require;
 
-/// All that the table needs to know of a packet.
+/// All that the table needs to know of a packet. Either parser fills one in, so the table's code
+/// exists once, and the verifier checks it once.
 #[derive(Default)]
 pub struct Sighting {
     pub(super) key: Key,
-    /// All zeros unless it is TCP.
+    /// It has no flags unless it is TCP.
     pub(super) segment: Segment,
-    pub(super) now: Nanos,
+    pub(super) now: Moment,
     pub(super) due: Due,
     /// With the link's framing, and without.
     pub(super) bytes: u32,
@@ -39,28 +43,73 @@ pub(super) struct Due {
 }
 
 impl Sighting {
+    /// Reads a packet that goes the link's way, and stands for `size`.
     #[inline(always)]
-    pub(super) fn new(
-        key: Key,
-        packet: &Packet<'_>,
-        size: Size,
-        share: &Share,
-        now: Nanos,
-    ) -> Self {
-        Self {
-            key,
-            segment: Segment::default(),
-            now,
-            due: Due::of_link(share),
-            bytes: size.wire.bytes as u32,
-            frame_bytes: size.frame_bytes as u32,
-            packets: size.wire.packets as u32,
-            kilobits: 0,
-            round_trip_micros: 0,
-            ecn: packet.ecn(),
-            dscp: packet.dscp(),
-            is_rationed: false,
+    pub fn read(&mut self, (frame, place): (Frame<'_>, Place), size: Size) -> Option<()> {
+        let packet = Packet::headers_at(frame, place)?;
+        self.note(&packet, size)?;
+        // Only the first of a batch's headers is in the buffer.
+        let repeated =
+            self.packets.saturating_sub(1).wrapping_mul(place.payload_offset(frame).into());
+        self.segment.read(frame, place, self.frame_bytes.saturating_sub(repeated));
+        Some(())
+    }
+
+    /// The same for most packets from [`Packet::if_common`]. The others need [`Self::read`].
+    #[inline(always)]
+    pub fn read_common(&mut self, packet: &Packet<'_>, size: Size) -> Option<()> {
+        require(packet.record.is_none())?;
+        self.note(packet, size)?;
+        match packet.protocol {
+            TCP => self.segment.read_usual(packet)?,
+            _ => self.segment.clear(),
         }
+        Some(())
+    }
+
+    /// Reads a TCP segment that goes against the link's direction.
+    #[inline(always)]
+    pub fn read_answer(
+        &mut self,
+        (frame, place): (Frame<'_>, Place),
+        format: &PacketFormat,
+    ) -> Option<()> {
+        let packet = Packet::headers_at(frame, place)?;
+        (self.key, self.dscp) = (Key::answered_by(&packet)?, packet.dscp());
+        self.segment.read(frame, place, 0);
+        self.leave_uncounted(format.uncounted_bytes(frame));
+        Some(())
+    }
+
+    /// The same for most segments from [`Packet::if_common`]. The others need
+    /// [`Self::read_answer`].
+    #[inline(always)]
+    pub fn read_common_answer(&mut self, packet: &Packet<'_>, format: &PacketFormat) -> Option<()> {
+        require(packet.record.is_none() && packet.protocol == TCP)?;
+        (self.key, self.dscp) = (Key::answered_by(packet)?, packet.dscp());
+        self.segment.read_usual(packet)?;
+        self.leave_uncounted(packet.uncounted_bytes(format));
+        Some(())
+    }
+
+    #[inline(always)]
+    pub(super) fn size(&self) -> Traffic {
+        Traffic { packets: self.packets.into(), bytes: self.bytes.into() }
+    }
+
+    #[inline(always)]
+    fn note(&mut self, packet: &Packet<'_>, size: Size) -> Option<()> {
+        (self.bytes, self.packets) = (size.wire.bytes as u32, size.wire.packets as u32);
+        self.frame_bytes = size.frame_bytes as u32;
+        (self.ecn, self.dscp) = (packet.ecn(), packet.dscp());
+        (self.kilobits, self.round_trip_micros, self.is_rationed) = (0, 0, false);
+        self.key = Key::of(packet)?;
+        Some(())
+    }
+
+    #[inline(always)]
+    fn leave_uncounted(&mut self, bytes: u16) {
+        self.segment.fixed_header_bytes = self.segment.fixed_header_bytes.wrapping_sub(bytes);
     }
 }
 

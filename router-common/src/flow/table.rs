@@ -3,8 +3,8 @@
 //! A flow may live in either of two buckets. A bucket is one cache line of [`Label`]s, which say
 //! enough about their entries to choose among them without reading any.
 
-use super::groups::Directory;
-use super::{Flow, Key, Nanos, Sighting, Told};
+use super::groups::{Directory, Policy};
+use super::{Flow, Key, Nanos, Told};
 use crate::frame::forget;
 use crate::shared::Shared;
 
@@ -17,12 +17,6 @@ pub trait Table: Directory {
     fn bucket_count(&self) -> u32;
     fn bucket(&self, number: u32) -> Option<&Bucket>;
     fn flow(&self, number: u32) -> Option<&Flow>;
-
-    /// Lends room for one packet's sighting. A program's stack is too small for it.
-    #[inline(always)]
-    fn with_room<T>(&self, using: impl FnOnce(&mut Sighting) -> Option<T>) -> Option<T> {
-        using(&mut Sighting::default())
-    }
 }
 
 /// A table in ordinary memory.
@@ -60,9 +54,6 @@ pub(super) struct Entry<'a> {
     pub flow: &'a Flow,
     label: &'a Shared<u64>,
 }
-
-/// No entry's number.
-const NOWHERE: u32 = u32::MAX;
 
 /// The buckets and the entries of a table for so many flows. A fifth stays free, so that hardly any
 /// flow finds both of its buckets full.
@@ -170,7 +161,7 @@ impl Search {
         table: &'a impl Table,
         key: &Key,
     ) -> Result<Option<Entry<'a>>, ()> {
-        match Entry::at(table, forget(self.labelled(table))) {
+        match self.labelled(table) {
             Some(entry) if !entry.flow.has_key(key) => Err(()),
             entry => Ok(entry),
         }
@@ -198,17 +189,28 @@ impl Search {
         table.flow((self.identity >> Label::HASH_SHIFT) as u32 % SHARED_ENTRIES)
     }
 
-    #[inline(never)]
-    fn labelled(&self, table: &impl Table) -> u32 {
-        for number in self.buckets {
-            let Some(bucket) = table.bucket(number) else { break };
-            for place in 0..BUCKET_SIZE {
-                if bucket.0[place as usize].get() & Label::IDENTITY == self.identity {
-                    return number * BUCKET_SIZE + place;
-                }
+    #[inline(always)]
+    fn labelled<'a>(&self, table: &'a impl Table) -> Option<Entry<'a>> {
+        let (mut number, mut bucket) = (self.buckets[0], table.bucket(self.buckets[0])?);
+        let place = match self.place_in(bucket) {
+            Some(place) => place,
+            None => {
+                (number, bucket) = (self.buckets[1], table.bucket(self.buckets[1])?);
+                self.place_in(bucket)?
             }
-        }
-        NOWHERE
+        };
+        let place = forget(place) % BUCKET_SIZE;
+        let flow = table.flow(SHARED_ENTRIES + number * BUCKET_SIZE + place)?;
+        Some(Entry { flow, label: &bucket.0[place as usize] })
+    }
+
+    #[inline(always)]
+    fn place_in(&self, bucket: &Bucket) -> Option<u32> {
+        let is_own = |label: u64| (label ^ self.identity) >> Label::SLOT_SHIFT == 0;
+        (0..BUCKET_SIZE).find(
+            #[inline(always)]
+            |&place| is_own(bucket.0[place as usize].get()),
+        )
     }
 
     /// Among equals the earliest place wins, which is in the emptier bucket.
@@ -247,22 +249,34 @@ impl<'a> Entry<'a> {
         Label(self.label.get()).is_established()
     }
 
-    /// Whether it is established, and was refreshed a moment ago.
+    /// Whether it is established, and has no need to look up its group and its weight. Doing so with
+    /// each refresh follows a reload, a new host and a change of DSCP.
     #[inline(always)]
-    pub(super) fn is_fresh(self, now: Nanos) -> bool {
+    pub(super) fn keeps_its_group(self, table: &impl Table, now: Nanos) -> bool {
         let label = Label(self.label.get());
-        label.is_established() && label.age(now) < Label::REFRESH
+        let is_settled = |policy: &Policy| {
+            // Each CPU's clock may be a tick out.
+            let ticks = u64::from(label.age(now) + 1) << Label::TICK_BITS;
+            policy.is_unchanged_since(Nanos(now.0.saturating_sub(ticks)))
+        };
+        label.is_established()
+            && (label.age(now) < Label::REFRESH || table.policy().is_none_or(is_settled))
+    }
+
+    /// Whether it has this standing, and was refreshed a moment ago.
+    #[inline(always)]
+    pub(super) fn is_fresh(self, standing: Standing, now: Nanos) -> bool {
+        let label = Label(self.label.get());
+        label.age(now) < Label::REFRESH
+            && label.0 & Label::ESTABLISHED == standing as u64 * Label::ESTABLISHED
     }
 
     /// Notes that the flow was seen, and whether it has earned its entry.
     #[inline(always)]
     pub(super) fn refresh(self, told: Told, standing: Standing, now: Nanos) {
-        let old = Label(self.label.get());
-        let established = standing as u64 * Label::ESTABLISHED;
-        if old.age(now) >= Label::REFRESH || old.0 & Label::ESTABLISHED != established {
-            let new = Label::new(old.0 & Label::IDENTITY, told, now);
-            self.label.compare_exchange(old.0, new.0 | established);
-        }
+        let old = self.label.get();
+        let new = Label::new(old & Label::IDENTITY, told, now);
+        self.label.compare_exchange(old, new.0 | (standing as u64 * Label::ESTABLISHED));
     }
 }
 

@@ -1,113 +1,127 @@
 //! What a link does with a flow's entry when one of its packets crosses.
 
+use core::hint::cold_path;
+
 use super::backstop::Judgement;
+use super::clock::Precision;
 use super::groups::NewHost;
 use super::handshake::{End, Syn};
-use super::sighting::Sighting;
+use super::sighting::{Due, Sighting};
 use super::table::{Entry, Search, Standing};
-use super::{Flow, Key, Micros, Nanos, Table, Told};
+use super::{Clock, Flow, Key, Micros, Table, Told};
 use crate::datapath::{Link, Verdict, count};
 use crate::frame::{Frame, forget};
-use crate::framing::Size;
-use crate::maps::{Rationed, Traffic, calmness, mode};
-use crate::packet::{Ecn, Packet, Place, Segment, TCP};
+use crate::maps::{Rationed, calmness, mode};
+use crate::packet::{Ecn, Packet, Place, Segment, TCP, is_network_control};
 use crate::record::WireRtt;
 
 /// With every tag and option. Anything longer is padded.
 const MOST_ACKNOWLEDGEMENT_BYTES: u32 = 160;
 
+/// What becomes of a packet.
+#[derive(Clone, Copy)]
+enum Outcome {
+    Pass,
+    Mark,
+    Drop,
+}
+
 impl Link<'_> {
-    /// Finishes with a packet for which [`Link::forward`] gave [`Verdict::Track`].
+    /// Finishes with a packet for which [`Link::forward`] gave [`Verdict::Track`], once it is `seen`.
+    /// Only a mark needs its `frame`.
     #[inline(always)]
-    pub fn track(
+    pub fn track<'a>(
         &mut self,
-        table: &impl Table,
-        (frame, place): (Frame<'_>, Place),
-        size: Size,
-        now: Nanos,
-    ) -> Verdict {
-        let verdict = table.with_room(
-            #[inline(always)]
-            |seen| {
-                let packet = Packet::headers_at(frame, place)?;
-                *seen = Sighting::new(Key::of(&packet)?, &packet, size, &self.state.share, now);
-                // Only the first of a batch's headers is in the buffer.
-                let repeated =
-                    seen.packets.saturating_sub(1).wrapping_mul(place.payload_offset(frame).into());
-                seen.segment.read(frame, place, seen.frame_bytes.saturating_sub(repeated));
-                if place.is_stamped() {
-                    self.note_stamped(table, seen);
-                    return None;
-                }
-                Some(self.decide(table, (&packet, size.wire), seen))
-            },
-        );
-        verdict.unwrap_or(Verdict::Pass)
-    }
-
-    #[inline(always)]
-    fn decide(
-        &mut self,
-        table: &impl Table,
-        packet: (&Packet<'_>, Traffic),
+        (table, clock): (&impl Table, &impl Clock),
         seen: &mut Sighting,
+        (frame, place): (impl FnOnce() -> Frame<'a>, Place),
     ) -> Verdict {
-        let mut judgement = forget(self.judge(table, seen) as u32);
-        if seen.due.has_no_queue() || table.policy().is_some() {
-            judgement = forget(judgement.max(forget(self.limit(table, seen) as u32)));
-        }
-        let verdict = self.enforce(table, packet, seen, judgement);
-        if table.policy().is_some() {
-            seen.charge(table, verdict == Verdict::Drop);
-        }
-        verdict
-    }
-
-    #[inline(always)]
-    fn enforce(
-        &mut self,
-        table: &impl Table,
-        (packet, size): (&Packet<'_>, Traffic),
-        seen: &Sighting,
-        judgement: u32,
-    ) -> Verdict {
-        if judgement == Judgement::Within as u32 {
+        let found = self.search(table, &seen.key).find(table, &seen.key).unwrap_or(None);
+        let known = found.filter(|_| !seen.segment.has(Segment::SYN) && !place.is_stamped());
+        let judgement = if let Some(entry) = known {
+            let is_timed = entry.flow.round_trip.is_met_by_data(&seen.segment);
+            self.begin(seen, clock, Precision::exact_if(is_timed));
+            if table.has_groups() {
+                match entry.keeps_its_group(table, seen.now.nanos) {
+                    true => seen.recall(table, entry.flow),
+                    false => seen.classify(table, Some(entry.flow), NewHost::Announce),
+                }
+            }
+            self.judge_known(entry, seen)
+        } else {
+            cold_path();
+            self.begin(seen, clock, Precision::Exact);
+            if place.is_stamped() {
+                self.note_stamped(table, seen);
+                return Verdict::Pass;
+            }
+            self.judge_newcomer(table, seen)
+        };
+        let mut judgement = judgement as u32;
+        if judgement == Judgement::Within as u32 && !seen.due.has_no_queue() && !table.has_groups()
+        {
             return Verdict::Pass;
         }
-        let may_drop = self.state.mode.get() & mode::DROP_EXCESS != 0;
-        let is_refused = judgement == Judgement::Refuse as u32;
-        if is_refused && !may_drop {
-            count(&mut self.counters.excess_bytes, size.bytes);
+        judgement = forget(judgement);
+        let home = seen.home(table);
+        if seen.due.has_no_queue() || home.is_some() {
+            judgement = forget(judgement.max(forget(self.limit(home, seen) as u32)));
         }
-        if may_drop && (is_refused || seen.ecn == Ecn::NotEct) {
-            let verdict = match self.state.share.is_limit.get() == 0 && seen.spares_control(table) {
-                true => self.drop_unless_control(packet, size),
-                false => Verdict::Drop,
-            };
-            if verdict == Verdict::Drop {
-                self.counters.plain_dropped.add(size);
-            }
-            return verdict;
+        let mut outcome = Outcome::Pass as u32;
+        if judgement != Judgement::Within as u32 {
+            cold_path();
+            let is_capped = home.is_some_and(|home| home.group.is_capped.get() != 0);
+            outcome = self.enforce(seen, judgement == Judgement::Refuse as u32, is_capped) as u32;
         }
-        if seen.ecn == Ecn::NotEct { Verdict::Pass } else { self.mark(packet, size) }
+        let outcome = forget(outcome);
+        if let Some(home) = home {
+            self.charge((table, home), seen, outcome == Outcome::Drop as u32);
+        }
+        if outcome != Outcome::Mark as u32 {
+            return if outcome == Outcome::Drop as u32 { Verdict::Drop } else { Verdict::Pass };
+        }
+        cold_path();
+        Packet::headers_at(frame(), place)
+            .map_or(Verdict::Pass, |packet| self.mark(&packet, seen.size()))
     }
 
-    #[inline(never)]
-    fn judge(&mut self, table: &impl Table, seen: &mut Sighting) -> Judgement {
-        let (is_syn, search) = (seen.segment.has(Segment::SYN), self.search(table, &seen.key));
-        let (entry, is_new) = match search.find(table, &seen.key) {
-            Ok(None) => (search.claim(table, &seen.key, seen.now), true),
-            found => (found.unwrap_or(None), false),
-        };
-        // Looking again with each refresh follows a reload, a new host and a change of DSCP.
-        match entry {
-            Some(entry) if entry.is_fresh(seen.now) => seen.recall(table, entry),
-            _ => seen.classify(
-                table,
-                entry,
-                if is_new { NewHost::Ignore } else { NewHost::Announce },
-            ),
+    /// Gives a sighting its time, and the link's share.
+    #[inline(always)]
+    pub(super) fn begin(&mut self, seen: &mut Sighting, clock: &impl Clock, wanted: Precision) {
+        self.counters.reading.take(clock, self.state.epoch.get(), wanted, &mut seen.now);
+        seen.due = Due::of_link(&self.state.share);
+    }
+
+    /// For a packet that is not within its share.
+    #[inline(always)]
+    fn enforce(&mut self, seen: &Sighting, is_refused: bool, is_capped: bool) -> Outcome {
+        let may_drop = self.state.mode.get() & mode::DROP_EXCESS != 0;
+        if is_refused && !may_drop {
+            count(&mut self.counters.excess_bytes, seen.bytes.into());
         }
+        if !may_drop || !is_refused && seen.ecn != Ecn::NotEct {
+            return if seen.ecn == Ecn::NotEct { Outcome::Pass } else { Outcome::Mark };
+        }
+        if self.state.share.is_limit.get() == 0
+            && !is_capped
+            && is_network_control(seen.dscp, seen.key.protocol(), seen.key.ports())
+        {
+            count(&mut self.counters.exempt_bytes, seen.bytes.into());
+            return Outcome::Pass;
+        }
+        self.counters.plain_dropped.add(seen.size());
+        Outcome::Drop
+    }
+
+    /// For a SYN, or a packet whose flow has no entry yet.
+    #[inline(never)]
+    fn judge_newcomer(&mut self, table: &impl Table, seen: &mut Sighting) -> Judgement {
+        let (is_syn, search) = (seen.segment.has(Segment::SYN), self.search(table, &seen.key));
+        let (entry, host) = match search.find(table, &seen.key) {
+            Ok(None) => (search.claim(table, &seen.key, seen.now.nanos), NewHost::Ignore),
+            found => (found.unwrap_or(None), NewHost::Announce),
+        };
+        seen.classify(table, entry.map(|entry| entry.flow), host);
         let Some(entry) = entry else {
             count(&mut self.counters.untracked, seen.packets.into());
             return match search.shared(table) {
@@ -115,24 +129,21 @@ impl Link<'_> {
                 _ => self.ration(Rationed::Openings, seen),
             };
         };
-        if is_syn {
-            let syn = entry.flow.on_syn(&seen.segment, End::Sender, seen.now.micros());
-            self.refresh(entry, seen, Standing::Passing);
-            // Whoever tries again is no flood of forged addresses.
-            return match syn {
-                Syn::Repeat => self.hold(entry.flow, seen),
-                _ => self.ration(Rationed::Openings, seen),
-            };
-        }
-        if is_new {
+        if !is_syn {
             return self.ration(Rationed::Newcomers, seen);
         }
-        self.judge_known(entry, seen)
+        let syn = entry.flow.on_syn(&seen.segment, End::Sender, seen.now.micros);
+        self.refresh(entry, seen, Standing::Passing);
+        // Whoever tries again is no flood of forged addresses.
+        match syn {
+            Syn::Repeat => self.hold(entry.flow, seen),
+            _ => self.ration(Rationed::Openings, seen),
+        }
     }
 
     #[inline(always)]
     fn judge_known(&mut self, entry: Entry<'_>, seen: &mut Sighting) -> Judgement {
-        let (flow, segment, now) = (entry.flow, &seen.segment, seen.now.micros());
+        let (flow, segment, now) = (entry.flow, &seen.segment, seen.now.micros);
         let (rate, is_followed) = (seen.due.rate, flow.handshake.is_complete());
         let used = if is_followed { flow.on_data(segment, seen.packets, rate, now) } else { 0 };
         // New data shows that an earlier end was forged.
@@ -152,18 +163,21 @@ impl Link<'_> {
             return if is_above_share { judgement } else { Judgement::Within };
         }
         // A window counts only new data, so it cannot hold repeats, or packets that are mostly headers.
-        if !is_lowering || flow.needs_backstop() || used < seen.frame_bytes - seen.frame_bytes / 4 {
-            return self.hold(flow, seen);
-        }
-        self.measure(flow, seen, now);
-        Judgement::Within
+        let is_mostly_new = used >= seen.frame_bytes - seen.frame_bytes / 4;
+        self.pass(flow, seen, !is_lowering || flow.needs_backstop() || !is_mostly_new)
     }
 
     /// The backstop's judgement.
     #[inline(never)]
     fn hold(&mut self, flow: &Flow, seen: &mut Sighting) -> Judgement {
-        let now = seen.now.micros();
-        let judgement = flow.backstop.judge(&self.state.share, seen, now);
+        self.pass(flow, seen, true)
+    }
+
+    #[inline(always)]
+    fn pass(&mut self, flow: &Flow, seen: &mut Sighting, is_policed: bool) -> Judgement {
+        let (share, now) = (&self.state.share, seen.now.micros);
+        let judgement =
+            if is_policed { flow.backstop.judge(share, seen, now) } else { Judgement::Within };
         if judgement != Judgement::Refuse {
             self.measure(flow, seen, now);
         }
@@ -171,7 +185,7 @@ impl Link<'_> {
     }
 
     /// Tells the law of the flow's round trip and rate.
-    #[inline(never)]
+    #[inline(always)]
     fn measure(&mut self, flow: &Flow, seen: &mut Sighting, now: Micros) {
         let bytes = seen.bytes;
         let round_trip = if flow.handshake.is_complete() { flow.round_trip.micros() } else { 0 };
@@ -179,7 +193,9 @@ impl Link<'_> {
             (flow.pace.add(bytes, round_trip, now), round_trip);
         let (pace, epoch) = (seen.kilobits.into(), self.state.epoch.get());
         let [then, fastest] = self.counters.fastest_flow;
-        self.counters.fastest_flow = [epoch, if then == epoch { fastest.max(pace) } else { pace }];
+        if then != epoch || pace > fastest {
+            self.counters.fastest_flow = [epoch, pace];
+        }
         if round_trip != 0 {
             count(&mut self.counters.timed_bytes, bytes.into());
             let calm = calmness(flow.round_trip.link_queueing_micros(&self.state.share));
@@ -198,8 +214,13 @@ impl Link<'_> {
         }
     }
 
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn refresh(&self, entry: Entry<'_>, seen: &Sighting, standing: Standing) {
+        let standing = if entry.flow.handshake.has_ended() { Standing::Passing } else { standing };
+        if entry.is_fresh(standing, seen.now.nanos) {
+            return;
+        }
+        cold_path();
         let told = if seen.key.protocol() != TCP {
             Told::NotTcp
         } else if self.state.mode.get() & mode::LOWER_WINDOWS == 0 {
@@ -207,8 +228,7 @@ impl Link<'_> {
         } else {
             entry.flow.handshake.told()
         };
-        let standing = if entry.flow.handshake.has_ended() { Standing::Passing } else { standing };
-        entry.refresh(told, standing, seen.now);
+        entry.refresh(told, standing, seen.now.nanos);
     }
 
     /// A trusted record needs no entry. A few come here all the same, so that their flows are listed,
@@ -224,11 +244,13 @@ impl Link<'_> {
         };
         // An agent puts a record in its answer only if the other end has one too.
         if segment.has(Segment::SYN) && !segment.has(Segment::ACK) {
-            entry.flow.on_syn(segment, End::Sender, seen.now.micros());
+            entry.flow.on_syn(segment, End::Sender, seen.now.micros);
             return;
         }
         entry.flow.handshake.note_stamps();
-        entry.refresh(Told::Stamp, Standing::Established, seen.now);
+        if !entry.is_fresh(Standing::Established, seen.now.nanos) {
+            entry.refresh(Told::Stamp, Standing::Established, seen.now.nanos);
+        }
     }
 
     #[inline(always)]
@@ -240,13 +262,13 @@ impl Link<'_> {
     ) -> Option<Entry<'a>> {
         let search = self.search(table, &seen.key);
         match search.find(table, &seen.key) {
-            Ok(None) if absent == Absent::Claim => search.claim(table, &seen.key, seen.now),
+            Ok(None) if absent == Absent::Claim => search.claim(table, &seen.key, seen.now.nanos),
             found => found.unwrap_or(None),
         }
     }
 
     #[inline(always)]
-    fn search(&self, table: &impl Table, key: &Key) -> Search {
+    pub(super) fn search(&self, table: &impl Table, key: &Key) -> Search {
         Search::new(table, key, self.state.flow_seed.get(), self.state.slot.get())
     }
 }

@@ -4,6 +4,8 @@
 //! It never moves back and never passes the receiver's own. So a window shrinks only as fast as data is
 //! acknowledged, and room that was given too early comes back as a burst.
 
+use core::hint::cold_path;
+
 use super::allowance::Terms;
 use super::round_trip::{Activity, Sender};
 use super::sighting::Due;
@@ -32,26 +34,12 @@ pub(super) struct Window {
     sent: Shared<u32>,
 }
 
-/// The window to send, and what the flow was given beyond its share for good.
-#[derive(Clone, Copy)]
-#[repr(transparent)]
-pub(super) struct Grant(u64);
-
-impl Grant {
-    #[inline(always)]
-    fn new(window: u16, forgiven_bytes: u32) -> Self {
-        Self(u64::from(forgiven_bytes) << 16 | u64::from(window))
-    }
-
-    #[inline(always)]
-    pub(super) fn window(self) -> u16 {
-        self.0 as u16
-    }
-
-    #[inline(always)]
-    pub(super) fn forgiven_bytes(self) -> u64 {
-        self.0 >> 16
-    }
+/// What comes of an acknowledgement. The bytes are those on the wire.
+pub(super) struct Grant {
+    pub window: u16,
+    pub delivered_bytes: u64,
+    /// What the flow was given beyond its share for good.
+    pub forgiven_bytes: u32,
 }
 
 impl Window {
@@ -80,7 +68,7 @@ impl Window {
 
     /// The bytes that `segment` is the first to acknowledge.
     #[inline(always)]
-    pub(super) fn news_in(&self, segment: &Segment) -> u32 {
+    fn news_in(&self, segment: &Segment) -> u32 {
         lead(segment.acknowledgement, self.acknowledged.get()).max(0).cast_unsigned()
     }
 
@@ -112,7 +100,7 @@ impl Window {
 impl Flow {
     /// Takes note of a segment from the sender, after the handshake. Returns the bytes of window that
     /// it uses up.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn on_data(
         &self,
         segment: &Segment,
@@ -125,7 +113,10 @@ impl Flow {
         if segment.payload != 0 && advance <= 0 {
             self.round_trip.cancel();
         }
-        self.round_trip.on_data(segment, self.activity(rate), self.credit.idle(now), now);
+        if self.round_trip.is_met_by_data(segment) {
+            cold_path();
+            self.round_trip.on_data(segment, self.activity(rate), self.credit.idle(now), now);
+        }
         if segment.payload == 0 || advance <= 0 {
             return 0;
         }
@@ -154,7 +145,7 @@ impl Flow {
     }
 
     /// Follows an acknowledgement that passes as it is. Windows can then be lowered again later.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn follow_window(&self, segment: &Segment) {
         let own = u32::from(segment.window) << self.handshake.scale();
         self.window.move_edge_to(segment.acknowledgement.wrapping_add(own));
@@ -175,18 +166,21 @@ impl Flow {
     }
 
     /// The window for an acknowledgement: no more than its own, and reaching at least the old edge.
-    #[inline(never)]
+    #[inline(always)]
     pub(super) fn lower_window(&self, segment: &Segment, terms: &Terms<'_>) -> Grant {
-        let (window, rate, now) = (&self.window, terms.due.rate, terms.now);
-        self.round_trip.on_acknowledgement(segment, self.activity(rate), now);
+        let (window, rate, now) = (&self.window, terms.due.rate, terms.now.micros);
+        if self.round_trip.is_met_by_acknowledgement(segment) {
+            cold_path();
+            self.round_trip.on_acknowledgement(segment, self.activity(rate), now);
+        }
         let newly = window.news_in(segment);
         window.acknowledged.set(window.acknowledged.get().wrapping_add(newly));
-        let most = self.most_window(segment, terms);
-        let forgiven = self.settle_credit(segment, newly, most, terms);
+        let (span, delivered_bytes) = (self.span(segment, terms), terms.full.on_the_wire(newly));
+        let forgiven_bytes = self.settle_credit(segment, delivered_bytes, span, terms);
 
         let (edge, scale) = (window.edge.get(), self.handshake.scale());
         let open = lead(edge, segment.acknowledgement).max(0).cast_unsigned();
-        let earned = self.earned_window(segment, most, terms);
+        let earned = self.earned_window(segment, span, terms);
         let least = self.least_window(segment, earned, terms);
         // A sender without SACK counts an acknowledgement as a duplicate only if its window is the same.
         let is_duplicate = newly == 0
@@ -198,10 +192,21 @@ impl Flow {
         let needed_units = (open.max(least) + (1 << scale) - 1) >> scale;
         let units = (wanted >> scale).max(needed_units).min(segment.window.into());
         window.move_edge_to(segment.acknowledgement.wrapping_add(units << scale));
-        if least > self.handshake.segment_bytes() && units << scale > open {
+        if terms.now.is_exact()
+            && self.round_trip.is_ready_for(segment)
+            && least > self.handshake.segment_bytes()
+            && units << scale > open
+        {
             self.probe_round_trip(segment, edge, now);
         }
-        Grant::new(units as u16, forgiven)
+        Grant { window: units as u16, delivered_bytes, forgiven_bytes }
+    }
+
+    /// Whether this acknowledgement ends a probe, or is likely to start one.
+    #[inline(always)]
+    pub(super) fn times_acknowledgement(&self, segment: &Segment) -> bool {
+        self.round_trip.is_met_by_acknowledgement(segment)
+            || self.round_trip.is_ready_for(segment) && self.window.news_in(segment) != 0
     }
 
     /// Whether its windows fail to hold it to its share.
@@ -210,7 +215,7 @@ impl Flow {
         !self.handshake.is_complete() || self.handshake.is_overdrawn()
     }
 
-    #[inline(never)]
+    #[inline(always)]
     fn probe_round_trip(&self, segment: &Segment, old_edge: u32, now: Micros) {
         let unused = lead(old_edge, self.window.sent.get()).max(0).cast_unsigned();
         let is_waiting = unused < self.handshake.segment_bytes();

@@ -1,5 +1,6 @@
 //! Finds the IP header and the rate record in a frame.
 
+mod checksum;
 mod common;
 mod control;
 mod network;
@@ -7,6 +8,8 @@ mod place;
 mod segment;
 mod transport;
 
+pub use self::checksum::Field;
+pub(crate) use self::control::is_network_control;
 pub use self::place::Place;
 pub(crate) use self::segment::Segment;
 use crate::frame::{Frame, View, fold};
@@ -19,7 +22,9 @@ pub const UDP: u8 = 17;
 /// An IP packet.
 #[derive(Clone, Copy)]
 pub struct Packet<'a> {
+    /// It starts later than the real frame by the `wrapping`. All offsets count from there.
     frame: Frame<'a>,
+    wrapping: Wrapping,
     /// The start of the header, which holds the ECN bits in either version.
     ip: View<'a, 20>,
     ip_offset: u16,
@@ -31,15 +36,19 @@ pub struct Packet<'a> {
     /// Where they are, or zero likewise.
     transport_offset: u16,
     /// Where the headers end, as far as they are understood.
-    pub payload_offset: u16,
+    payload_offset: u16,
     /// Where the IP header says that the packet ends.
-    pub end_offset: u32,
+    end_offset: u32,
     /// Whether it is a datagram with room for a record, on one of the link's ports.
     is_watched: bool,
     pub record: Option<RecordView<'a>>,
     /// For a TCP request, a value that the sequence number and the flow make.
     pub request_position: Option<u32>,
 }
+
+/// The length of the tags, above that of the tags and PPPoE. Only the fast path steps over any.
+#[derive(Clone, Copy, Default)]
+struct Wrapping(u16);
 
 /// Why a frame is left alone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,9 +79,8 @@ impl<'a> Packet<'a> {
         Self::at(frame, Place::find(frame, format)?).ok_or(Unparsed::Truncated)
     }
 
-    /// What `then` makes of a packet with untagged Ethernet, a bare IP header, and TCP options as
-    /// Linux lays them out by default, without SACK, on a link without framing. This is the programs'
-    /// fast path, so `then` should be inlined.
+    /// What `then` makes of a packet with up to two tags and PPPoE, a bare IP header, and TCP options
+    /// as most stacks lay them out. This is the programs' fast path, so `then` should be inlined.
     #[inline(always)]
     pub fn if_common<T>(
         frame: Frame<'a>,
@@ -93,6 +101,7 @@ impl<'a> Packet<'a> {
     ) -> Self {
         Self {
             frame,
+            wrapping: Wrapping::default(),
             ip,
             ip_offset,
             is_ipv6,
@@ -105,6 +114,23 @@ impl<'a> Packet<'a> {
             record: None,
             request_position: None,
         }
+    }
+
+    /// The length of the frame's headers, as far as they are understood.
+    #[inline(always)]
+    pub fn header_bytes(&self) -> u32 {
+        u32::from(self.payload_offset) + u32::from(self.wrapping.bytes())
+    }
+
+    /// The length of the frame without any padding, as the IP header has it.
+    #[inline(always)]
+    pub fn frame_bytes(&self) -> u32 {
+        self.end_offset.saturating_add(self.wrapping.bytes().into())
+    }
+
+    #[inline(always)]
+    pub(crate) fn payload_bytes(&self) -> u32 {
+        self.end_offset.wrapping_sub(self.payload_offset.into())
     }
 
     #[inline(always)]
@@ -177,6 +203,18 @@ impl<'a> Packet<'a> {
     #[inline(always)]
     fn traffic_class(&self) -> u8 {
         if self.is_ipv6 { (self.ip.u16::<0>() >> 4) as u8 } else { self.ip.u8::<1>() }
+    }
+}
+
+impl Wrapping {
+    #[inline(always)]
+    fn bytes(self) -> u16 {
+        self.0 & 0x1f
+    }
+
+    #[inline(always)]
+    fn tag_bytes(self) -> u16 {
+        self.0 >> 8
     }
 }
 

@@ -8,7 +8,9 @@ use crate::maps::PacketFormat;
 pub(super) const ETHERNET_LENGTH: u16 = 14;
 pub(super) const IPV4: u16 = 0x0800;
 pub(super) const IPV6: u16 = 0x86dd;
-const PPPOE_SESSION: u16 = 0x8864;
+pub(super) const PPPOE_SESSION: u16 = 0x8864;
+pub(super) const PPP_IPV4: u16 = 0x0021;
+pub(super) const PPP_IPV6: u16 = 0x0057;
 /// 802.1Q, 802.1ad, and the pre-standard outer tag.
 const VLAN_TAGS: [u16; 3] = [0x8100, 0x88a8, 0x9100];
 const MOST_VLAN_TAGS: usize = 3;
@@ -50,8 +52,19 @@ impl PacketFormat {
     }
 }
 
+impl Packet<'_> {
+    /// The same for a packet from [`Packet::if_common`].
+    #[inline(always)]
+    pub(crate) fn uncounted_bytes(&self, format: &PacketFormat) -> u16 {
+        match format.framing().terms().base {
+            Base::Frame => 0,
+            Base::Packet => ETHERNET_LENGTH + self.wrapping.tag_bytes(),
+        }
+    }
+}
+
 #[inline(always)]
-fn is_tag(ether_type: u16) -> bool {
+pub(super) fn is_tag(ether_type: u16) -> bool {
     ether_type == VLAN_TAGS[0] || ether_type == VLAN_TAGS[1] || ether_type == VLAN_TAGS[2]
 }
 
@@ -73,8 +86,8 @@ fn link_layer(frame: Frame<'_>, format: &PacketFormat) -> Result<(u16, u16), Unp
     }
     if ether_type == PPPOE_SESSION {
         ether_type = match need::<8>(frame, offset)?.u16::<6>() {
-            0x0021 => IPV4,
-            0x0057 => IPV6,
+            PPP_IPV4 => IPV4,
+            PPP_IPV6 => IPV6,
             _ => return Err(Unparsed::Foreign),
         };
         offset += 8;

@@ -10,7 +10,7 @@ use crate::maps::PacketFormat;
 use crate::record::{Intent, RecordView, UDP_PREFIX};
 
 /// From the lowest bit: the length field of the IP header (16), the protocol (8), the offsets of the
-/// IP header (8) and of the ports (16), and four flags.
+/// IP header (8) and of the ports (16), and six flags.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(transparent)]
 pub struct Place(pub u64);
@@ -19,8 +19,10 @@ impl Place {
     const WATCHED: u64 = 1 << 48;
     const IPV6: u64 = 1 << 49;
     const STAMPED: u64 = 1 << 50;
+    const SIGHTED: u64 = 1 << 51;
+    const FINISHED: u64 = 1 << 52;
     /// Set in every place, so that a place and a small number can share an integer.
-    pub const PRESENT: u64 = 1 << 51;
+    pub const PRESENT: u64 = 1 << 53;
 
     /// The full parser.
     #[inline(always)]
@@ -40,6 +42,30 @@ impl Place {
     #[inline(always)]
     pub(crate) fn is_stamped(self) -> bool {
         self.0 & Self::STAMPED != 0
+    }
+
+    /// The same, for a packet that is already in its CPU's [`crate::flow::Sighting`].
+    #[inline(always)]
+    #[must_use]
+    pub fn sighted(self) -> Self {
+        Self(self.0 | Self::SIGHTED)
+    }
+
+    #[inline(always)]
+    pub fn is_sighted(self) -> bool {
+        self.0 & Self::SIGHTED != 0
+    }
+
+    /// The same, for a segment whose checksum is known to be finished.
+    #[inline(always)]
+    #[must_use]
+    pub fn finished(self) -> Self {
+        Self(self.0 | Self::FINISHED)
+    }
+
+    #[inline(always)]
+    pub fn is_finished(self) -> bool {
+        self.0 & Self::FINISHED != 0
     }
 
     /// Whether it is a datagram that may carry a record.
@@ -103,7 +129,9 @@ impl<'a> Packet<'a> {
     pub fn place(&self) -> Place {
         let (length, version) =
             if self.is_ipv6 { (self.ip.u16::<4>(), Place::IPV6) } else { (self.ip.u16::<2>(), 0) };
-        let offsets = u64::from(self.transport_offset) << 8 | u64::from(self.ip_offset);
+        let wrapping = self.wrapping.bytes();
+        let ports = if self.transport_offset == 0 { 0 } else { self.transport_offset + wrapping };
+        let offsets = u64::from(ports) << 8 | u64::from(self.ip_offset + wrapping);
         Place(
             Place::PRESENT
                 | version

@@ -1,9 +1,10 @@
 //! The fields and options of a TCP header that the flow table reads.
 
 use super::transport::TCP_LENGTH;
-use super::{Place, TCP};
-use crate::frame::{Frame, merge_paths};
+use super::{Packet, Place, TCP};
+use crate::frame::{Frame, View, forget, merge_paths};
 use crate::record::TCP_PREFIX;
+use crate::require;
 
 /// Two no-operations and the start of a timestamp, which is how most stacks begin most segments.
 pub(super) const PADDED_TIMESTAMP: [u8; 4] = [1, 1, 8, 10];
@@ -38,7 +39,7 @@ pub(crate) struct Segment {
     pub echo: u32,
     /// As it stands in the header, before scaling.
     pub window: u16,
-    /// The maximum segment size, or the protocol's default.
+    /// A SYN's maximum segment size, or the protocol's default.
     pub most_bytes: u16,
     /// All that comes before the options, and that the link counts.
     pub fixed_header_bytes: u16,
@@ -108,10 +109,11 @@ impl Segment {
         self.found & Self::PROTECTED != 0
     }
 
-    /// Fills in a default segment, if the packet at `place` is TCP. A batch that is too long for its
+    /// Reads the packet at `place`, which need not be TCP. A batch that is too long for its
     /// IP header is taken to end at `length`.
     #[inline(always)]
     pub(crate) fn read(&mut self, frame: Frame<'_>, place: Place, length: u32) {
+        self.clear();
         let offset = place.transport_offset();
         if place.protocol() != TCP || offset == 0 {
             return;
@@ -120,17 +122,10 @@ impl Segment {
             return;
         };
         let (start, end) = (offset + TCP_LENGTH, offset + u16::from(header.u8::<12>() >> 4) * 4);
-        *self = Self {
-            sequence: header.u32::<4>(),
-            acknowledgement: header.u32::<8>(),
-            payload: place.end_offset().unwrap_or(length).saturating_sub(end.into()),
-            window: header.u16::<14>(),
-            most_bytes: if place.is_ipv6() { 1220 } else { 536 },
-            fixed_header_bytes: start,
-            scale: Self::NO_SCALE,
-            flags: header.u8::<13>(),
-            ..Self::default()
-        };
+        let payload = place.end_offset().unwrap_or(length).saturating_sub(end.into());
+        self.read_header(header, start, payload);
+        (self.timestamp, self.echo, self.scale) = (0, 0, Self::NO_SCALE);
+        self.most_bytes = if place.is_ipv6() { 1220 } else { 536 };
         if end == start + 12
             && let Some(options) = frame.view::<12>(start)
             && options.raw::<u32, 0>() == u32::from_ne_bytes(PADDED_TIMESTAMP)
@@ -141,6 +136,46 @@ impl Segment {
             self.found |= Self::PROTECTED;
         }
         self.merge_paths();
+    }
+
+    /// The same for a packet from [`Packet::if_common`], if it is no SYN, and has no options but a
+    /// timestamp and SACK blocks, each padded.
+    #[inline(always)]
+    pub(crate) fn read_usual(&mut self, packet: &Packet<'_>) -> Option<()> {
+        let (frame, start) = (packet.frame, packet.transport_offset + TCP_LENGTH);
+        let header = frame.fixed_view::<20>(packet.transport_offset)?;
+        require(header.u8::<13>() & Self::SYN == 0)?;
+        self.read_header(header, start + packet.wrapping.bytes(), packet.payload_bytes());
+        let length = packet.payload_offset - start;
+        if length == 0 {
+            (self.timestamp, self.echo, self.found) = (0, 0, 0);
+            return Some(());
+        }
+        let first = frame.fixed_view::<12>(start)?;
+        if first.raw::<u32, 0>() != u32::from_ne_bytes(PADDED_TIMESTAMP) {
+            (self.timestamp, self.echo, self.found) = (0, 0, Self::SACK);
+            return require(length == padded_sack_length(first.part::<0, 4>()));
+        }
+        (self.timestamp, self.echo) = (first.u32::<4>(), first.u32::<8>());
+        if length == 12 {
+            self.found = Self::TIMESTAMPS;
+            return Some(());
+        }
+        self.found = Self::TIMESTAMPS | Self::SACK;
+        require(length == 12 + padded_sack_length(frame.fixed_view(start + 12)?))
+    }
+
+    /// Makes it stand for a packet that is not TCP.
+    #[inline(always)]
+    pub(crate) fn clear(&mut self) {
+        (self.flags, self.found, self.payload) = (0, 0, 0);
+    }
+
+    #[inline(always)]
+    fn read_header(&mut self, header: View<'_, 20>, fixed_header_bytes: u16, payload: u32) {
+        (self.sequence, self.acknowledgement) = (header.u32::<4>(), header.u32::<8>());
+        (self.flags, self.window) = (header.u8::<13>(), header.u16::<14>());
+        (self.fixed_header_bytes, self.payload) = (fixed_header_bytes, payload);
     }
 
     /// `None` if they are malformed or out of reach.
@@ -191,10 +226,19 @@ impl Segment {
     /// Makes the verifier forget which options were found, or it would follow every combination.
     #[inline(always)]
     fn merge_paths(&mut self) {
-        use crate::frame::forget;
         self.found = forget(self.found.into()) as u8;
         self.scale = forget(self.scale.into()) as u8;
         self.most_bytes = forget(self.most_bytes.into()) as u16;
         (self.timestamp, self.echo) = (forget(self.timestamp), forget(self.echo));
     }
+}
+
+/// The length of the SACK blocks that `start` begins, with two no-operations before them, or zero.
+#[inline(always)]
+pub(super) fn padded_sack_length(start: View<'_, 4>) -> u16 {
+    const PADDED_SACK: u32 =
+        u32::from_be_bytes([kind::NO_OPERATION, kind::NO_OPERATION, kind::SACK, 2]);
+    // Each block has eight bytes.
+    let blocks_bytes = start.u32::<0>().wrapping_sub(PADDED_SACK);
+    if blocks_bytes & !0x38 == 0 { 4 + blocks_bytes as u16 } else { 0 }
 }

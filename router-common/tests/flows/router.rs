@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use router_common::datapath::{Link, Verdict};
 use router_common::flow::{
-    Bucket, ByteRate, Flow, Label, Nanos, SHARED_ENTRIES, Slices, Told, entries_for,
+    Bucket, ByteRate, Flow, Label, Nanos, SHARED_ENTRIES, Sighting, Slices, Told, entries_for,
 };
 use router_common::frame::Frame as Bytes;
 use router_common::framing::Size;
@@ -25,6 +25,7 @@ pub(crate) struct Router {
     pub counters: Counters,
     /// Since the machine started.
     pub now: Duration,
+    seen: Sighting,
     buckets: Vec<Bucket>,
     flows: Vec<Flow>,
 }
@@ -47,6 +48,7 @@ impl Router {
             state: LinkState::default(),
             counters: Counters::default(),
             now: Duration::from_secs(1000),
+            seen: Sighting::default(),
             buckets: (0..buckets).map(|_| Bucket::default()).collect(),
             flows: (0..entries).map(|_| Flow::default()).collect(),
         };
@@ -84,7 +86,13 @@ impl Router {
         let mut link = Link { state: &self.state, counters: &mut self.counters };
         let packet = Packet::parse(frame, &self.state.format).unwrap();
         let verdict = match link.forward(&packet, wire, link.sender_of(&packet)) {
-            Verdict::Track(place) => link.track(&table, (frame, place), size, now),
+            Verdict::Track(place) => {
+                let (seen, format) = (&mut self.seen, &self.state.format);
+                Packet::if_common(frame, format, |packet| seen.read_common(&packet, size))
+                    .or_else(|| seen.read((frame, place), size))
+                    .unwrap();
+                link.track((&table, &now), seen, (|| frame, place))
+            }
             verdict => verdict,
         };
         match verdict {
@@ -101,11 +109,12 @@ impl Router {
         let frame = Bytes::new(&mut bytes);
         let place = Place::find(frame, &self.state.format).unwrap();
         let table = Slices { buckets: &self.buckets, flows: &self.flows };
-        let lowered = Link { state: &self.state, counters: &mut self.counters }.answer(
-            &table,
-            (frame, place),
-            now,
-        );
+        let (seen, format) = (&mut self.seen, &self.state.format);
+        Packet::if_common(frame, format, |packet| seen.read_common_answer(&packet, format))
+            .or_else(|| seen.read_answer((frame, place), format))
+            .unwrap();
+        let mut link = Link { state: &self.state, counters: &mut self.counters };
+        let lowered = link.answer((&table, &now), seen);
         assert_eq!(bytes, before, "only the caller writes to an answer");
         assert!(lowered.is_none_or(|window| window < segment.window), "a window was raised");
         lowered.unwrap_or(segment.window)

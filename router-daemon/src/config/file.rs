@@ -39,6 +39,7 @@ struct LinkKeys {
     capacity: Option<Field>,
     direction: Option<Field>,
     hook: Option<Field>,
+    bridge_to: Option<Field>,
     trust: Option<Spanned<Scalars>>,
     law: Option<Field>,
     #[serde(default)]
@@ -134,6 +135,7 @@ impl LinkKeys {
             capacity: document.optional("capacity", &self.capacity)?,
             direction: document.optional("direction", &self.direction)?,
             hook: document.optional("hook", &self.hook)?,
+            bridge_to: document.optional("bridge_to", &self.bridge_to)?,
             trust: self.trust.as_ref().map(|senders| trust(document, senders)).transpose()?,
             law: self.law.as_ref().map(|law| law.get_ref().0.clone()),
             param: Vec::new(),

@@ -59,6 +59,9 @@ pub(crate) struct LinkFlags {
     /// Where to control what arrives. What leaves is always under tc [default: tc]
     #[arg(long, value_name = "tc|xdp", value_parser = spelled::<Hook>)]
     pub(super) hook: Option<Hook>,
+    /// The other port of the bridge that the interface is in. Frames then go between the two in XDP, past the bridge's qdiscs and firewall
+    #[arg(long, value_name = "DEV", value_parser = IfaceName::parser(), allow_hyphen_values = true, requires = "iface")]
+    pub(super) bridge_to: Option<IfaceName>,
     /// The senders whose rate records are believed [default: none, or all with --capacity]
     #[arg(long, value_name = "all|none|CIDR,...", value_parser = spelled::<Trust>)]
     pub(super) trust: Option<Trust>,
@@ -153,6 +156,17 @@ impl LinkFlags {
         let controls = |direction| sides.iter().any(|side| side.direction == direction);
         if self.hook == Some(Hook::Xdp) && !controls(Direction::Ingress) {
             return Err("xdp sees only what arrives, and this link controls what leaves (egress): use the tc hook".to_owned());
+        }
+        if self.bridge_to.as_ref() == Some(iface) {
+            return Err(
+                "bridge_to names the link's own interface: give another port of its bridge"
+                    .to_owned(),
+            );
+        }
+        if self.bridge_to.is_some() && self.hook == Some(Hook::Xdp) {
+            return Err(
+                "bridge_to puts XDP programs of its own on both ports: remove hook".to_owned()
+            );
         }
         if self.queue == Some(QueueSource::Qdisc) && !controls(Direction::Egress) {
             return Err("this link controls what arrives (ingress), which meets no qdisc on that interface: use the virtual queue".to_owned());
@@ -258,6 +272,7 @@ impl LinkFlags {
             iface: iface.0.clone(),
             direction: side.direction,
             hook,
+            bridge_to: self.bridge_to.as_ref().map(|other| other.0.clone()),
             capacity: side.capacity,
             law: law.clone(),
             queue,

@@ -38,6 +38,8 @@ pub struct LinkConfig {
     pub direction: Direction,
     /// Always tc at egress.
     pub hook: Hook,
+    /// The other port of the interface's bridge, for a shortcut between the two.
+    pub bridge_to: Option<String>,
     pub capacity: Capacity,
     pub law: LawChoice,
     /// Never the qdisc at ingress.

@@ -174,5 +174,5 @@ fn wanted(config: &LinkConfig, groups: u32) -> Wanted {
         Hook::Tc => ProgramKind::Tc,
         Hook::Xdp => ProgramKind::Xdp,
     };
-    Wanted { kind, groups }
+    Wanted { kind, groups, is_bridged: config.bridge_to.is_some() }
 }

@@ -139,6 +139,7 @@ impl Meter {
             admitted: all.admitted,
             unparsed: all.unparsed,
             windowed: all.windowed,
+            redirected: all.redirected,
             untracked: all.untracked,
             untrusted: all.untrusted,
             signal_probability: self.signalled,

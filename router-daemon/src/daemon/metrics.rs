@@ -92,6 +92,9 @@ const COUNTERS: &[LinkMetric] = &[
     ("untrusted_packets_total", "Packets whose record was stamped but not believed.", |link| {
         Some(link.untrusted as f64)
     }),
+    ("redirected_packets_total", "Packets that crossed a bridge without leaving XDP.", |link| {
+        link.bridge_to.as_ref().map(|_| link.redirected as f64)
+    }),
     ("unlisted_bytes_total", "Bytes passed for addresses that no listed group has.", |link| {
         Some(link.groups?.unlisted_bytes as f64)
     }),
@@ -194,6 +197,7 @@ mod tests {
         let status = json!({ "links": [{
             "name": "a\"b", "flows": flows, "flow_table": { "used": 61, "size": 100 },
             "share_bps": 8000, "windowed": 7, "untracked": 8, "untrusted": 9,
+            "bridge_to": "b", "redirected": 10,
         }] });
         let page = render(&serde_json::from_value(status).unwrap()).unwrap();
         let has = |name: &str, label: &str, value: &dyn std::fmt::Display| {
@@ -215,6 +219,7 @@ mod tests {
             ("windowed_packets_total", 7),
             ("untracked_packets_total", 8),
             ("untrusted_packets_total", 9),
+            ("redirected_packets_total", 10),
         ] {
             has(name, "", &value);
         }

@@ -18,6 +18,7 @@ mod page;
 mod placement;
 mod sensing;
 mod server;
+mod shortcuts;
 mod socket;
 
 use std::net::{SocketAddr, TcpListener};

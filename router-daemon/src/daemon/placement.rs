@@ -27,6 +27,9 @@ pub(super) fn check(configs: &[LinkConfig], patience: Patience) -> Result<()> {
     let mut netlink = Netlink::open()?;
     let interfaces = netlink.interfaces()?;
     for config in configs {
+        if let Some(other) = config.bridge_to.as_ref().filter(|_| patience == Patience::Refuse) {
+            Interface::named(&interfaces, other)?;
+        }
         match place(config, &interfaces, &mut netlink)? {
             Place::Awaited(cause) if patience == Patience::Refuse => return Err(cause),
             _ => {}

@@ -5,6 +5,8 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::rc::{Rc, Weak};
 
+use aya::programs::ProgramFd;
+
 use super::bank::Role;
 use super::{Bank, Direction, ProgramKind};
 use crate::error::Doing;
@@ -65,13 +67,7 @@ impl Attachment {
         let create =
             |hook| syscall::create_link(program.as_fd(), interface.index, hook).map(Self::Link);
         let tcx = match (kind, direction) {
-            (ProgramKind::Xdp, _) => {
-                let attached = unfit_for_xdp(interface).map_or_else(
-                    || create(LinkHook::NATIVE_XDP).map_err(|error| why_no_xdp(&error, interface)),
-                    Err,
-                );
-                return attached.map_err(|cause| Error::Kernel { action, cause });
-            }
+            (ProgramKind::Xdp, _) => return attach_xdp(program, interface).map(Self::Link),
             (ProgramKind::Tc, Direction::Ingress) => create(LinkHook::FIRST_AT_TCX_INGRESS),
             (ProgramKind::Tc, Direction::Egress) => create(LinkHook::FIRST_AT_TCX_EGRESS),
         };
@@ -127,6 +123,17 @@ pub(super) fn remove_leftovers(
         was_added |= removed.iter().any(|filter| filter.handle & IN_ADDED_CLSACT != 0);
     }
     Ok(clsacts.share(ifindex, was_added))
+}
+
+pub(super) fn attach_xdp(program: &ProgramFd, interface: &Interface) -> Result<OwnedFd> {
+    let create = || {
+        syscall::create_link(program.as_fd(), interface.index, LinkHook::NATIVE_XDP)
+            .map_err(|error| why_no_xdp(&error, interface))
+    };
+    let action = format!("attach to {} under xdp", interface.name);
+    unfit_for_xdp(interface)
+        .map_or_else(create, Err)
+        .map_err(|cause| Error::Kernel { action, cause })
 }
 
 fn unfit_for_xdp(interface: &Interface) -> Option<String> {

@@ -13,6 +13,7 @@ use router_common::maps::{Counters, LinkState, MOST_SLOTS, PriceWord, Slots};
 use router_common::record::WirePrice;
 
 use super::mapped::{Mapped, array};
+use super::shortcut::Stages;
 use super::{Bell, FlowTable, GroupTable, Totals};
 use crate::Result;
 use crate::error::Doing;
@@ -62,6 +63,8 @@ pub struct Room {
     /// With the link's own entry. A bank that has any serves one link.
     pub groups: u32,
     pub slots: Slots,
+    /// Whether it can be part of a [`super::Shortcut`]. It must then have one slot.
+    pub is_bridged: bool,
 }
 
 impl Room {
@@ -74,7 +77,7 @@ impl Room {
 
 impl Default for Room {
     fn default() -> Self {
-        Self { flows: DEFAULT_MOST_FLOWS, groups: 0, slots: Slots(MOST_SLOTS) }
+        Self { flows: DEFAULT_MOST_FLOWS, groups: 0, slots: Slots(MOST_SLOTS), is_bridged: false }
     }
 }
 
@@ -86,6 +89,7 @@ pub struct Bank {
     bell: Arc<Bell>,
     flows: Arc<FlowTable>,
     groups: Option<Arc<GroupTable>>,
+    stages: Option<Stages>,
     /// Keeps the filters pointing at their programs.
     filter_targets: ProgramArray<MapData>,
     logger: Option<EbpfLogger<&'static dyn log::Log>>,
@@ -128,6 +132,7 @@ impl Bank {
         program::<SchedClassifier>(&mut object, "router_alive")?
             .load()
             .doing("load the expiry timer")?;
+        let stages = room.is_bridged.then(|| Stages::load(&mut object)).transpose()?;
         let logger = (log::max_level() >= log::Level::Debug).then(|| EbpfLogger::init(&mut object));
         let groups = (room.groups > 0)
             .then(|| GroupTable::new(&mut object, room.groups).map(Arc::new))
@@ -141,6 +146,7 @@ impl Bank {
             bell: Arc::new(Bell::new(take_map(&mut object, "BELL")?)?),
             flows,
             groups,
+            stages,
             filter_targets: take_map(&mut object, "FILTER_TARGETS")?,
             object,
             occupied: vec![false; room.slots.0 as usize],
@@ -200,8 +206,8 @@ impl Bank {
         self.mapped.totals(slot)
     }
 
-    pub(super) fn packets(&self, slot: u32) -> u64 {
-        self.mapped.packets(slot)
+    pub(super) fn prefetch_totals(&self, slot: u32) {
+        self.mapped.prefetch_totals(slot);
     }
 
     /// Restarts the timer that silences every link.
@@ -222,6 +228,14 @@ impl Bank {
 
     pub(super) fn bell(&self) -> &Arc<Bell> {
         &self.bell
+    }
+
+    pub(super) fn stages(&mut self) -> Option<&mut Stages> {
+        self.stages.as_mut()
+    }
+
+    pub(super) fn is_shared(&self) -> bool {
+        self.groups.is_none() && self.stages.is_none()
     }
 
     pub(super) fn slot_of(&self, ifindex: u32) -> u32 {

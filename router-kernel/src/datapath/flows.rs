@@ -118,7 +118,7 @@ impl ActiveFlow {
 }
 
 /// The programs' clock.
-fn now() -> Nanos {
+pub(super) fn now() -> Nanos {
     let time = clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(Duration::ZERO, Duration::from);
     Nanos(time.as_nanos() as u64)
 }

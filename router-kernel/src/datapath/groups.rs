@@ -17,6 +17,7 @@ use router_common::shared::Shared;
 use router_laws::link::groups::{Counts, Grant, GroupId};
 use router_units::{Bytes, Rate};
 
+use super::flows::now;
 use super::mapped::{MappedArray, array};
 use super::publish::{bytes, threshold};
 use crate::Result;
@@ -73,6 +74,7 @@ impl GroupTable {
     pub fn set_grouping(&self, goes_by_source: bool, shares_by_host: bool) {
         self.policy[0].goes_by_source.set(goes_by_source.into());
         self.policy[0].shares_by_host.set(shares_by_host.into());
+        self.note_change();
     }
 
     /// `weights` are those of the classes from 1 on.
@@ -95,6 +97,7 @@ impl GroupTable {
             rule.class.set(selector.class);
         }
         policy.rule_count.set(selectors.len().min(MOST_RULES) as u32);
+        self.note_change();
     }
 
     pub fn take_counts(&self, id: GroupId) -> Counts {
@@ -158,11 +161,15 @@ impl GroupTable {
     }
 
     pub fn route(&self, register: Register, prefix: IpNet, id: GroupId) -> Result<()> {
-        self.trie(register).insert(&key(prefix), id.0, 0).doing("add a group's prefix")
+        self.trie(register).insert(&key(prefix), id.0, 0).doing("add a group's prefix")?;
+        self.note_change();
+        Ok(())
     }
 
     pub fn unroute(&self, register: Register, prefix: IpNet) -> Result<()> {
-        self.trie(register).remove(&key(prefix)).doing("remove a group's prefix")
+        self.trie(register).remove(&key(prefix)).doing("remove a group's prefix")?;
+        self.note_change();
+        Ok(())
     }
 
     /// The group with the longest prefix that holds `address`.
@@ -173,6 +180,11 @@ impl GroupTable {
     pub(super) fn share_of(&self, membership: Membership) -> Option<Rate> {
         let group = self.groups.get(membership.group() as usize)?;
         Some(Rate::from_bps(membership.rate(&self.policy[0], group).bps()))
+    }
+
+    /// Makes each flow look its group up again.
+    fn note_change(&self) {
+        self.policy[0].last_change.set(now().0);
     }
 
     fn group(&self, id: GroupId) -> &Group {

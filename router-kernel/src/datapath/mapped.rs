@@ -2,7 +2,6 @@
 
 use std::io;
 use std::marker::PhantomData;
-use std::mem::offset_of;
 use std::ops::Deref;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
@@ -11,6 +10,7 @@ use aya::maps::Map;
 use memmap2::{MmapOptions, MmapRaw};
 use router_common::maps::{Counters, LinkState, Slots};
 use router_common::shared::Shared;
+use router_units::cache::prefetch;
 
 use super::Totals;
 use crate::Result;
@@ -53,12 +53,8 @@ impl Mapped {
         }))
     }
 
-    pub(super) fn packets(&self, slot: u32) -> u64 {
-        let places = [offset_of!(Counters, recorded.packets), offset_of!(Counters, plain.packets)];
-        let counts = |words: &[Shared<u64>; COUNTER_WORDS]| {
-            places.map(|place| words[place / size_of::<u64>()].get())
-        };
-        self.counters(slot).flat_map(counts).fold(0, u64::wrapping_add)
+    pub(super) fn prefetch_totals(&self, slot: u32) {
+        self.counters(slot).for_each(prefetch);
     }
 
     /// Each CPU's.

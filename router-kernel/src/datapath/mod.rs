@@ -8,6 +8,7 @@ mod flows;
 mod groups;
 mod mapped;
 mod publish;
+mod shortcut;
 mod totals;
 
 use std::cell::RefCell;
@@ -25,6 +26,7 @@ pub use groups::{GroupTable, Selector};
 pub use publish::publish;
 use router_common::maps::{LinkState, MOST_SLOTS, Slots};
 use router_units::spelled_enum;
+pub use shortcut::Shortcut;
 pub use totals::Totals;
 
 use self::attach::{AddedClsacts, Attachment, Hook, remove_leftovers};
@@ -58,7 +60,7 @@ impl Direction {
 }
 
 /// Every copy of the programs that is in use. One serves up to [`MOST_SLOTS`] links; another is loaded
-/// for each kind of hook, for each link with groups, and when two interfaces would share a slot.
+/// for each kind of hook, for each link with groups or a shortcut, and when two interfaces would share a slot.
 pub struct Datapath {
     /// The size of each one's flow table.
     most_flows: u32,
@@ -72,6 +74,8 @@ pub struct Wanted {
     pub kind: ProgramKind,
     /// As [`Room::groups`].
     pub groups: u32,
+    /// As [`Room::is_bridged`].
+    pub is_bridged: bool,
 }
 
 /// One attached link. Dropping it detaches the program.
@@ -202,7 +206,12 @@ impl Datapath {
     /// On a slow machine the verifier outlasts a signal, so the running links are kept alive meanwhile.
     fn load_bank(&mut self, wanted: Wanted, slots: Slots) -> Result<Bank> {
         const LOOK_PERIOD: Duration = Duration::from_millis(10);
-        let room = Room { flows: self.most_flows, groups: wanted.groups, slots };
+        let room = Room {
+            flows: self.most_flows,
+            groups: wanted.groups,
+            slots,
+            is_bridged: wanted.is_bridged,
+        };
         thread::scope(|scope| {
             let loading = scope.spawn(|| Bank::load_from(ROUTER, wanted.kind, room));
             while self.live_banks().next().is_some() && !loading.is_finished() {
@@ -214,18 +223,19 @@ impl Datapath {
     }
 
     fn slot(&mut self, wanted: Wanted, direction: Direction, ifindex: u32) -> Result<Slot> {
+        let is_alone = wanted.groups > 0 || wanted.is_bridged;
         let alike: Vec<_> = (self.banks.iter())
-            .filter(|(serves, _)| *serves == direction && wanted.groups == 0)
+            .filter(|(serves, _)| *serves == direction && !is_alone)
             .filter_map(|(_, bank)| bank.upgrade())
-            .filter(|bank| bank.borrow().kind() == wanted.kind && bank.borrow().groups().is_none())
+            .filter(|bank| bank.borrow().kind() == wanted.kind && bank.borrow().is_shared())
             .collect();
         let bank = match alike.iter().find(|bank| bank.borrow().has_room_for(ifindex)) {
             Some(bank) => bank.clone(),
             None => {
-                let slots = match (wanted.groups, alike.len()) {
-                    (1.., _) => Slots(1),
-                    (0, 0) => Room::modest_slots(cpu_numbers()?),
-                    (0, _) => Slots(MOST_SLOTS),
+                let slots = match (is_alone, alike.len()) {
+                    (true, _) => Slots(1),
+                    (false, 0) => Room::modest_slots(cpu_numbers()?),
+                    (false, _) => Slots(MOST_SLOTS),
                 };
                 let bank = Rc::new(RefCell::new(self.load_bank(wanted, slots)?));
                 self.banks.push((direction, Rc::downgrade(&bank)));
@@ -248,6 +258,11 @@ impl Port {
     /// Whether it has a tc filter, which anyone can flush, and not only BPF links.
     pub fn has_filter(&self) -> bool {
         self.attachments().any(|attachment| matches!(attachment, Attachment::Filter { .. }))
+    }
+
+    /// Whether it can be part of a [`Shortcut`].
+    pub fn is_bridged(&self) -> bool {
+        self.program.slot.bank.borrow_mut().stages().is_some()
     }
 
     pub fn sees_answers(&self) -> bool {
@@ -288,9 +303,8 @@ impl Port {
         self.program.slot.bank.borrow().totals(self.program.slot.index)
     }
 
-    /// The recorded and plain packets of [`Self::totals`], which are far quicker to read.
-    pub fn packets(&self) -> u64 {
-        self.program.slot.bank.borrow().packets(self.program.slot.index)
+    pub fn prefetch_totals(&self) {
+        self.program.slot.bank.borrow().prefetch_totals(self.program.slot.index);
     }
 
     /// Makes the link's next packet ring [`Self::bell`].

@@ -18,6 +18,7 @@ pub struct Totals {
     pub rationed_bytes: [u64; Rationed::COUNT],
     pub excess_bytes: u64,
     pub windowed: u64,
+    pub redirected: u64,
     pub untracked: u64,
     pub untrusted: u64,
     pub unstamped: u64,
@@ -74,6 +75,7 @@ impl Totals {
             timed_bytes: op(self.timed_bytes, other.timed_bytes),
             excess_bytes: op(self.excess_bytes, other.excess_bytes),
             windowed: op(self.windowed, other.windowed),
+            redirected: op(self.redirected, other.redirected),
             untracked: op(self.untracked, other.untracked),
             untrusted: op(self.untrusted, other.untrusted),
             rationed_bytes: std::array::from_fn(|class| {
@@ -107,6 +109,7 @@ impl From<Counters> for Totals {
             rationed_bytes: cpu.rationed_bytes,
             excess_bytes: cpu.excess_bytes,
             windowed: cpu.windowed,
+            redirected: cpu.redirected,
             untracked: cpu.untracked,
             untrusted: cpu.untrusted,
             unstamped: cpu.unstamped,

@@ -9,12 +9,24 @@ const NETDEV_CMD_DEV_GET: u8 = 1;
 const NETDEV_A_DEV_IFINDEX: u16 = 1;
 const NETDEV_A_DEV_XDP_FEATURES: u16 = 3;
 const NETDEV_XDP_ACT_BASIC: u64 = 1;
+const NETDEV_XDP_ACT_REDIRECT: u64 = 2;
+const NETDEV_XDP_ACT_NDO_XMIT: u64 = 4;
 /// `struct genlmsghdr`.
 const GENERIC_HEADER_BYTES: usize = 4;
 
 impl Interface {
     /// `None` on kernels before 6.3, which cannot say.
     pub fn has_native_xdp(&self) -> Option<bool> {
+        self.has_xdp_features(NETDEV_XDP_ACT_BASIC)
+    }
+
+    /// Whether XDP can send frames on from it, and out of it. Some drivers can only while they have a
+    /// program. `None` likewise.
+    pub fn takes_redirects(&self) -> Option<bool> {
+        self.has_xdp_features(NETDEV_XDP_ACT_REDIRECT | NETDEV_XDP_ACT_NDO_XMIT)
+    }
+
+    fn has_xdp_features(&self, wanted: u64) -> Option<bool> {
         let mut netlink = Connection::open(NETLINK_GENERIC).ok()?;
         let by_name = (libc::CTRL_ATTR_FAMILY_NAME as u16, &b"netdev\0"[..]);
         let family = ask(
@@ -28,7 +40,7 @@ impl Interface {
         let family = u16::from_ne_bytes(*family.first_chunk()?);
         let features =
             ask(&mut netlink, family, NETDEV_CMD_DEV_GET, by_index, NETDEV_A_DEV_XDP_FEATURES)?;
-        Some(u64_at(&features, 0) & NETDEV_XDP_ACT_BASIC != 0)
+        Some(u64_at(&features, 0) & wanted == wanted)
     }
 }
 

@@ -3,6 +3,7 @@
 //! Replies are read in place and only for the attributes needed. Polling a backlog then allocates
 //! nothing, and an attribute from a newer kernel cannot fail a read.
 
+mod bridge;
 mod connection;
 mod features;
 mod filter;
@@ -17,6 +18,7 @@ use netlink_packet_core::{
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_sys::protocols::NETLINK_ROUTE;
 
+pub use self::bridge::Bridging;
 pub use self::connection::Failures;
 use self::connection::{Connection, Reply};
 pub(crate) use self::filter::Filter;

@@ -2,6 +2,7 @@
 
 mod agent;
 mod controller;
+mod cores;
 mod flows;
 mod forwarding;
 mod groups;
@@ -43,6 +44,8 @@ pub(crate) struct Options {
 enum Part {
     /// The programs alone, by BPF_PROG_TEST_RUN
     Packet,
+    /// The same with 100,000 subscribers and a million flows, beside HTB
+    Crowd,
     /// Generated packets through a veth router
     Forwarding,
     /// Generated TCP through a bridge of veths, beside HTB and a bare XDP redirect
@@ -110,6 +113,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     };
     for part in Part::value_variants().iter().filter(is_chosen) {
         let (figures, tables) = match part {
+            Part::Crowd => with_list(flows::measure_crowd(rounds)?),
             Part::Packet => with_list(packet::measure(10 * rounds + 1)?),
             Part::Forwarding => with_list(forwarding::measure(rounds)?),
             Part::Bridge => with_list(forwarding::bridge::measure(rounds)?),

@@ -2,27 +2,25 @@
 //!
 //! The counters prove after every round that each run did the work that the round is named for.
 
-use std::sync::Barrier;
-use std::thread;
-
 use anyhow::{Context, Result, ensure};
 use aya::EbpfLoader;
-use aya::programs::{Program, SockOps};
+use aya::programs::{Program, SockOps, TestRunOptions};
 use router_common::framing::{Base, Cells, Framing, Terms};
-use router_kernel::datapath::Totals;
+use router_kernel::datapath::{ProgramKind, Totals};
 use router_kernel::objects::{HOST, program};
-use router_laws::link::{Marking, Signal};
-use router_units::Probability;
-use testbed::frames::{Frame, TCP, TIMESTAMP, record, tcp_option};
-use testbed::namespace::joined;
-use testbed::probe::{KINDS, Probe, time_run};
-use testbed::process::pin_to_one_core;
+use router_laws::link::{Marking, Signal, Stamp, Steps};
+use router_units::{Price, Probability};
+use testbed::frames::{Frame, TCP, TIMESTAMP, record, sack_option, tcp_option};
+use testbed::probe::{KINDS, Probe, test_run, time_run};
 
+use super::cores::{on_cores, two_over_one};
 use super::references::{REPEAT, References, nanoseconds};
 use super::stamps::{PRICE, ensure_stamped, stamping};
 use super::{Figure, Target, flows, interleave, many_links};
 
-const FRAMED: &str = "count only, with a framing";
+const SEGMENTS: u32 = 4;
+/// What one pending request adds to the price.
+const STEP: u64 = 7;
 const VERIFIER_LIMIT: f64 = 1e6;
 
 /// A frame, the signal that it meets, and the counter that must then grow with every run.
@@ -32,13 +30,26 @@ struct Case {
     signal: Signal,
     proof: fn(&Totals) -> u64,
     target: Option<f64>,
+    twist: Twist,
+}
+
+/// What else sets a case apart.
+#[derive(Clone, Copy, PartialEq)]
+enum Twist {
+    None,
+    Framed,
+    /// A request has passed since the last update.
+    Pending,
+    /// XDP sees none.
+    Batch,
 }
 
 pub(super) fn measure(rounds: usize) -> Result<Vec<Figure>> {
     let mut figures = Vec::new();
     for kind in KINDS {
         let (mut probe, mut references) = (Probe::new(kind)?, References::load(kind)?);
-        let cases = cases();
+        let mut cases = cases();
+        cases.retain(|case| kind == ProgramKind::Tc || case.twist != Twist::Batch);
         let results = interleave(&cases, rounds, |case| round(case, &mut probe, &mut references))?;
         figures.push(Figure::new(
             format!("{}: empty program", kind.name()),
@@ -76,8 +87,9 @@ fn cases() -> Vec<Case> {
         name,
         frame,
         signal: stamping(),
-        proof: |totals| totals.revenue / PRICE,
+        proof: |totals| stamped(totals, PRICE),
         target,
+        twist: Twist::None,
     };
     let mark = |name, is_ipv6| Case {
         name,
@@ -85,7 +97,12 @@ fn cases() -> Vec<Case> {
         signal: marking,
         proof: |totals| totals.marked,
         target: Some(1.8),
+        twist: Twist::None,
     };
+    let wrapped = |name, frame| stamp(name, frame, Some(1.75));
+    let with_sack = [TIMESTAMP.to_vec(), sack_option(1, 2), tcp_option(follow)].concat();
+    let step = Price::from_wire(STEP as f64);
+    let steps = Steps { per_weight: step, allowance: step, premium: Price::ZERO };
     let worst = Frame {
         vlans: vec![0x88a8, 0x8100, 0x8100],
         is_pppoe: true,
@@ -102,26 +119,41 @@ fn cases() -> Vec<Case> {
             signal: stamping(),
             proof: |totals| totals.plain.packets,
             target: Some(1.6),
+            twist: Twist::None,
         },
         Case {
-            name: FRAMED,
+            name: "count only, with a framing",
             frame: plain.clone(),
             signal: stamping(),
             // Three cells.
             proof: |totals| totals.plain.bytes / 159,
             target: None,
+            twist: Twist::Framed,
         },
-        stamp("stamp TCP, IPv4", Frame::tcp(follow), Some(1.6)),
-        stamp("stamp TCP, IPv6", Frame { is_ipv6: true, ..Frame::tcp(follow) }, Some(1.6)),
-        stamp("stamp UDP, IPv4", Frame::udp(follow), Some(1.6)),
-        stamp("stamp UDP, IPv6", Frame { is_ipv6: true, ..Frame::udp(follow) }, Some(1.6)),
+        stamp("stamp TCP, IPv4", Frame::tcp(follow), Some(1.4)),
+        stamp("stamp TCP, IPv6", Frame { is_ipv6: true, ..Frame::tcp(follow) }, Some(1.4)),
+        stamp("stamp UDP, IPv4", Frame::udp(follow), Some(1.4)),
+        stamp("stamp UDP, IPv6", Frame { is_ipv6: true, ..Frame::udp(follow) }, Some(1.4)),
         mark("decide and set CE, IPv4", false),
         mark("decide and set CE, IPv6", true),
-        stamp(
-            "stamp TCP behind a VLAN tag",
-            Frame { vlans: vec![0x8100], ..Frame::tcp(follow) },
-            None,
-        ),
+        wrapped("stamp behind a VLAN tag", Frame { vlans: vec![0x8100], ..Frame::tcp(follow) }),
+        wrapped("stamp behind two", Frame { vlans: vec![0x88a8, 0x8100], ..Frame::tcp(follow) }),
+        wrapped("stamp behind PPPoE", Frame { is_pppoe: true, ..Frame::tcp(follow) }),
+        wrapped("stamp behind SACK blocks", Frame { tcp_options: with_sack, ..Frame::tcp(follow) }),
+        Case {
+            twist: Twist::Batch,
+            proof: |totals| stamped(totals, PRICE) / u64::from(SEGMENTS),
+            ..wrapped("stamp a batch of TCP", Frame::tcp(follow))
+        },
+        Case {
+            twist: Twist::Pending,
+            signal: Signal {
+                stamp: stamping().stamp.map(|own| Stamp { steps, ..own }),
+                ..stamping()
+            },
+            proof: |totals| stamped(totals, PRICE + STEP),
+            ..wrapped("stamp with a request pending", Frame::tcp(follow))
+        },
         stamp("worst case parsed", worst, None),
     ]
 }
@@ -131,51 +163,59 @@ fn round(case: &Case, probe: &mut Probe, references: &mut References) -> Result<
     let frame = case.frame.bytes();
     let adsl =
         Framing::new(Terms { base: Base::Packet, overhead: 40, minimum: 0, cells: Cells::Atm });
-    probe.state().format.set_framing(adsl.filter(|_| case.name == FRAMED).unwrap_or_default());
+    probe
+        .state()
+        .format
+        .set_framing(adsl.filter(|_| case.twist == Twist::Framed).unwrap_or_default());
+    probe.state().price.set(0);
     probe.signal(&case.signal)?;
-    let (before, empty) = (probe.totals(), nanoseconds(references.program("empty")?, &frame)?);
+    if case.twist == Twist::Pending {
+        probe.state().price.fetch_add(1);
+    }
+    let time = if case.twist == Twist::Batch { batch_nanoseconds } else { nanoseconds };
+    let (before, empty) = (probe.totals(), time(references.program("empty")?, &frame)?);
     let ours = match case.signal.stamp {
-        Some(_) => nanoseconds(probe.bank.program(), &frame)?,
+        Some(_) => time(probe.bank.program(), &frame)?,
         None => references.time_rewound(probe.bank.program(), &frame)?,
     };
     probe.state().format.set_framing(Framing::NONE);
-    let per_run = if case.name.starts_with("stamp") || case.name.starts_with("worst") {
-        frame.len() as u64
-    } else {
-        1
-    };
-    let done = (case.proof)(&probe.totals().since(&before)) / per_run;
+    probe.state().price.set(0);
+    let done = (case.proof)(&probe.totals().since(&before));
     ensure!(done == u64::from(REPEAT), "{}: only {done} of {REPEAT} runs did the work", case.name);
     Ok((ours, empty))
 }
 
-/// Packets a second on two cores at once, on the same link, over the mean of each alone.
-/// Shared cores can differ in speed.
+/// The packets that were counted, if the price of each rose by `rise`.
+fn stamped(totals: &Totals, rise: u64) -> u64 {
+    if totals.revenue == rise * totals.recorded.bytes { totals.recorded.packets } else { 0 }
+}
+
 fn two_cores(probe: &mut Probe, rounds: usize) -> Result<Figure> {
     const RUNS: u32 = 10 * REPEAT;
     let frame = Frame::tcp(record(0, 1, 1250)).bytes();
-    let rates = interleave(&[0..1, 1..2, 0..2], rounds, |cores| {
+    two_over_one(format!("{}: two cores on one link", probe.bank.kind().name()), rounds, |cores| {
         probe.signal(&stamping())?;
-        let before = probe.totals();
-        let (program, barrier) = (&*probe.bank.program(), Barrier::new(cores.len()));
-        let on_core = |core: usize| {
-            pin_to_one_core(core)?;
-            barrier.wait();
-            anyhow::Ok(1.0 / time_run(program, &frame, RUNS)?.as_secs_f64())
-        };
-        let rate = thread::scope(|scope| {
-            let threads: Vec<_> =
-                cores.clone().map(|core| scope.spawn(move || on_core(core))).collect();
-            threads.into_iter().map(|thread| joined(thread.join())).sum::<Result<f64>>()
-        })?;
+        let (before, program) = (probe.totals(), &*probe.bank.program());
+        let rate = on_cores(cores, |_| time_run(program, &frame, RUNS))?;
         ensure_stamped(&probe.totals().since(&before), RUNS * cores.len() as u32, &frame)
             .with_context(|| format!("cores {cores:?}"))?;
         Ok(rate)
-    })?;
-    let alone: Vec<f64> =
-        rates[0].iter().zip(&rates[1]).map(|(first, second)| (first + second) / 2.0).collect();
-    let name = format!("{}: two cores on one link", probe.bank.kind().name());
-    Ok(Figure::ratio(name, &rates[2], &alone).against(Target::AtLeast(1.8)))
+    })
+}
+
+/// For one of [`REPEAT`] runs on a buffer that stands for [`SEGMENTS`] segments.
+fn batch_nanoseconds(program: &Program, frame: &[u8]) -> Result<f64> {
+    // The places of `gso_segs` and `gso_size` in `struct __sk_buff`, in words.
+    let mut words = [0; 45];
+    (words[41], words[44]) = (SEGMENTS, 8);
+    let context = words.map(u32::to_ne_bytes);
+    let options = TestRunOptions {
+        data_in: Some(frame),
+        ctx_in: Some(context.as_flattened()),
+        repeat: REPEAT,
+        ..TestRunOptions::default()
+    };
+    Ok(test_run(program, options)?.duration.as_nanos() as f64)
 }
 
 fn verified(name: &str, program: &Program) -> Result<Figure> {

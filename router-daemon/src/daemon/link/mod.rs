@@ -43,6 +43,8 @@ pub(super) struct Link {
     side: Option<Side>,
     /// Why it is not attached, or does not follow its automatic capacity.
     problem: Option<String>,
+    /// Why its frames take the bridge, and not the shortcut that it asks for.
+    bridge_problem: Option<String>,
     /// When the log last said that the capacity looks too high.
     last_warning: Option<Instant>,
     controller: Controller,
@@ -67,6 +69,7 @@ impl Link {
             sensing: Sensing::default(),
             side: None,
             problem: None,
+            bridge_problem: None,
             last_warning: None,
             groups: None,
             meter: Meter::default(),
@@ -105,6 +108,19 @@ impl Link {
         if self.problem.as_ref() != Some(&problem) {
             log::warn!("{}: {problem}", self.config.name);
             self.problem = Some(problem);
+        }
+    }
+
+    /// Keeps for `status` what stands in its shortcut's way, and logs any change.
+    pub(super) fn note_shortcut(&mut self, obstacle: Option<&str>) {
+        let problem = obstacle.map(|cause| format!("frames take the bridge, and not XDP: {cause}"));
+        if problem != self.bridge_problem {
+            let name = &self.config.name;
+            match &problem {
+                Some(problem) => log::warn!("{name}: {problem}"),
+                None => log::info!("{name}: nothing keeps its frames from XDP now"),
+            }
+            self.bridge_problem = problem;
         }
     }
 
@@ -223,12 +239,17 @@ impl Link {
         }
         self.search();
         self.watch(kernel);
-        if self.is_attached() && self.groups.as_ref().is_some_and(|groups| !groups.is_bound()) {
+        let lacks_room = |port: &Port| {
+            self.groups.as_ref().is_some_and(|groups| !groups.is_bound())
+                || self.config.bridge_to.is_some() && !port.is_bridged()
+        };
+        if self.attachment.port().is_some_and(lacks_room) {
             log::warn!(
-                "{}: attaching again with room for its groups, so open connections lose their windows",
+                "{}: attaching again with room for its groups or its bridge, so open connections lose their windows",
                 self.config.name
             );
             self.attachment.detach();
+            self.groups().into_iter().for_each(Groups::unbind);
             self.side = None;
         } else if let Some(successor) = successor {
             self.attachment.hand_over(successor, &self.config);

@@ -27,6 +27,8 @@ impl Link {
             direction: self.config.direction.name().to_owned(),
             attached: self.is_attached(),
             iface_problem: self.problem.clone(),
+            bridge_to: self.config.bridge_to.clone(),
+            bridge_problem: self.bridge_problem.clone(),
             framing: Keywords(self.framing()).spell(),
             law: self.config.law.name().to_owned(),
             capacity_bps: bps(range.and_then(RateRange::fixed).unwrap_or(capacity)).unwrap_or(0),

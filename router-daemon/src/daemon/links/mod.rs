@@ -21,6 +21,7 @@ use super::flows::{self, LinkFlows};
 use super::link::{IDLE_PERIOD, Link, Origin, Pairs, each_prefetched};
 use super::placement::{Place, match_running, place};
 use super::sensing::Sizing;
+use super::shortcuts::Shortcuts;
 use crate::cautions;
 use crate::config::{Capacity, Config, LinkConfig, LinkFlags};
 use crate::status::{LinkStatus, Status, Ticks};
@@ -34,6 +35,7 @@ const RETRY_AFTER: Duration = Duration::from_millis(200);
 const LONGEST_LATENESS_US: u64 = 3_600_000_000;
 
 pub(super) struct Links {
+    shortcuts: Shortcuts,
     links: Vec<Link>,
     kernel: Kernel,
     /// `None` unless it takes on pods.
@@ -56,6 +58,7 @@ impl Links {
     pub(super) fn new(most_flows: u32) -> Result<Self> {
         let now = Instant::now();
         Ok(Self {
+            shortcuts: Shortcuts::default(),
             links: Vec::new(),
             kernel: Kernel {
                 datapath: Datapath::new(most_flows),
@@ -121,6 +124,7 @@ impl Links {
             drop(link);
             self.run_links()?;
         }
+        self.shortcuts.forget_failures();
         self.reattach(&interfaces);
         self.make_edits()?;
         let untouched = self.links.len() - new - retuned;
@@ -195,7 +199,9 @@ impl Links {
             self.last_tended = (self.last_tended + 1) % self.links.len();
             let attachment = self.links[self.last_tended].attachment();
             attachment.port().into_iter().for_each(Port::turn_away_rivals);
-            if attachment.can_detach_unnoticed() {
+            // Nor is there news of all that can stand in a shortcut's way.
+            let is_bridged = attachment.port().is_some_and(Port::is_bridged);
+            if attachment.can_detach_unnoticed() || is_bridged {
                 self.look_at_interfaces_by(now + BLIND_LOOK_PERIOD);
             }
         }
@@ -324,6 +330,7 @@ impl Links {
                 let _ = self.run_links();
             }
         }
+        self.shortcuts.mend(&mut self.links, interfaces, &mut self.kernel.netlink);
         self.tell_of_tunnels(interfaces);
     }
 

@@ -5,7 +5,7 @@ import { charts } from "./chart.js";
 import { counted, element, name, rate, time } from "./text.js";
 
 /**
- * @typedef {{name: string, pod: ?string, iface: string, direction: string, law: string, iface_problem: ?string,
+ * @typedef {{name: string, pod: ?string, iface: string, direction: string, law: string, iface_problem: ?string, bridge_problem: ?string,
  *   load_bps: number, estimated_capacity_bps: number, fair_rate_bps: ?number, queue_delay_ms: number,
  *   flows: {stamp: number, window: number, marks: number}}} Status
  * @typedef {{now: Status, warning: ?string, history: ?import("./chart.js").Sample[]}} Link
@@ -105,7 +105,7 @@ function card({ now, warning, history }, all) {
     "",
     element("h3", "", name(now.name)),
     element("small", "", `${now.direction} of `, name(now.pod ?? now.iface), ` · ${now.law} · ${flows}`),
-    ...[now.iface_problem, warning].flatMap((text) => (text ? [element("p", "warning", text)] : [])),
+    ...[now.iface_problem, now.bridge_problem, warning].flatMap((text) => (text ? [element("p", "warning", text)] : [])),
     element("dl", "", ...figures),
     ...charts(history ?? [], all.time_s, all.span_s),
   );

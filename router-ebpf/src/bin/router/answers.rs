@@ -6,33 +6,41 @@
 use aya_ebpf::helpers::generated::bpf_l4_csum_replace;
 use aya_ebpf::macros::classifier;
 use aya_ebpf::programs::TcContext;
-use router_common::packet::{Packet, Place, TCP};
+use router_common::datapath::Link;
+use router_common::maps::{Counters, LinkState};
+use router_common::packet::{Field, Packet, Place, TCP};
 
 use crate::skb::{CONTINUE, Skb};
-use crate::table::{KernelTable, now};
+use crate::table::{KernelClock, KernelTable, sighting};
 use crate::tc::FILTER_TARGETS;
 
-/// Places in a TCP header. The last is that of a maximum segment size which is the first option.
-const WINDOW: u16 = 14;
-const CHECKSUM: u16 = 16;
-const SEGMENT_SIZE: u16 = 22;
-
 #[classifier]
+#[inline(always)]
 fn router_answers(ctx: TcContext) -> i32 {
     let skb = Skb(ctx.skb.skb);
-    let Some(link) = crate::link(skb.fields().ifindex) else {
+    let Some((link, seen)) = crate::link(skb.fields().ifindex).zip(sighting()) else {
         return CONTINUE;
     };
+    let format = &link.state.format;
     let common = Packet::if_common(
         skb.frame(),
-        &link.state.format,
+        format,
         #[inline(always)]
-        |packet| Some(packet.place()),
+        |packet| {
+            if seen.read_common_answer(&packet, format).is_none() {
+                return Some(packet.place());
+            }
+            let is_finished = skb.fields().gso_size == 0 && packet.has_finished_tcp_checksum();
+            Some(if is_finished { packet.place().finished() } else { packet.place() }.sighted())
+        },
     );
-    if let Some(place) = common.or_else(|| skb.locate())
-        && place.protocol() == TCP
+    let Some(place) = common.or_else(|| skb.locate()).map(Place::merged) else {
+        return CONTINUE;
+    };
+    if (place.is_sighted() || place.protocol() == TCP && sight(skb, place) != 0)
+        && let Ok(window) = answer(link.state, link.counters).try_into()
     {
-        lower_window(skb, place.merged());
+        rewrite(skb, place.merged(), Field::Window, window);
     }
     CONTINUE
 }
@@ -45,30 +53,38 @@ fn router_answers_filter(ctx: TcContext) -> i32 {
     CONTINUE
 }
 
+/// Also lowers a SYN's segment size. Nonzero if the segment could be read.
 #[inline(never)]
-fn lower_window(skb: Skb, place: Place) -> i32 {
-    let Some(mut link) = crate::link(skb.fields().ifindex) else {
+fn sight(skb: Skb, place: Place) -> u32 {
+    let Some((link, seen)) = crate::link(skb.fields().ifindex).zip(sighting()) else {
         return 0;
     };
     if let Some(limit) = link.segment_limit((skb.frame(), place)) {
-        rewrite::<SEGMENT_SIZE>(skb, place, limit);
+        rewrite(skb, place, Field::SegmentSize, limit);
     }
-    if let Some(window) = link.answer(&KernelTable, (skb.frame(), place), now()) {
-        rewrite::<WINDOW>(skb, place, window);
-    }
-    0
+    seen.read_answer((skb.frame(), place), &link.state.format).is_some().into()
 }
 
-/// Changes the field at `AT` in the TCP header, and the checksum with it.
+/// The window for the segment that was sighted, or more than any.
+#[inline(never)]
+pub(crate) fn answer(state: &LinkState, counters: &mut Counters) -> u32 {
+    let mut link = Link { state, counters };
+    let window = sighting().and_then(
+        #[inline(always)]
+        |seen| link.answer((&KernelTable, &KernelClock), seen),
+    );
+    window.map_or(u32::MAX, u32::from)
+}
+
+/// Changes the field, and the checksum with it.
 #[inline(always)]
-fn rewrite<const AT: u16>(skb: Skb, place: Place, value: u16) {
-    let offset = place.transport_offset();
-    let Some(field) = skb.frame().view::<2>(offset + AT) else {
-        return;
-    };
-    let (old, new) = (field.raw::<u16, 0>(), value.to_be());
-    field.set_raw::<u16, 0>(new);
-    // SAFETY: the context is the kernel's, and no frame is used after this. The helper leaves an
-    // unfinished checksum alone. It cannot fail, since the header is linear and was just written.
-    unsafe { bpf_l4_csum_replace(skb.0, (offset + CHECKSUM).into(), old.into(), new.into(), 2) };
+fn rewrite(skb: Skb, place: Place, field: Field, value: u16) {
+    if place.is_finished() {
+        field.set((skb.frame(), place), value);
+    } else if let Some(old) = field.replace((skb.frame(), place), value) {
+        let checksum = (place.transport_offset() + Field::CHECKSUM).into();
+        // SAFETY: the context is the kernel's, and no frame is used after this. The helper leaves an
+        // unfinished checksum alone. It cannot fail, since the header is linear and was just written.
+        unsafe { bpf_l4_csum_replace(skb.0, checksum, old.into(), value.to_be().into(), 2) };
+    }
 }

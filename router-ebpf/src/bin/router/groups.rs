@@ -33,7 +33,7 @@ static HAS_GROUPS: u32 = 0;
 /// own, because the stamp's frame leaves no room on the stack.
 #[inline(always)]
 pub(crate) fn price_by(look_up: impl FnOnce() -> u64) -> WirePrice {
-    WirePrice(if KernelTable.policy().is_some() { forget_wide(look_up()) as u32 } else { 0 })
+    WirePrice(if KernelTable.has_groups() { forget_wide(look_up()) as u32 } else { 0 })
 }
 
 /// Zero if the packet has no record.
@@ -47,10 +47,14 @@ pub(crate) fn member_price(ifindex: u32, frame: Frame<'_>, place: Place) -> u64 
 
 impl Directory for KernelTable {
     #[inline(always)]
-    fn policy(&self) -> Option<&Policy> {
+    fn has_groups(&self) -> bool {
         // SAFETY: only the loader writes the static, which the compiler must not know.
-        let has_groups = unsafe { (&raw const HAS_GROUPS).read_volatile() } != 0;
-        if has_groups { POLICY.get(0) } else { None }
+        unsafe { (&raw const HAS_GROUPS).read_volatile() != 0 }
+    }
+
+    #[inline(always)]
+    fn policy(&self) -> Option<&Policy> {
+        if self.has_groups() { POLICY.get(0) } else { None }
     }
 
     #[inline(always)]

@@ -8,6 +8,7 @@ mod answers;
 mod bell;
 mod expiry;
 mod groups;
+mod shortcut;
 mod skb;
 mod table;
 mod tc;
@@ -41,7 +42,8 @@ fn link(ifindex: u32) -> Option<Link<'static>> {
     let slot = slots.of_interface(ifindex);
     let state = LINKS.get(slot)?;
     // SAFETY: the entry is this CPU's, and both hooks run with bottom halves disabled.
-    let counters =
-        unsafe { &mut *COUNTERS.get_ptr_mut(slots.counters_index(bpf_get_smp_processor_id(), slot))? };
+    let counters = unsafe {
+        &mut *COUNTERS.get_ptr_mut(slots.counters_index(bpf_get_smp_processor_id(), slot))?
+    };
     Some(Link { state, counters })
 }

@@ -5,7 +5,7 @@ use aya_ebpf::helpers::generated::bpf_skb_pull_data;
 use router_common::frame::{Frame, forget_wide};
 use router_common::framing::{Framing, Size};
 use router_common::maps::{PacketFormat, Traffic};
-use router_common::packet::{Place, Unparsed};
+use router_common::packet::{Packet, Place, TCP, Unparsed};
 
 /// Lets the interface's other programs and filters run.
 pub(crate) const CONTINUE: i32 = TC_ACT_UNSPEC;
@@ -59,6 +59,37 @@ impl Skb {
         Size { wire: Traffic { packets, bytes }, frame_bytes }
     }
 
+    /// What it takes on the link if it is one packet.
+    #[inline(always)]
+    pub(crate) fn single_bytes(self, format: &PacketFormat) -> u64 {
+        if format.framing() == Framing::NONE {
+            return self.fields().len.into();
+        }
+        core::hint::cold_path();
+        framed_bytes(self, format, 1, self.fields().len.into())
+    }
+
+    /// As [`Self::size`] for a packet from the fast path. It leaves the batches that need more than sums.
+    #[inline(always)]
+    pub(crate) fn common_size(
+        self,
+        format: &PacketFormat,
+        packet: &Packet<'_>,
+        single_bytes: u64,
+    ) -> Option<Size> {
+        let fields = self.fields();
+        if fields.gso_size == 0 {
+            let wire = Traffic { packets: 1, bytes: single_bytes };
+            return Some(Size { wire, frame_bytes: fields.len.into() });
+        }
+        let has_records_inside = packet.protocol != TCP && packet.record.is_some();
+        if has_records_inside || fields.gso_segs == 0 || format.framing() != Framing::NONE {
+            return None;
+        }
+        let bytes = self.bytes_in(fields.gso_segs, packet.header_bytes());
+        Some(Traffic { packets: fields.gso_segs.into(), bytes: bytes.into() }.into())
+    }
+
     #[inline(always)]
     pub(crate) fn segments_and_bytes(self, header: u32) -> (u32, u32) {
         let (length, segment) = (self.fields().len, self.fields().gso_size);
@@ -70,9 +101,13 @@ impl Skb {
             0 => length.saturating_sub(header).div_ceil(segment).max(1),
             segments => segments,
         };
+        (segments, self.bytes_in(segments, header))
+    }
+
+    #[inline(always)]
+    fn bytes_in(self, segments: u32, header: u32) -> u32 {
         // At egress the kernel has counted too, and it can see a tunnel's inner headers.
-        let bytes = (length + (segments - 1) * header).max(self.fields().wire_len);
-        (segments, bytes)
+        (self.fields().len + (segments - 1) * header).max(self.fields().wire_len)
     }
 }
 

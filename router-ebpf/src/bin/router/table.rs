@@ -1,10 +1,13 @@
-//! The flow table's maps. The loader gives them their lengths.
+//! The flow table's maps and its clock. The loader gives them their lengths.
 
 use aya_ebpf::bindings::BPF_F_MMAPABLE;
 use aya_ebpf::btf_maps::{Array, PerCpuArray};
-use aya_ebpf::helpers::generated::bpf_ktime_get_ns;
+use aya_ebpf::helpers::generated::{bpf_jiffies64, bpf_ktime_get_ns};
 use aya_ebpf::macros::btf_map;
-use router_common::flow::{Bucket, Flow, Nanos, Sighting, Table};
+use router_common::datapath::Verdict;
+use router_common::flow::{Bucket, Clock, Flow, Nanos, Sighting, Table};
+use router_common::framing::Size;
+use router_common::packet::Packet;
 
 #[btf_map]
 static BUCKETS: Array<Bucket, 1, { BPF_F_MMAPABLE as usize }> = Array::new();
@@ -16,6 +19,7 @@ static SIGHTING: PerCpuArray<Sighting, 1> = PerCpuArray::new();
 static BUCKET_COUNT: u32 = 0;
 
 pub(crate) struct KernelTable;
+pub(crate) struct KernelClock;
 
 impl Table for KernelTable {
     #[inline(always)]
@@ -33,16 +37,44 @@ impl Table for KernelTable {
     fn flow(&self, number: u32) -> Option<&Flow> {
         FLOWS.get(number)
     }
+}
 
-    #[inline(always)]
-    fn with_room<T>(&self, using: impl FnOnce(&mut Sighting) -> Option<T>) -> Option<T> {
-        // SAFETY: the entry is this CPU's, and both hooks run with bottom halves disabled.
-        using(unsafe { &mut *SIGHTING.get_ptr_mut(0)? })
+/// Room for the present packet. The verifier would follow every value in one on the stack.
+#[inline(always)]
+pub(crate) fn sighting() -> Option<&'static mut Sighting> {
+    // SAFETY: the entry is this CPU's, both hooks run with bottom halves disabled, and no caller
+    // keeps it across another.
+    SIGHTING.get_ptr_mut(0).map(|entry| unsafe { &mut *entry })
+}
+
+/// If the table is to judge the packet, reads it while it is in registers.
+#[inline(always)]
+pub(crate) fn sighted(verdict: Verdict, packet: &Packet<'_>, size: Size) -> Verdict {
+    match verdict {
+        Verdict::Track(place) if packet.record.is_none() => {
+            let is_read = sighting()
+                .and_then(
+                    #[inline(always)]
+                    |seen| seen.read_common(packet, size),
+                )
+                .is_some();
+            Verdict::Track(if is_read { place.sighted() } else { place })
+        }
+        _ => verdict,
     }
 }
 
-#[inline(always)]
-pub(crate) fn now() -> Nanos {
-    // SAFETY: the helper takes nothing.
-    Nanos(unsafe { bpf_ktime_get_ns() })
+impl Clock for KernelClock {
+    /// The verifier turns this call into a load.
+    #[inline(always)]
+    fn ticks(&self) -> u64 {
+        // SAFETY: the helper takes nothing.
+        unsafe { bpf_jiffies64() }
+    }
+
+    #[inline(always)]
+    fn read(&self) -> Nanos {
+        // SAFETY: the helper takes nothing.
+        Nanos(unsafe { bpf_ktime_get_ns() })
+    }
 }

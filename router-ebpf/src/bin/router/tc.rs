@@ -9,16 +9,16 @@ use aya_ebpf::macros::{btf_map, classifier};
 use aya_ebpf::programs::TcContext;
 use aya_log_ebpf::debug;
 use core::ffi::c_void;
-use router_common::datapath::{Verdict, stamp_untrusted};
+use router_common::datapath::{Link, Verdict, stamp_untrusted};
 use router_common::frame::{View, forget_wide};
-use router_common::maps::Traffic;
+use router_common::maps::{Counters, LinkState};
 use router_common::packet::{Packet, Place};
 use router_common::record::{CARRIED_LENGTH, RecordView, UDP_PREFIX, WirePrice};
 use router_common::trust::Sender;
 
 use crate::groups;
 use crate::skb::{CONTINUE, Skb};
-use crate::table::{KernelTable, now};
+use crate::table::{KernelClock, KernelTable, sighted, sighting};
 
 /// Holds `router_tc` for `router_tc_filter`, and after it `router_answers` for its own filter.
 #[btf_map]
@@ -28,22 +28,25 @@ pub(crate) static FILTER_TARGETS: ProgramArray<2> = ProgramArray::new();
 type Outcome = u64;
 
 #[classifier]
+#[inline(always)]
 fn router_tc(ctx: TcContext) -> i32 {
     let skb = Skb(ctx.skb.skb);
     let Some(mut link) = crate::link(skb.fields().ifindex) else {
         return CONTINUE;
     };
     crate::bell::ring_if_asked(link.state);
-    let outcome = if skb.fields().gso_size == 0
-        && let Some(outcome) = Packet::if_common(
-            skb.frame(),
-            &link.state.format,
-            #[inline(always)]
-            |packet| {
-                let size = Traffic { packets: 1, bytes: skb.fields().len.into() };
-                Some(carry_out(skb, link.forward_common(&packet, size)?))
-            },
-        ) {
+    let format = &link.state.format;
+    let single_bytes = skb.single_bytes(format);
+    let common = Packet::if_common(
+        skb.frame(),
+        format,
+        #[inline(always)]
+        |packet| {
+            let size = skb.common_size(format, &packet, single_bytes)?;
+            Some(carry_out(skb, sighted(link.forward_common(&packet, size.wire)?, &packet, size)))
+        },
+    );
+    let outcome = if let Some(outcome) = common {
         outcome
     } else if let Some(place) = skb.locate() {
         let price = groups::price_by(|| member_price(skb, place));
@@ -55,7 +58,14 @@ fn router_tc(ctx: TcContext) -> i32 {
     } else {
         return unparsed(skb);
     };
-    if outcome < Place::PRESENT { outcome as i32 } else { track(skb, Place(outcome).merged()) }
+    if outcome < Place::PRESENT {
+        return outcome as i32;
+    }
+    let place = Place(outcome).merged();
+    if !place.is_sighted() && sight(skb, place) == 0 {
+        return CONTINUE;
+    }
+    track(skb, place.merged(), link.state, link.counters)
 }
 
 /// The entry point on kernels without tcx, where a filter outlives the daemon. The kernel empties
@@ -80,7 +90,7 @@ fn uncommon(skb: Skb, place: Place, price: WirePrice) -> Outcome {
     let Some(packet) = Packet::at(skb.frame(), place) else {
         return carry_out(skb, Verdict::Pass);
     };
-    let size = skb.size(&link.state.format, packet.payload_offset.into()).wire;
+    let size = skb.size(&link.state.format, packet.header_bytes()).wire;
     carry_out(skb, link.forward(&packet, size, link.sender_of(&packet).or_at(price)))
 }
 
@@ -91,7 +101,7 @@ fn stamp_batch(skb: Skb, place: Place, price: WirePrice) -> i32 {
     if let Some((link, packet)) = link.zip(Packet::at(skb.frame(), place))
         && packet.record.is_some()
     {
-        let payload_offset = packet.payload_offset.into();
+        let payload_offset = packet.header_bytes();
         let sender = link.sender_of(&packet).or_at(price);
         let mut batch = Batch { skb, payload_offset, sender };
         let others = forget_wide(skb.segments_and_bytes(payload_offset).0.into()) as u32 - 1;
@@ -101,13 +111,23 @@ fn stamp_batch(skb: Skb, place: Place, price: WirePrice) -> i32 {
     0
 }
 
+/// Nonzero if the packet could be read.
 #[inline(never)]
-fn track(skb: Skb, place: Place) -> i32 {
-    let Some(mut link) = crate::link(skb.fields().ifindex) else {
-        return CONTINUE;
+fn sight(skb: Skb, place: Place) -> u32 {
+    let Some((link, seen)) = crate::link(skb.fields().ifindex).zip(sighting()) else {
+        return 0;
     };
     let size = skb.size(&link.state.format, place.payload_offset(skb.frame()).into());
-    carry_out(skb, link.track(&KernelTable, (skb.frame(), place), size, now())) as i32
+    seen.read((skb.frame(), place), size).is_some().into()
+}
+
+#[inline(never)]
+fn track(skb: Skb, place: Place, state: &LinkState, counters: &mut Counters) -> i32 {
+    let Some(seen) = sighting() else {
+        return CONTINUE;
+    };
+    let (mut link, packet) = (Link { state, counters }, (|| skb.frame(), place));
+    carry_out(skb, link.track((&KernelTable, &KernelClock), seen, packet)) as i32
 }
 
 #[inline(always)]

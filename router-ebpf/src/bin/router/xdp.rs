@@ -5,47 +5,68 @@ use aya_ebpf::helpers::generated::bpf_xdp_get_buff_len;
 use aya_ebpf::macros::xdp;
 use aya_ebpf::programs::XdpContext;
 use aya_log_ebpf::debug;
-use router_common::datapath::Verdict;
+use router_common::datapath::{Link, Verdict};
 use router_common::frame::{Frame, forget_wide};
 use router_common::framing::{Framing, Size};
-use router_common::maps::{PacketFormat, Traffic};
+use router_common::maps::{Counters, LinkState, PacketFormat, Traffic};
 use router_common::packet::{Packet, Place};
 use router_common::record::WirePrice;
 
 use crate::groups;
-use crate::table::{KernelTable, now};
+use crate::table::{KernelClock, KernelTable, sighted, sighting};
 
 #[xdp(frags)]
+#[inline(always)]
 fn router_xdp(ctx: XdpContext) -> u32 {
     let Some(mut link) = crate::link(ctx.ingress_ifindex() as u32) else {
         return XDP_PASS;
     };
     crate::bell::ring_if_asked(link.state);
-    let first_buffer = (ctx.data_end() - ctx.data()) as u64;
+    let size = first_buffer(&ctx, &link.state.format);
     let common = Packet::if_common(
         frame(&ctx),
         &link.state.format,
         #[inline(always)]
         |packet| {
-            if u64::from(packet.end_offset) > first_buffer {
+            if packet.frame_bytes() > size.frame_bytes as u32 {
                 return None;
             }
-            Some(outcome(
-                link.forward_common(&packet, Traffic { packets: 1, bytes: first_buffer })?,
-            ))
+            Some(outcome(sighted(link.forward_common(&packet, size.wire)?, &packet, size)))
         },
     );
     let outcome = common.unwrap_or_else(|| uncommon(XdpContext::new(ctx.ctx)));
-    if outcome < Place::PRESENT { outcome as u32 } else { track(ctx, Place(outcome).merged()) }
+    if outcome < Place::PRESENT {
+        return outcome as u32;
+    }
+    let place = Place(outcome).merged();
+    if !place.is_sighted() && sight(XdpContext::new(ctx.ctx), place) == 0 {
+        return XDP_PASS;
+    }
+    track(ctx, place.merged(), link.state, link.counters)
+}
+
+/// Nonzero if the packet could be read.
+#[inline(never)]
+fn sight(ctx: XdpContext, place: Place) -> u32 {
+    let Some((link, seen)) = crate::link(ctx.ingress_ifindex() as u32).zip(sighting()) else {
+        return 0;
+    };
+    let size = size(&ctx, &link.state.format);
+    seen.read((frame(&ctx), place), size).is_some().into()
 }
 
 #[inline(never)]
-fn track(ctx: XdpContext, place: Place) -> u32 {
-    let Some(mut link) = crate::link(ctx.ingress_ifindex() as u32) else {
+pub(crate) fn track(
+    ctx: XdpContext,
+    place: Place,
+    state: &LinkState,
+    counters: &mut Counters,
+) -> u32 {
+    let Some(seen) = sighting() else {
         return XDP_PASS;
     };
-    let size = size(&ctx, &link.state.format);
-    outcome(link.track(&KernelTable, (frame(&ctx), place), size, now())) as u32
+    let (mut link, packet) = (Link { state, counters }, (|| frame(&ctx), place));
+    outcome(link.track((&KernelTable, &KernelClock), seen, packet)) as u32
 }
 
 #[inline(never)]
@@ -93,7 +114,7 @@ fn forward(ctx: XdpContext, place: Place, price: WirePrice) -> u64 {
 }
 
 #[inline(always)]
-fn frame(ctx: &XdpContext) -> Frame<'_> {
+pub(crate) fn frame(ctx: &XdpContext) -> Frame<'_> {
     // SAFETY: the kernel lends the program these bytes, and nothing here moves them.
     unsafe { Frame::from_raw(ctx.data() as *mut u8, ctx.data_end() as *mut u8) }
 }
@@ -101,11 +122,22 @@ fn frame(ctx: &XdpContext) -> Frame<'_> {
 #[inline(always)]
 fn size(ctx: &XdpContext, format: &PacketFormat) -> Size {
     // SAFETY: the context is the kernel's.
-    let frame_bytes = unsafe { bpf_xdp_get_buff_len(ctx.ctx) };
-    let bytes = match format.framing() {
-        Framing::NONE => frame_bytes,
-        _ => framed_bytes(XdpContext::new(ctx.ctx), format, frame_bytes as u32),
-    };
+    framed(ctx, format, unsafe { bpf_xdp_get_buff_len(ctx.ctx) })
+}
+
+/// The same without a call, for a frame that is all in its first buffer.
+#[inline(always)]
+pub(crate) fn first_buffer(ctx: &XdpContext, format: &PacketFormat) -> Size {
+    framed(ctx, format, (ctx.data_end() - ctx.data()) as u64)
+}
+
+#[inline(always)]
+fn framed(ctx: &XdpContext, format: &PacketFormat, frame_bytes: u64) -> Size {
+    let mut bytes = frame_bytes;
+    if format.framing() != Framing::NONE {
+        core::hint::cold_path();
+        bytes = framed_bytes(XdpContext::new(ctx.ctx), format, frame_bytes as u32);
+    }
     Size { wire: Traffic { packets: 1, bytes }, frame_bytes }
 }
 
@@ -117,7 +149,7 @@ fn framed_bytes(ctx: XdpContext, format: &PacketFormat, bytes: u32) -> u64 {
 
 /// An action, or the [`Place`] of a packet that goes on to the flow table.
 #[inline(always)]
-fn outcome(verdict: Verdict) -> u64 {
+pub(crate) fn outcome(verdict: Verdict) -> u64 {
     match verdict {
         Verdict::Pass | Verdict::PassWithSumRaised(_) => XDP_PASS.into(),
         Verdict::Drop => XDP_DROP.into(),

@@ -9,11 +9,11 @@ use router_scenario::scenario::{Flow, Link, Scenario};
 use router_scenario::trace::LinkTrace;
 use router_units::{Bytes, Price};
 
-use super::prefetch::prefetch;
 use super::queue::{Passage, Queue};
 use super::ring::Ring;
 use super::wire::{Heard, Recorded, Wire};
 use super::{Clock, is_plain};
+use router_units::cache::prefetch;
 
 /// The most steps that a router falls behind.
 pub(super) const MOST_LAG: usize = 16;

@@ -10,7 +10,6 @@ mod ledger;
 mod links;
 mod member;
 mod plain;
-mod prefetch;
 mod progress;
 mod queue;
 mod requests;

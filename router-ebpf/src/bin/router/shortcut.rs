@@ -1,0 +1,109 @@
+//! A link on a port of a bridge, whose packets go to the other port without leaving XDP.
+//!
+//! The link keeps its programs under tc. A frame is either controlled here and redirected, or passed
+//! untouched to the bridge and to them, so none is counted twice.
+
+use aya_ebpf::bindings::BPF_F_MMAPABLE;
+use aya_ebpf::bindings::xdp_action::XDP_PASS;
+use aya_ebpf::btf_maps::{Array, ProgramArray};
+use aya_ebpf::helpers::generated::bpf_redirect;
+use aya_ebpf::macros::{btf_map, xdp};
+use aya_ebpf::programs::XdpContext;
+use router_common::datapath::Verdict;
+use router_common::frame::forget_wide;
+use router_common::packet::{Field, Packet, Place, TCP};
+use router_common::shortcut::Shortcut;
+
+use crate::answers::answer;
+use crate::table::sighting;
+use crate::xdp::{first_buffer, frame, outcome, track};
+
+/// That of the link's own packets, and that of its answers.
+#[btf_map]
+static SHORTCUTS: Array<Shortcut, 2, { BPF_F_MMAPABLE as usize }> = Array::new();
+/// The other direction's `shortcut_answers`, if it has one.
+#[btf_map]
+static SHORTCUT_NEXT: ProgramArray<1> = ProgramArray::new();
+
+/// The link has these maps to itself, so any interface names it.
+const ANY_INTERFACE: u32 = 0;
+
+#[xdp(frags)]
+#[inline(always)]
+fn shortcut_forward(ctx: XdpContext) -> u32 {
+    let Some(to) = control(&ctx) else {
+        return XDP_PASS;
+    };
+    if to == 0 {
+        return outcome(Verdict::Drop) as u32;
+    }
+    // SAFETY: the array holds an XDP program or nothing.
+    unsafe { SHORTCUT_NEXT.tail_call(&ctx, 0) };
+    redirect(to)
+}
+
+#[xdp(frags)]
+#[inline(always)]
+fn shortcut_answers(ctx: XdpContext) -> u32 {
+    lower_window(&ctx).map_or(XDP_PASS, redirect)
+}
+
+/// The port that the frame goes to, or zero to drop it.
+#[inline(always)]
+fn control(ctx: &XdpContext) -> Option<u32> {
+    let (mut link, seen, shortcut) = (crate::link(ANY_INTERFACE)?, sighting()?, SHORTCUTS.get(0)?);
+    let size = first_buffer(ctx, &link.state.format);
+    let to = shortcut.way_for(frame(ctx), size.frame_bytes as u32)?;
+    let mut action = forget_wide(Packet::if_common(
+        frame(ctx),
+        &link.state.format,
+        #[inline(always)]
+        |packet| {
+            shortcut.can_carry(&packet, size.frame_bytes as u32).then_some(())?;
+            seen.read_common(&packet, size)?;
+            Some(outcome(link.forward_common(&packet, size.wire)?))
+        },
+    )?);
+    crate::bell::ring_if_asked(link.state);
+    if action >= Place::PRESENT {
+        action = track(XdpContext::new(ctx.ctx), Place(action), link.state, link.counters).into();
+    }
+    if action != XDP_PASS.into() {
+        return Some(0);
+    }
+    link.counters.redirected = link.counters.redirected.wrapping_add(1);
+    Some(to)
+}
+
+/// The port that the frame goes to.
+#[inline(always)]
+fn lower_window(ctx: &XdpContext) -> Option<u32> {
+    let (link, seen, shortcut) = (crate::link(ANY_INTERFACE)?, sighting()?, SHORTCUTS.get(1)?);
+    let (bytes, format) = ((ctx.data_end() - ctx.data()) as u32, &link.state.format);
+    let to = shortcut.way_for(frame(ctx), bytes)?;
+    let place = Packet::if_common(
+        frame(ctx),
+        format,
+        #[inline(always)]
+        |packet| {
+            (shortcut.can_carry(&packet, bytes) && packet.record.is_none()).then_some(())?;
+            if packet.protocol == TCP {
+                seen.read_common_answer(&packet, format)?;
+            }
+            Some(packet.place())
+        },
+    )?
+    .merged();
+    if place.protocol() == TCP
+        && let Ok(window) = answer(link.state, link.counters).try_into()
+    {
+        Field::Window.set((frame(ctx), place.merged()), window);
+    }
+    Some(to)
+}
+
+#[inline(always)]
+fn redirect(to: u32) -> u32 {
+    // SAFETY: the helper takes two numbers.
+    unsafe { bpf_redirect(to, 0) as u32 }
+}

@@ -1,0 +1,185 @@
+//! `--bridge-to`: real TCP between two hosts, across a bridge that XDP goes around.
+
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpListener, TcpStream};
+use std::thread;
+use std::time::Duration;
+
+use nix::sys::signal::Signal;
+use router_daemon::status::LinkStatus;
+use testbed::daemon::Daemon;
+use testbed::namespace::Namespace;
+
+use crate::support::{assert_refused, eventually, has_tcx, router_ctl};
+
+const LINE: &str = "--iface wan --download 200mbit --upload 200mbit --bridge-to lan";
+const SERVER: &str = "10.9.0.1";
+const OWN: &str = "10.9.0.3";
+const BYTES: usize = 1 << 20;
+/// In as many bytes.
+const SEGMENTS: u64 = BYTES as u64 / 1448;
+
+/// The server is beyond `wan`, and the user beyond `lan`.
+struct Bridged {
+    server: Namespace,
+    middle: Namespace,
+    user: Namespace,
+}
+
+impl Bridged {
+    /// The hosts are as NICs would make them look: checksums are finished, and XDP frames arrive.
+    fn new() -> Self {
+        let [server, middle, user] = [(); 3].map(|()| Namespace::new().unwrap());
+        middle.ip(&format!("link add br0 up type bridge\naddress add {OWN}/24 dev br0")).unwrap();
+        for (port, host, address) in [("wan", &server, SERVER), ("lan", &user, "10.9.0.2")] {
+            middle.connect(port, host, "eth0").unwrap();
+            middle.ip(&format!("link set {port} master br0")).unwrap();
+            host.ip(&format!("address add {address}/24 dev eth0")).unwrap();
+            host.run("ethtool -K eth0 gro on tx off").unwrap();
+        }
+        Self { server, middle, user }
+    }
+
+    /// `None` on a kernel that cannot tell what a driver does, where the daemon must say so.
+    fn open(&self, daemon: Daemon) -> Option<Daemon> {
+        if !has_tcx() {
+            expect_problem(&daemon, "needs Linux 6.3");
+            assert_eq!(self.download(&daemon).redirected, 0);
+            return None;
+        }
+        expect_no_problem(&daemon);
+        Some(daemon)
+    }
+
+    fn start(&self) -> Option<Daemon> {
+        self.open(Daemon::start(&self.middle, LINE).unwrap())
+    }
+
+    /// What the download's link counts while the user fetches from the server.
+    fn download(&self, daemon: &Daemon) -> LinkStatus {
+        let link = || daemon.links().unwrap().remove(0);
+        let before = link();
+        fetch(&self.user, &self.server, SERVER);
+        eventually("the download is counted", || link().bytes - before.bytes >= BYTES as u64);
+        let after = link();
+        LinkStatus {
+            bytes: after.bytes - before.bytes,
+            redirected: after.redirected - before.redirected,
+            windowed: after.windowed - before.windowed,
+            ..after
+        }
+    }
+
+    fn checksum_errors(&self) -> u64 {
+        self.server.checksum_errors().unwrap() + self.user.checksum_errors().unwrap()
+    }
+}
+
+fn fetch(client: &Namespace, server: &Namespace, address: &str) {
+    let listener = server.enter(|| TcpListener::bind((address, 0))).unwrap();
+    let (to, patience): (SocketAddr, _) = (listener.local_addr().unwrap(), Duration::from_secs(30));
+    let mut stream = client.enter(|| TcpStream::connect_timeout(&to, patience)).unwrap();
+    stream.set_read_timeout(Some(patience)).unwrap();
+    let sent: Vec<u8> = (0..BYTES).map(|at| (at % 251) as u8).collect();
+    let (mut received, copy) = (Vec::new(), sent.clone());
+    thread::spawn(move || listener.accept().unwrap().0.write_all(&copy));
+    stream.read_to_end(&mut received).unwrap();
+    assert!(received == sent, "{} bytes arrived", received.len());
+}
+
+fn expect_problem(daemon: &Daemon, words: &str) {
+    let has_it =
+        |link: &LinkStatus| link.bridge_problem.as_ref().is_some_and(|all| all.contains(words));
+    eventually(words, || daemon.links().unwrap().iter().any(has_it));
+}
+
+fn expect_no_problem(daemon: &Daemon) {
+    let is_open = |link: &LinkStatus| link.bridge_problem.is_none();
+    eventually("the shortcut opens", || daemon.links().unwrap().iter().all(is_open));
+}
+
+#[test]
+fn tcp_crosses_in_xdp_with_windows_and_the_bridge_carries_on_when_the_daemon_is_killed() {
+    let net = Bridged::new();
+    let Some(mut daemon) = net.start() else { return };
+    let link = net.download(&daemon);
+    assert!(link.redirected >= SEGMENTS && link.windowed > SEGMENTS / 20, "{link:?}");
+    assert!(link.bytes < BYTES as u64 * 3 / 2, "frames were counted twice: {link:?}");
+    assert_eq!(link.flows.window + link.flows.marks, link.flows.window, "{link:?}");
+    fetch(&net.server, &net.user, "10.9.0.2");
+    eventually("the upload crosses in XDP", || {
+        let upload = daemon.links().unwrap().remove(1);
+        upload.redirected >= SEGMENTS && upload.windowed > SEGMENTS / 20
+    });
+    for host in [&net.user, &net.server] {
+        fetch(host, &net.middle, OWN);
+    }
+    daemon.process.signal(Signal::SIGKILL);
+    eventually("XDP is detached", || !net.middle.run("ip link").unwrap().contains("xdp"));
+    fetch(&net.user, &net.server, SERVER);
+    assert_eq!(net.checksum_errors(), 0);
+}
+
+#[test]
+fn whatever_xdp_would_get_wrong_is_left_to_the_bridge_with_the_reason() {
+    let net = Bridged::new();
+    let Some(daemon) = net.start() else { return };
+    let (middle, user) = (&net.middle, &net.user);
+    let obstacles = [
+        (middle, "ip link add third master br0 type veth", "ip link del third", "other ports"),
+        (middle, "ip link set br0 promisc on", "ip link set br0 promisc off", "promiscuous"),
+        (
+            middle,
+            "bridge link set dev lan isolated on",
+            "bridge link set dev lan isolated off",
+            "isolated",
+        ),
+        (user, "ethtool -K eth0 gro off", "ethtool -K eth0 gro on", "turn on its GRO"),
+    ];
+    for (namespace, change, undo, words) in obstacles {
+        namespace.run(change).unwrap();
+        expect_problem(&daemon, words);
+        assert!(daemon.ask("status").unwrap().contains(words));
+        let link = net.download(&daemon);
+        assert!(link.redirected == 0 && link.windowed > 0, "{words}: {link:?}");
+        namespace.run(undo).unwrap();
+        expect_no_problem(&daemon);
+    }
+    net.server.run("ethtool -K eth0 tx on").unwrap();
+    // Linux finishes the checksum of what it sends from TIME-WAIT.
+    assert!(net.download(&daemon).redirected <= 2, "unfinished checksums were redirected");
+    net.server.run("ethtool -K eth0 tx off").unwrap();
+    assert!(net.download(&daemon).redirected >= SEGMENTS);
+    assert_eq!(net.checksum_errors(), 0);
+}
+
+#[test]
+fn a_reload_adds_and_removes_a_shortcut_and_no_link_is_bypassed() {
+    let net = Bridged::new();
+    let plain =
+        "[[link]]\niface = 'wan'\ndownload = '200mbit'\nupload = '200mbit'\nshare = 'host'\n";
+    let bridged = format!("{plain}bridge_to = 'lan'\n");
+    let daemon = Daemon::with_config(&net.middle, plain, "").unwrap();
+    daemon.reload(&bridged).unwrap();
+    let Some(daemon) = net.open(daemon) else { return };
+    assert!(net.download(&daemon).redirected >= SEGMENTS);
+    daemon.reload(&format!("{bridged}[[link]]\niface = 'lan'\ncapacity = '1gbit'\n")).unwrap();
+    expect_problem(&daemon, "would pass by the link lan");
+    assert_eq!(net.download(&daemon).redirected, 0);
+    daemon.reload(plain).unwrap();
+    assert!(!net.middle.run("ip link").unwrap().contains("xdp"));
+    assert_eq!(net.download(&daemon).redirected, 0);
+}
+
+#[test]
+fn a_port_that_cannot_be_the_other_one_is_refused() {
+    let net = Bridged::new();
+    for (flags, words) in [
+        ("--bridge-to lna", "lan"),
+        ("--bridge-to wan", "another port"),
+        ("--bridge-to lan --hook xdp", "remove hook"),
+    ] {
+        let flags = format!("run --iface wan --download 10mbit {flags}");
+        assert_refused(&router_ctl(&net.middle, &flags), words);
+    }
+}

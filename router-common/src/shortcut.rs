@@ -34,7 +34,9 @@ impl Shortcut {
     /// that its checksum is finished: a datagram may be a tunnel with an unfinished one inside.
     #[inline(always)]
     pub fn can_carry(&self, packet: &Packet<'_>, bytes: u32) -> bool {
+        // The bridge's firewall may wait for all of a datagram's fragments.
         packet.frame_bytes() <= bytes
+            && !packet.has_more_fragments()
             && (self.is_virtual.get() == 0 || packet.has_finished_tcp_checksum())
     }
 }

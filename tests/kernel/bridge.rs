@@ -10,7 +10,7 @@ use router_daemon::status::LinkStatus;
 use testbed::daemon::Daemon;
 use testbed::namespace::Namespace;
 
-use crate::support::{assert_refused, eventually, has_tcx, router_ctl};
+use crate::support::{assert_refused, eventually, has_tcx, router_ctl, tc};
 
 const LINE: &str = "--iface wan --download 200mbit --upload 200mbit --bridge-to lan";
 const SERVER: &str = "10.9.0.1";
@@ -37,6 +37,7 @@ impl Bridged {
             host.ip(&format!("address add {address}/24 dev eth0")).unwrap();
             host.run("ethtool -K eth0 gro on tx off").unwrap();
         }
+        tc(&middle, "qdisc add dev wan root pfifo limit 1000");
         Self { server, middle, user }
     }
 
@@ -68,6 +69,12 @@ impl Bridged {
             windowed: after.windowed - before.windowed,
             ..after
         }
+    }
+
+    /// The frames from the user that the bridge has forwarded.
+    fn bridged_packets(&self) -> u64 {
+        let shown = self.middle.run("tc -s -j qdisc show dev wan root").unwrap();
+        serde_json::from_str::<serde_json::Value>(&shown).unwrap()[0]["packets"].as_u64().unwrap()
     }
 
     fn checksum_errors(&self) -> u64 {
@@ -169,6 +176,38 @@ fn a_reload_adds_and_removes_a_shortcut_and_no_link_is_bypassed() {
     daemon.reload(plain).unwrap();
     assert!(!net.middle.run("ip link").unwrap().contains("xdp"));
     assert_eq!(net.download(&daemon).redirected, 0);
+}
+
+#[test]
+fn a_shortcut_that_no_daemon_follows_any_more_closes() {
+    let net = Bridged::new();
+    let table = "[[link]]\niface = 'wan'\nbridge_to = 'lan'\ndownload = '200mbit'\n";
+    let daemon =
+        Daemon::with_config(&net.middle, &format!("{table}upload = '200mbit'"), "").unwrap();
+    let Some(mut daemon) = net.open(daemon) else { return };
+    let bridged_packets = || {
+        let before = net.bridged_packets();
+        fetch(&net.server, &net.user, "10.9.0.2");
+        net.bridged_packets() - before
+    };
+    assert!(bridged_packets() < 10);
+    daemon.process.signal(Signal::SIGSTOP);
+    eventually("a frozen daemon's shortcut closes", || bridged_packets() >= SEGMENTS);
+    daemon.process.signal(Signal::SIGCONT);
+    eventually("it opens again", || bridged_packets() < 10);
+    daemon.reload(&format!("{table}[[link]]\niface = 'lan'\ncapacity = '1gbit'\n")).unwrap();
+    assert!(bridged_packets() >= SEGMENTS, "the upload's link is gone, and its shortcut is not");
+}
+
+#[test]
+fn either_offload_of_tags_is_found() {
+    let net = Bridged::new();
+    let (netlink, index) = (net.middle.netlink().unwrap(), net.middle.ifindex("wan").unwrap());
+    for _ in 0..2 {
+        let offload = netlink.tag_offload(index).expect("a veth starts with both");
+        net.middle.run(&format!("ethtool -K wan {offload} off")).unwrap();
+    }
+    assert_eq!(netlink.tag_offload(index), None);
 }
 
 #[test]

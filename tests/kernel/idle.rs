@@ -44,9 +44,7 @@ fn an_idle_daemon_with_the_default_law_sleeps_again_after_a_packet() {
     let daemon = Daemon::start(&line.router, "--iface in --download 1gbit --upload 1gbit").unwrap();
     wait_until_asleep(&daemon);
     assert!(price(&line).is_some());
-    eventually("the packet to be counted", || {
-        daemon.links().unwrap().iter().map(|link| link.packets).sum::<u64>() == 1
-    });
+    eventually("the packet to be counted", || daemon.links().unwrap()[0].stamped == 1);
     wait_until_asleep(&daemon);
 }
 

@@ -69,7 +69,10 @@ impl Link<'_> {
         let Some(entry) = self.entry(table, seen, absent) else {
             return seen.segment.window;
         };
-        seen.classify(table, Some(entry.flow), NewHost::Ignore);
+        match opens {
+            true => seen.classify(table, Some(entry.flow), NewHost::Ignore),
+            false => seen.regroup(table, entry.flow),
+        }
         let (flow, segment) = (entry.flow, &seen.segment);
         let syn = match segment.has(Segment::SYN) {
             true => flow.on_syn(segment, End::Receiver, seen.now.micros),
@@ -114,7 +117,7 @@ impl Link<'_> {
                 seen.recall(table, flow);
             } else {
                 cold_path();
-                seen.classify(table, Some(flow), NewHost::Ignore);
+                seen.regroup(table, flow);
                 self.refresh(entry, seen, Standing::Established);
             }
             return Some(self.lower(flow, seen));

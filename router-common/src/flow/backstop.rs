@@ -50,8 +50,10 @@ pub(super) enum Judgement {
 impl Backstop {
     #[inline(always)]
     pub(super) fn clear(&self, now: Micros) {
-        self.hold(0, now);
-        self.look(SHORT, now);
+        self.backlog.set(0);
+        self.last_packet.set(now.0);
+        self.finding.set(SHORT);
+        self.last_look.set(now.0);
     }
 
     #[inline(always)]
@@ -119,12 +121,12 @@ impl Backstop {
     #[inline(always)]
     fn hold(&self, backlog: u32, now: Micros) {
         self.backlog.set(backlog);
-        self.last_packet.set(now.0);
+        now.lap(&self.last_packet);
     }
 
     #[inline(always)]
     fn look(&self, finding: u32, now: Micros) {
         self.finding.set(finding);
-        self.last_look.set(now.0);
+        now.lap(&self.last_look);
     }
 }

@@ -143,6 +143,13 @@ impl Membership {
     }
 
     #[inline(always)]
+    pub(super) fn in_present_group(self, directory: &impl Directory, key: &Key) -> Self {
+        let group =
+            directory.policy().map_or(0, |policy| policy.group_of(directory, key, NewHost::Ignore));
+        Self(forget(group) % MOST_GROUPS * WEIGHT_CLASSES as u32 + self.0 % WEIGHT_CLASSES as u32)
+    }
+
+    #[inline(always)]
     pub fn group(self) -> u32 {
         self.0 / WEIGHT_CLASSES as u32
     }

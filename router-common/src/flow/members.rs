@@ -54,6 +54,15 @@ impl Sighting {
         }
     }
 
+    /// The same for its group alone, from a packet whose DSCP need not be the flow's.
+    #[inline(never)]
+    pub(super) fn regroup(&mut self, table: &impl Table, flow: &Flow) {
+        if table.has_groups() {
+            flow.join(&self.key, flow.membership().in_present_group(table, &self.key));
+            self.recall(table, flow);
+        }
+    }
+
     /// Goes by what the entry remembers.
     #[inline(always)]
     pub(super) fn recall(&mut self, table: &impl Table, flow: &Flow) {

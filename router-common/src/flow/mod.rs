@@ -164,11 +164,14 @@ impl Micros {
         if gap > Self::LONGEST_GAP.wrapping_neg() { 0 } else { gap.min(Self::LONGEST_GAP) }
     }
 
-    /// The time since `last`, which this then replaces.
+    /// The time since `last`, which this then replaces. If it moved `last` back, another CPU would
+    /// count the same time again.
     #[inline(always)]
     fn lap(self, last: &Shared<u32>) -> u32 {
         let gap = self.since(last);
-        last.set(self.0);
+        if gap != 0 {
+            last.set(self.0);
+        }
         gap
     }
 }

@@ -93,6 +93,11 @@ impl Sighting {
     }
 
     #[inline(always)]
+    pub fn is_tcp(&self) -> bool {
+        self.key.protocol() == TCP
+    }
+
+    #[inline(always)]
     pub(super) fn size(&self) -> Traffic {
         Traffic { packets: self.packets.into(), bytes: self.bytes.into() }
     }

@@ -234,7 +234,7 @@ impl Link<'_> {
     /// A trusted record needs no entry. A few come here all the same, so that their flows are listed,
     /// and so that they lose the windows that their handshakes gave them.
     #[inline(never)]
-    fn note_stamped(&mut self, table: &impl Table, seen: &Sighting) {
+    fn note_stamped(&mut self, table: &impl Table, seen: &mut Sighting) {
         let segment = &seen.segment;
         if segment.is_bare_acknowledgement() {
             return;
@@ -249,6 +249,7 @@ impl Link<'_> {
         }
         entry.flow.handshake.note_stamps();
         if !entry.is_fresh(Standing::Established, seen.now.nanos) {
+            seen.regroup(table, entry.flow);
             entry.refresh(Told::Stamp, Standing::Established, seen.now.nanos);
         }
     }

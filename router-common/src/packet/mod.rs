@@ -174,6 +174,12 @@ impl<'a> Packet<'a> {
         Some([[ip.u64::<8>(), ip.u64::<16>()], [ip.u64::<24>(), ip.u64::<32>()]])
     }
 
+    /// Whether it is IPv4, and more fragments follow.
+    #[inline(always)]
+    pub(crate) fn has_more_fragments(&self) -> bool {
+        !self.is_ipv6 && self.ip.u8::<6>() & 0x20 != 0
+    }
+
     /// Whether it is TCP without data.
     #[inline(always)]
     pub(crate) fn is_empty_segment(&self) -> bool {

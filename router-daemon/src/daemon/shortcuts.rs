@@ -123,10 +123,13 @@ fn own_addresses_of_plain_bridge(
         let (name, own) = (&port.name, netlink.bridging(port.index)?);
         ensure!(port.is_up && own.forwards_all, "{name} is down, blocked, isolated or locked");
         ensure!(port.has_native_xdp().is_some(), "this needs Linux 6.3 or later");
-        ensure!(
-            !port.kind.is_empty() || !netlink.strips_tags(port.index),
-            "{name} hides VLAN tags from XDP: run `ethtool -K {name} rxvlan off`"
-        );
+        let is_on_top = |other: &&Interface| other.kind == "vlan" && other.peer == Some(port.index);
+        if let Some(vlan) = all.iter().find(is_on_top) {
+            bail!("{} takes some of the frames of {name}", vlan.name);
+        }
+        if let Some(offload) = netlink.tag_offload(port.index).filter(|_| port.kind.is_empty()) {
+            bail!("{name} hides VLAN tags from XDP: run `ethtool -K {name} {offload} off`");
+        }
         *address = own.address;
     }
     Ok(addresses)

@@ -57,6 +57,13 @@ impl Stages {
     }
 }
 
+/// Its programs may stay attached for the other direction's sake.
+impl Drop for Stages {
+    fn drop(&mut self) {
+        self.ways.iter().for_each(|way| way.to.set(0));
+    }
+}
+
 impl Shortcut {
     /// `links` are those of the first of the two `ports`, and must have been wanted as bridged.
     pub fn attach(links: &[&Port], ports: [&Interface; 2]) -> Result<Self> {

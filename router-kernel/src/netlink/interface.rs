@@ -8,7 +8,6 @@ use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::link::{LinkAttribute, LinkExtentMask, LinkMessage, Prop};
 use netlink_sys::protocols::NETLINK_ROUTE;
 use netlink_sys::{Socket, SocketAddr};
-use router_units::Rate;
 use router_units::text::suggest;
 
 use super::{Netlink, attribute, attributes, text, u32_at};
@@ -22,9 +21,6 @@ const IFLA_XDP_SKB_PROG_ID: u16 = 6;
 const IFLA_PROP_LIST: u16 = 52;
 const IFLA_ALT_IFNAME: u16 = 53;
 const ARPHRD_RAWIP: u16 = 519;
-const ETHTOOL_GSET: u32 = 1;
-const ETHTOOL_GFLAGS: u32 = 0x25;
-const ETH_FLAG_RXVLAN: u32 = 1 << 8;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Interface {
@@ -76,36 +72,6 @@ impl Netlink {
             }
             removed => removed.doing("take a name from an interface"),
         }
-    }
-
-    /// The speed that an interface's driver reports, if any.
-    pub(crate) fn speed(&self, index: u32) -> Option<Rate> {
-        let command = self.ethtool(index, ETHTOOL_GSET)?;
-        let megabits = command[3] & 0xffff | command[7] << 16;
-        (megabits != 0 && megabits != u32::MAX).then(|| Rate::from_bps(f64::from(megabits) * 1e6))
-    }
-
-    /// Whether an interface takes the VLAN tag out of each frame that it receives.
-    pub fn strips_tags(&self, index: u32) -> bool {
-        self.ethtool(index, ETHTOOL_GFLAGS).is_some_and(|value| value[1] & ETH_FLAG_RXVLAN != 0)
-    }
-
-    /// For a command that fills no more than `struct ethtool_cmd`. Unlike sysfs, the ioctl answers for
-    /// the socket's own namespace.
-    fn ethtool(&self, index: u32, code: u32) -> Option<[u32; 11]> {
-        let mut command = [0_u32; 11];
-        command[0] = code;
-        // SAFETY: zero is a valid `ifreq`.
-        let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
-        let call = |code, request: &mut libc::ifreq| {
-            // SAFETY: both commands take an `ifreq`, and the second one's buffer has the size it fills.
-            (unsafe { libc::ioctl(self.connection.as_raw_fd(), code, request) } == 0).then_some(())
-        };
-        request.ifr_ifru.ifru_ifindex = index.cast_signed();
-        call(libc::SIOCGIFNAME as _, &mut request)?;
-        request.ifr_ifru.ifru_data = command.as_mut_ptr().cast();
-        call(libc::SIOCETHTOOL as _, &mut request)?;
-        Some(command)
     }
 }
 

@@ -5,6 +5,7 @@
 
 mod bridge;
 mod connection;
+mod ethtool;
 mod features;
 mod filter;
 mod interface;

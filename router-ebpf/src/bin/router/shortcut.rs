@@ -31,14 +31,16 @@ const ANY_INTERFACE: u32 = 0;
 #[xdp(frags)]
 #[inline(always)]
 fn shortcut_forward(ctx: XdpContext) -> u32 {
-    let Some(to) = control(&ctx) else {
+    let Some((to, is_tcp)) = control(&ctx) else {
         return XDP_PASS;
     };
     if to == 0 {
         return outcome(Verdict::Drop) as u32;
     }
-    // SAFETY: the array holds an XDP program or nothing.
-    unsafe { SHORTCUT_NEXT.tail_call(&ctx, 0) };
+    if is_tcp {
+        // SAFETY: the array holds an XDP program or nothing.
+        unsafe { SHORTCUT_NEXT.tail_call(&ctx, 0) };
+    }
     redirect(to)
 }
 
@@ -48,9 +50,17 @@ fn shortcut_answers(ctx: XdpContext) -> u32 {
     lower_window(&ctx).map_or(XDP_PASS, redirect)
 }
 
-/// The port that the frame goes to, or zero to drop it.
+/// Leaves every frame to the bridge, until the daemon has looked at it again.
 #[inline(always)]
-fn control(ctx: &XdpContext) -> Option<u32> {
+pub(crate) fn close() {
+    for way in [SHORTCUTS.get(0), SHORTCUTS.get(1)].into_iter().flatten() {
+        way.to.set(0);
+    }
+}
+
+/// The port that the frame goes to, or zero to drop it, and whether it is TCP.
+#[inline(always)]
+fn control(ctx: &XdpContext) -> Option<(u32, bool)> {
     let (mut link, seen, shortcut) = (crate::link(ANY_INTERFACE)?, sighting()?, SHORTCUTS.get(0)?);
     let size = first_buffer(ctx, &link.state.format);
     let to = shortcut.way_for(frame(ctx), size.frame_bytes as u32)?;
@@ -64,15 +74,16 @@ fn control(ctx: &XdpContext) -> Option<u32> {
             Some(outcome(link.forward_common(&packet, size.wire)?))
         },
     )?);
+    let is_tcp = seen.is_tcp();
     crate::bell::ring_if_asked(link.state);
     if action >= Place::PRESENT {
         action = track(XdpContext::new(ctx.ctx), Place(action), link.state, link.counters).into();
     }
     if action != XDP_PASS.into() {
-        return Some(0);
+        return Some((0, is_tcp));
     }
     link.counters.redirected = link.counters.redirected.wrapping_add(1);
-    Some(to)
+    Some((to, is_tcp))
 }
 
 /// The port that the frame goes to.

@@ -114,12 +114,6 @@ impl Link<'_> {
         if seen.is_rationed {
             group.rationed_bytes.fetch_add(seen.bytes);
         }
-        // Two CPUs that race here lose a sample.
-        let (pace, weight) =
-            (u64::from(seen.kilobits) << WEIGHT_FRACTION_BITS, membership.weight(policy));
-        if pace >= (u64::from(group.fastest_kilobits.get()) + 1).wrapping_mul(weight) {
-            group.fastest_kilobits.set((pace / weight).min(u32::MAX.into()) as u32);
-        }
         let (tab, own) =
             (&mut self.counters.tab, u64::from(seen.packets) << BYTE_BITS | u64::from(seen.bytes));
         if is_dropped {
@@ -131,6 +125,12 @@ impl Link<'_> {
             group.passed.fetch_add(own);
             tab.settle(table);
             tab.group = number.into();
+        }
+        // The fastest flow has the most packets, so a sample finds it. Two CPUs that race here lose one.
+        let (pace, weight) =
+            (u64::from(seen.kilobits) << WEIGHT_FRACTION_BITS, membership.weight(policy));
+        if pace >= (u64::from(group.fastest_kilobits.get()) + 1).wrapping_mul(weight) {
+            group.fastest_kilobits.set((pace / weight).min(u32::MAX.into()) as u32);
         }
         if seen.round_trip_micros != 0 {
             let (old, new) = (group.round_trip_micros.get(), seen.round_trip_micros);

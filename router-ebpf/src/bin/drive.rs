@@ -19,6 +19,7 @@ static NEXT_XDP: ProgramArray<1> = ProgramArray::new();
 static NEXT_TC: ProgramArray<1> = ProgramArray::new();
 
 const SUBSCRIBERS: u32 = 100_000;
+const SUBSCRIBERS_EACH: u32 = 2048;
 /// 100.64.0.0.
 const FIRST_ADDRESS: u32 = 0x6440_0000;
 /// A timestamp lasts for 2 to this power of turns, which is about a millisecond.
@@ -40,13 +41,12 @@ fn drive_tc(ctx: TcContext) -> i32 {
     i32::MAX
 }
 
-/// Sends a copy out of the interface whose index is the mark, or the next for the upper half of the
-/// subscribers. One HTB cannot number them all.
+/// Sends a copy out of its subscriber's interface. Their indices count from the mark.
 #[classifier]
 fn send_tc(ctx: TcContext) -> i32 {
-    let half = advance(ctx.data(), ctx.data_end()).unwrap_or(0) >> u16::BITS;
+    let number = advance(ctx.data(), ctx.data_end()).unwrap_or(0) / SUBSCRIBERS_EACH;
     // SAFETY: the context is the kernel's, and no frame is in use.
-    unsafe { bpf_clone_redirect(ctx.skb.skb, (*ctx.skb.skb).mark + half, 0) };
+    unsafe { bpf_clone_redirect(ctx.skb.skb, (*ctx.skb.skb).mark + number, 0) };
     TC_ACT_UNSPEC
 }
 

@@ -4,6 +4,7 @@
 //! nothing on it, or our program, or HTB, and the differences are what each adds.
 
 use std::fmt::Write;
+use std::ops::Range;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
@@ -26,10 +27,12 @@ const FLOW_BITS: u8 = 20;
 const FLOWS: u32 = 1 << FLOW_BITS;
 /// A signal outlasts so many runs.
 const CHUNK: u32 = 1 << 16;
-/// The indices of the first of two veths for each contender.
+/// The subscribers of one veth, as the driver has it. The time to add a class grows with its HTB.
+const SUBSCRIBERS_EACH: u32 = 2048;
+/// The index of each contender's first veth.
 const BARE: u32 = 100;
-const OURS: u32 = 110;
-const HTB: u32 = 120;
+const OURS: u32 = 200;
+const HTB: u32 = 300;
 
 struct Crowd {
     rig: Rig,
@@ -41,10 +44,10 @@ struct Crowd {
 
 pub(in crate::bench) fn measure(rounds: usize) -> Result<Vec<Figure>> {
     let namespace = Namespace::new()?;
-    for index in [BARE, OURS, HTB].into_iter().flat_map(|first| [first, first + 1]) {
+    for index in [BARE, OURS, HTB].into_iter().flat_map(veths) {
         namespace.ip(&format!(
             "link add v{index} index {index} up type veth peer name p{index} index {}\nlink set p{index} up",
-            index + 100
+            index + 1000
         ))?;
     }
     let batch = tempfile::NamedTempFile::new()?;
@@ -81,9 +84,10 @@ pub(in crate::bench) fn measure(rounds: usize) -> Result<Vec<Figure>> {
 impl Crowd {
     /// In the namespace of the veths.
     fn open() -> Result<Self> {
-        // With room to spare, since a single flow without an entry would fail the proof.
         let mut rig = Rig::new(ProgramKind::Tc, FLOWS + FLOWS / 4, SUBSCRIBERS)?;
-        for index in [OURS, OURS + 1] {
+        // About one flow in a million has another's label, and so no entry.
+        rig.allowed_misses = 8;
+        for index in veths(OURS) {
             let own: &mut SchedClassifier = rig.bank.program().try_into()?;
             own.attach(&format!("v{index}"), TcAttachType::Egress)?;
         }
@@ -158,40 +162,37 @@ impl Crowd {
     }
 }
 
+fn veths(first: u32) -> Range<u32> {
+    first..first + SUBSCRIBERS.div_ceil(SUBSCRIBERS_EACH)
+}
+
 /// A class for each subscriber, found by the third byte of its address and then by the fourth.
 fn htb_commands() -> String {
     let mut text = String::new();
     for subscriber in 0..SUBSCRIBERS {
-        let (device, low) = (format!("dev v{}", HTB + (subscriber >> 16)), subscriber & 0xffff);
+        let device = format!("dev v{}", HTB + subscriber / SUBSCRIBERS_EACH);
         let filter = format!("filter add {device} parent 1: prio 1 protocol ip");
-        let (table, address) = (0x100 + (low >> 8), FIRST_ADDRESS.to_bits() + subscriber);
-        if low == 0 {
+        let address = FIRST_ADDRESS.to_bits() + subscriber;
+        let (place, [_, _, third, fourth]) = (subscriber % SUBSCRIBERS_EACH, address.to_be_bytes());
+        let (table, class) = (0x100 + u32::from(third), place + 1);
+        if place == 0 {
             let _ = writeln!(
                 text,
                 "qdisc add {device} root handle 1: htb\n{filter} handle 1: u32 divisor 256\n\
                  {filter} u32 ht 800:: match u32 0 0 hashkey mask 0xff00 at 16 link 1:"
             );
         }
-        if low % 256 == 0 {
+        if fourth == 0 {
             let _ = writeln!(
                 text,
                 "{filter} handle {table:x}: u32 divisor 256\n\
-                 {filter} u32 ht 1:{:x}: match u32 0 0 hashkey mask 0xff at 16 link {table:x}:",
-                low >> 8
-            );
-        }
-        // Classes count from one, so the first two subscribers of a veth share theirs.
-        let class = format!("1:{:x}", low.max(1));
-        if low != 1 {
-            let _ = writeln!(
-                text,
-                "class add {device} parent 1: classid {class} htb rate 1gbit burst 64k cburst 64k quantum 1514"
+                 {filter} u32 ht 1:{third:x}: match u32 0 0 hashkey mask 0xff at 16 link {table:x}:"
             );
         }
         let _ = writeln!(
             text,
-            "{filter} u32 ht {table:x}:{:x}: match u32 {address:#x} 0xffffffff at 16 flowid {class}",
-            low & 0xff
+            "class add {device} parent 1: classid 1:{class:x} htb rate 1gbit burst 64k cburst 64k quantum 1514\n\
+             {filter} u32 ht {table:x}:{fourth:x}: match u32 {address:#x} 0xffffffff at 16 flowid 1:{class:x}"
         );
     }
     text
@@ -200,7 +201,7 @@ fn htb_commands() -> String {
 /// Unclassified packets would pass HTB at little cost.
 fn ensure_classified(namespace: &Namespace, sent: u64) -> Result<()> {
     let mut classified = 0;
-    for index in [HTB, HTB + 1] {
+    for index in veths(HTB) {
         let shown: Value = serde_json::from_str(
             &namespace.run(&format!("tc -s -j qdisc show dev v{index} root"))?,
         )?;

@@ -26,6 +26,8 @@ const SHARE: Rate = Rate::from_bps(1e12);
 
 pub(super) struct Rig {
     pub bank: Bank,
+    /// The runs of one proof that may have done other work.
+    pub allowed_misses: u64,
     /// For the link's own program, and for that of its answers.
     drivers: [Driver; 2],
 }
@@ -61,7 +63,11 @@ impl Rig {
                 table.reset(GroupId(number), &grant);
             }
         }
-        let mut rig = Self { bank, drivers: [Driver::new(kind)?, Driver::new(ProgramKind::Tc)?] };
+        let mut rig = Self {
+            bank,
+            allowed_misses: 0,
+            drivers: [Driver::new(kind)?, Driver::new(ProgramKind::Tc)?],
+        };
         for part in [Part::Data, Part::Acknowledgement] {
             rig.lead_to_link(part)?;
         }
@@ -119,7 +125,9 @@ impl Rig {
         let new = self.totals().since(&before);
         let done =
             if part == Part::Data { new.timed_bytes / frame.len() as u64 } else { new.windowed };
-        ensure!(done == u64::from(count), "only {done} of {count} runs did the work: {new:?}");
+        let is_done =
+            u64::from(count).checked_sub(done).is_some_and(|short| short <= self.allowed_misses);
+        ensure!(is_done, "only {done} of {count} runs did the work: {new:?}");
         Ok(result)
     }
 

@@ -112,6 +112,7 @@ fn as_json(link: &LinkConfig) -> Value {
         "iface": link.iface,
         "direction": link.direction.name(),
         "hook": link.hook.spell(),
+        "bridge_to": link.bridge_to,
         "law": link.law.name(),
         "capacity_bps": range.and_then(RateRange::fixed).map(|rate| rate.bps() as u64),
         "capacity_range_bps": (range.filter(|range| range.fixed().is_none()))
@@ -139,6 +140,7 @@ fn as_toml(link: &LinkConfig) -> String {
     let line = |key: &str, value: &str| format!("{key} = {}", Value::from(value));
     let params: Vec<String> =
         link.law.effective().params.iter().map(|(key, value)| line(key, value)).collect();
+    let bridge_to = link.bridge_to.as_ref().map(|other| line("bridge_to", other) + "\n");
     [
         "[[link]]".to_owned(),
         line("name", &link.name),
@@ -159,6 +161,7 @@ fn as_toml(link: &LinkConfig) -> String {
         format!("udp_ports = {:?}\n", link.udp_ports),
     ]
     .join("\n")
+        + &bridge_to.unwrap_or_default()
         + &weights_as_json(&link.members).iter().map(weight_as_toml).collect::<String>()
 }
 

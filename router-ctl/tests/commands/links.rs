@@ -50,6 +50,12 @@ fn each_link_gets_its_name_direction_hook_and_queue() {
 }
 
 #[test]
+fn both_links_of_a_line_have_its_other_port() {
+    let settings = checked(&table("download = '9mbit'; upload = '1mbit'; bridge_to = 'lan0'"));
+    assert_eq!([0, 1].map(|link| &settings["links"][link]["bridge_to"]), ["lan0"; 2]);
+}
+
+#[test]
 fn trust_is_a_word_a_string_or_a_list() {
     let (all, some) = (json!(["0.0.0.0/0", "::/0"]), json!(["10.0.0.0/8", "fd00::1/128"]));
     for (keys, expected) in [

@@ -7,7 +7,11 @@ use std::time::Duration;
 
 use nix::sys::signal::Signal;
 use router_daemon::status::LinkStatus;
+use router_kernel::datapath::{Datapath, Direction, ProgramKind, Shortcut, Wanted};
+use router_kernel::netlink::{Interface, Netlink};
 use testbed::daemon::Daemon;
+use testbed::frames::Frame;
+use testbed::line::packet_socket;
 use testbed::namespace::Namespace;
 
 use crate::support::{assert_refused, eventually, has_tcx, router_ctl, tc};
@@ -197,6 +201,54 @@ fn a_shortcut_that_no_daemon_follows_any_more_closes() {
     eventually("it opens again", || bridged_packets() < 10);
     daemon.reload(&format!("{table}[[link]]\niface = 'lan'\ncapacity = '1gbit'\n")).unwrap();
     assert!(bridged_packets() >= SEGMENTS, "the upload's link is gone, and its shortcut is not");
+}
+
+/// The daemon takes no veth for a NIC, so this opens the shortcut itself.
+#[test]
+fn between_nics_datagrams_cross_whole_in_every_usual_wrapping() {
+    let net = Bridged::new();
+    let (sender, receiver) = (
+        packet_socket(&net.server, "eth0", 0).unwrap(),
+        packet_socket(&net.user, "eth0", libc::ETH_P_ALL as u16).unwrap(),
+    );
+    receiver.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
+    let datagram = Frame { payload: b"across".repeat(8), ..Frame::default() };
+    let cases = [
+        (datagram.clone(), 1),
+        (Frame { is_ipv6: true, is_pppoe: true, ..datagram.clone() }, 1),
+        (Frame { vlans: vec![0x88a8, 0x8100], ..datagram.clone() }, 1),
+        (Frame { destination_mac: [1, 0, 0x5e, 0, 0, 1], ..datagram.clone() }, 0),
+        (Frame { ipv4_options: vec![1; 4], ..datagram.clone() }, 0),
+    ];
+    net.middle.enter(|| {
+        let mut netlink = Netlink::open().unwrap();
+        let all = netlink.interfaces().unwrap();
+        let nic = |name| {
+            let mut port = Interface::named(&all, name).unwrap().clone();
+            port.kind.clear();
+            port
+        };
+        let (wan, lan, mut datapath) = (nic("wan"), nic("lan"), Datapath::new(64));
+        let wanted = Wanted { kind: ProgramKind::Tc, groups: 0, is_bridged: true };
+        let link = datapath.attach(&mut netlink, &wan, Direction::Ingress, wanted).unwrap();
+        let shortcut = Shortcut::attach(&[&link], [&wan, &lan]).unwrap();
+        for (frame, redirected) in cases {
+            datapath.heartbeat().unwrap();
+            shortcut.open([&wan, &lan], [0; 3]);
+            let (sent, before) = (frame.bytes(), link.totals());
+            sender.send(&sent).unwrap();
+            let mut arrived = [0; 256];
+            let mut length = 0;
+            while !arrived[..length].ends_with(&frame.payload) {
+                length = (&receiver).read(&mut arrived).unwrap();
+            }
+            // The receiver's kernel takes the outer tag off before a socket sees it.
+            let after_tag = 12 + 4 * frame.vlans.len().min(1);
+            assert_eq!(arrived[..length], [&sent[..12], &sent[after_tag..]].concat());
+            let counted = link.totals().since(&before);
+            assert_eq!((counted.plain.packets, counted.redirected), (1, redirected), "{frame:?}");
+        }
+    });
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! The control loop's sleep, which a first packet on a sleeping link cuts short.
 
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -13,6 +13,8 @@ use router_kernel::datapath::Bell;
 pub(super) struct Bells {
     bells: Vec<Arc<Bell>>,
     last_listened: Instant,
+    /// Kept only so that a sleep allocates nothing.
+    polled: Vec<PollFd<'static>>,
 }
 
 /// Why a sleep ended, besides the time.
@@ -24,7 +26,7 @@ pub(super) struct Heard {
 
 impl Bells {
     pub(super) fn new() -> Self {
-        Self { bells: Vec::new(), last_listened: Instant::now() }
+        Self { bells: Vec::new(), last_listened: Instant::now(), polled: Vec::new() }
     }
 
     pub(super) fn add(&mut self, bell: Arc<Bell>) {
@@ -42,9 +44,13 @@ impl Bells {
         // A bell that nobody else holds has lost its programs.
         self.bells.retain(|bell| Arc::strong_count(bell) > 1);
         let sources = self.bells.iter().map(AsFd::as_fd).chain(other);
-        let mut polled: Vec<_> = sources.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
+        let polled = &mut self.polled;
+        polled.clear();
+        // SAFETY: each descriptor is open until this returns, and the next call starts by clearing them.
+        let kept = |fd: BorrowedFd<'_>| unsafe { BorrowedFd::borrow_raw(fd.as_raw_fd()) };
+        polled.extend(sources.map(|fd| PollFd::new(kept(fd), PollFlags::POLLIN)));
         let start = Instant::now();
-        match ppoll(&mut polled, Some((deadline - start).into()), None) {
+        match ppoll(polled, Some((deadline - start).into()), None) {
             Ok(_) | Err(Errno::EINTR) => {}
             Err(error) => return Err(error).context("cannot wait for the next update"),
         }
@@ -55,7 +61,7 @@ impl Bells {
             bell: None,
             is_other_readable: polled.get(self.bells.len()).is_some_and(is_ready),
         };
-        for (bell, _) in self.bells.iter().zip(&polled).filter(|(_, fd)| is_ready(fd)) {
+        for (bell, _) in self.bells.iter().zip(&*polled).filter(|(_, fd)| is_ready(fd)) {
             bell.silence();
             // Past the deadline the daemon was held up, and heard nothing either.
             heard.bell = Some(now.min(deadline.max(start)) - deaf_for);

@@ -20,7 +20,7 @@ impl Netlink {
     /// The speed that an interface's driver reports, if any.
     pub(crate) fn speed(&self, index: u32) -> Option<Rate> {
         // `struct ethtool_cmd`.
-        let command = self.ethtool(index, &[ETHTOOL_GSET], 11)?;
+        let command: [u32; 11] = self.ethtool(index, &[ETHTOOL_GSET])?;
         let megabits = command[3] & 0xffff | command[7] << 16;
         (megabits != 0 && megabits != u32::MAX).then(|| Rate::from_bps(f64::from(megabits) * 1e6))
     }
@@ -29,12 +29,10 @@ impl Netlink {
     pub fn tag_offload(&self, index: u32) -> Option<&'static str> {
         const BLOCKS: usize = MOST_FEATURES / 32;
         // `struct ethtool_gstrings`, and `struct ethtool_gfeatures`, whose blocks have four words.
-        let names = self.ethtool(
-            index,
-            &[ETHTOOL_GSTRINGS, ETH_SS_FEATURES],
-            3 + MOST_FEATURES * NAME_WORDS,
-        )?;
-        let blocks = self.ethtool(index, &[ETHTOOL_GFEATURES, BLOCKS as u32], 2 + 4 * BLOCKS)?;
+        let names: [u32; 3 + MOST_FEATURES * NAME_WORDS] =
+            self.ethtool(index, &[ETHTOOL_GSTRINGS, ETH_SS_FEATURES])?;
+        let blocks: [u32; 2 + 4 * BLOCKS] =
+            self.ethtool(index, &[ETHTOOL_GFEATURES, BLOCKS as u32])?;
         let is_active = |number: usize| blocks[2 + number / 32 * 4 + 2] >> (number % 32) & 1 != 0;
         let mut active =
             names[3..].chunks(NAME_WORDS).enumerate().filter(|(number, _)| is_active(*number));
@@ -45,10 +43,10 @@ impl Netlink {
         })
     }
 
-    /// Runs the command that begins with `start`, and fills at most so many `words`.
-    fn ethtool(&self, index: u32, start: &[u32], words: usize) -> Option<Vec<u32>> {
-        let mut command = start.to_vec();
-        command.resize(words, 0);
+    /// Runs the command that begins with `start`, and fills at most so many `WORDS`.
+    fn ethtool<const WORDS: usize>(&self, index: u32, start: &[u32]) -> Option<[u32; WORDS]> {
+        let mut command = [0; WORDS];
+        command[..start.len()].copy_from_slice(start);
         // SAFETY: zero is a valid `ifreq`.
         let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
         let call = |code, request: &mut libc::ifreq| {

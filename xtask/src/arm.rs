@@ -12,7 +12,6 @@ use crate::process::{Run, cargo, target_dir, workspace};
 
 const TARGET: &str = "aarch64-unknown-linux-gnu";
 const TOOLS: &[Package] = &[
-    ("qemu-system-arm", "qemu-system-aarch64"),
     ("gcc-aarch64-linux-gnu", "aarch64-linux-gnu-gcc"),
     ("libc6-dev-arm64-cross", "/usr/aarch64-linux-gnu/lib/libc.a"),
 ];

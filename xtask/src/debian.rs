@@ -6,6 +6,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
+use crate::packages::INSTALL;
 use crate::process::{Run, cache_dir};
 
 /// Whether the packages come with all that they depend on.
@@ -48,13 +49,13 @@ pub(crate) fn unpack(
         ] {
             apt.args(["-o", &setting]);
         }
-        apt.args(["-qq", "--no-install-recommends"]).current_dir(&archives);
+        apt.arg("-qq").current_dir(&archives);
         apt
     };
     apt().arg("update").run()?;
     match extent {
         Extent::Alone => apt().arg("download").args(packages).run()?,
-        Extent::Whole => apt().args(["install", "--download-only"]).args(packages).run()?,
+        Extent::Whole => apt().args(INSTALL).arg("--download-only").args(packages).run()?,
     }
     for file in fs::read_dir(&archives)? {
         let file = file?.path();

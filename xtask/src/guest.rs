@@ -1,6 +1,6 @@
 //! One of Debian's kernels under emulation. It has no network, and can only read this machine's files.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::io::{BufRead, BufReader};
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::panic::resume_unwind;
@@ -10,8 +10,8 @@ use std::{fs, thread};
 
 use anyhow::{Context, Result, ensure};
 
-use crate::packages;
 use crate::process::{Run, cache_dir, find_program, target_dir, workspace};
+use crate::{packages, qemu};
 
 /// Starts a line of a guest's output that is not for people.
 pub(crate) const DATA: &str = "data: ";
@@ -35,6 +35,8 @@ pub(crate) enum Clock {
 /// A kernel package, unpacked in the user's cache. It is never installed.
 pub(crate) struct Kernel {
     root: PathBuf,
+    /// The words that start QEMU.
+    emulator: Vec<OsString>,
     pub release: String,
     pub system: System,
 }
@@ -82,7 +84,7 @@ impl Kernel {
             tool("depmod")?.arg("-b").arg(&root).arg(&release).run()?;
             fs::write(root.join("complete"), "")?;
         }
-        Ok(Self { root, release, system: System::Host })
+        Ok(Self { root, emulator: qemu::X86.command()?, release, system: System::Host })
     }
 
     /// `root` holds a kernel for arm64, and a static busybox.
@@ -93,7 +95,7 @@ impl Kernel {
         if !modules.path().join("modules.dep").exists() {
             tool("depmod")?.arg("-b").arg(&root).arg(&release).run()?;
         }
-        Ok(Self { root, release, system: System::Arm64 })
+        Ok(Self { root, emulator: qemu::ARM.command()?, release, system: System::Arm64 })
     }
 
     /// A command for a script, to load a module that the kernel never asks for by itself.
@@ -153,13 +155,13 @@ impl Kernel {
 
     fn qemu(&self, clock: Clock) -> Command {
         let mut qemu = Command::new("timeout");
-        qemu.args(["--foreground", LONGEST_RUN]);
+        qemu.args(["--foreground", LONGEST_RUN]).args(&self.emulator);
         let console = if let System::Arm64 = self.system {
-            qemu.args(["qemu-system-aarch64", "-machine", "virt", "-cpu", "cortex-a72"]);
+            qemu.args(["-machine", "virt", "-cpu", "cortex-a72"]);
             "ttyAMA0"
         } else {
             // A clock that counts instructions has no jitter for the kernel to seed its random numbers from.
-            qemu.args(["qemu-system-x86_64", "-cpu", "qemu64,+rdrand"]);
+            qemu.args(["-cpu", "qemu64,+rdrand"]);
             "ttyS0"
         };
         // Some kernels panic with two emulated cores.

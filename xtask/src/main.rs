@@ -10,6 +10,7 @@ mod guest;
 mod integration;
 mod packages;
 mod process;
+mod qemu;
 mod release;
 mod rrul;
 #[path = "../../router-kernel/source_hash.rs"]

@@ -4,12 +4,15 @@ use std::io::{self, IsTerminal};
 use std::path::Path;
 use std::process::Command;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use crate::process::{Run, find_program, privileged};
 
 /// A Debian package, and a program or absolute path that shows it to be installed.
 pub(crate) type Package = (&'static str, &'static str);
+
+/// To settle a conflict, apt would otherwise remove what the user has installed.
+pub(crate) const INSTALL: [&str; 4] = ["install", "-qq", "--no-install-recommends", "--no-remove"];
 
 pub(crate) const TESTBED: &[Package] = &[
     ("iproute2", "tc"),
@@ -53,15 +56,11 @@ pub(crate) fn ensure(packages: &[Package]) -> Result<()> {
     }
     refresh_lists()?;
     privileged("env")
-        .args([
-            "DEBIAN_FRONTEND=noninteractive",
-            "apt-get",
-            "install",
-            "-qq",
-            "--no-install-recommends",
-        ])
+        .args(["DEBIAN_FRONTEND=noninteractive", "apt-get"])
+        .args(INSTALL)
         .args(&missing)
-        .run()?;
+        .run()
+        .with_context(|| format!("cannot install {names} and keep every installed package"))?;
     // Debian starts a server when its package is installed, and the tests start their own.
     for (package, unit) in [("prometheus", "prometheus.service"), ("nginx-light", "nginx.service")]
     {

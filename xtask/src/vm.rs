@@ -13,7 +13,6 @@ use crate::process::{Run, build_release, cargo, target_dir, workspace};
 use crate::{arm, rrul, test};
 
 pub(crate) const TOOLS: &[Package] = &[
-    ("qemu-system-x86", "qemu-system-x86_64"),
     ("busybox-static", "/usr/share/doc/busybox-static"),
     ("cpio", "cpio"),
     ("kmod", "depmod"),

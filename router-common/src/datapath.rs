@@ -277,11 +277,20 @@ impl Link<'_> {
 
     #[inline(always)]
     fn drop_unless_control(&mut self, packet: &Packet<'_>, size: Traffic) -> Verdict {
-        if !packet.is_network_control() {
-            return Verdict::Drop;
+        match packet.is_network_control() && self.spares_control(size.bytes) {
+            true => Verdict::Pass,
+            false => Verdict::Drop,
         }
-        count(&mut self.counters.exempt_bytes, size.bytes);
-        Verdict::Pass
+    }
+
+    /// Whether network control is spared a drop. Anyone can pose as that, so it has a part of the link.
+    #[inline(always)]
+    pub(crate) fn spares_control(&mut self, bytes: u64) -> bool {
+        let is_spared = !self.is_beyond_ration(Rationed::Control, bytes);
+        if is_spared {
+            count(&mut self.counters.exempt_bytes, bytes);
+        }
+        is_spared
     }
 
     #[inline(always)]

@@ -3,7 +3,7 @@
 use core::mem::offset_of;
 
 use crate::flow::groups::Tab;
-use crate::flow::{ByteRate, Reading};
+use crate::flow::{ByteRate, LinkClock, Reading};
 use crate::framing::Framing;
 use crate::record::WirePrice;
 use crate::shared::Shared;
@@ -40,13 +40,21 @@ pub mod mode {
     pub const CHECK_TRUST: u32 = 1 << 7;
 }
 
+/// The values of [`LinkState::pacing`]: which packets get departure times.
+pub mod pacing {
+    pub const NONE: u32 = 0;
+    pub const DATA: u32 = 1;
+    /// Those that go the other way, since the link's own have crossed the line.
+    pub const ANSWERS: u32 = 2;
+}
+
 /// What the daemon tells the programs about one link. Both sides map the same memory.
 ///
 /// All that an ordinary stamp reads is in the first cache line.
 #[derive(Debug, Default)]
 #[repr(C, align(64))]
 pub struct LinkState {
-    /// A [`PriceWord`]. The programs write only this and `alarm`.
+    /// A [`PriceWord`]. The programs write only this, `alarm` and `clock`.
     pub price: Shared<u64>,
     /// Grows with every update, in all but its low 16 bits. See [`Counters::longest_rtt`].
     pub epoch: Shared<u64>,
@@ -64,6 +72,8 @@ pub struct LinkState {
     pub premium: Shared<u32>,
     /// Its own place among the links, which marks its flows in the table.
     pub slot: Shared<u32>,
+    /// One of [`pacing`]. It says what the flows' entries hold, so it outlasts an expired signal.
+    pub pacing: Shared<u32>,
     /// Odd and random, so that the routers on a path mark independently.
     pub random_step: Shared<u64>,
     pub recorded: Thresholds,
@@ -71,6 +81,7 @@ pub struct LinkState {
     /// Odd and secret. With a new one, the link has forgotten its flows.
     pub flow_seed: Shared<u64>,
     pub share: Share,
+    pub clock: LinkClock,
     pub trust: Trust,
 }
 
@@ -80,6 +91,8 @@ pub struct LinkState {
 pub struct Share {
     /// A [`ByteRate`].
     pub rate: Shared<u64>,
+    /// The [`ByteRate`] from which a line counts as full, between the target and the capacity.
+    pub full_line_rate: Shared<u64>,
     /// The part of any flow's rate that marks and drops go by, in [`PART_BITS`].
     pub policed_part: Shared<u32>,
     /// The rate's inverse, as a [`WirePrice`].
@@ -117,10 +130,12 @@ pub enum Rationed {
     Newcomers,
     /// TCP segments without data. They follow the rate of the other direction.
     Acknowledgements,
+    /// Network control that would otherwise be dropped.
+    Control,
 }
 
 impl Rationed {
-    pub const COUNT: usize = 3;
+    pub const COUNT: usize = 4;
 }
 
 impl Share {
@@ -188,6 +203,8 @@ pub struct Counters {
     pub calm_byte_sum: u64,
     /// What the receivers of flows with windows have acknowledged.
     pub acknowledged_bytes: u64,
+    /// On a paced link, what the flows would have sent, had they waited as long as is meant.
+    pub demand_bytes: u64,
     /// The bytes in each [`Rationed`] class.
     pub rationed_bytes: [u64; Rationed::COUNT],
     /// Bytes that flows were let have beyond their share.

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use router_kernel::netlink::Interface;
+use router_kernel::pacing::Layout;
 
 /// Those that send everything from one address and port. VXLAN and Geneve vary their source port.
 const TUNNEL_KINDS: &str = "wireguard ovpn ovpn-dco ipip sit ip6tnl gre gretap ip6gre ip6gretap \
@@ -56,6 +57,15 @@ pub fn of_xdp(interface: &Interface) -> Option<Caution> {
         _ => return None,
     };
     Some(Caution { subject: "xdp", found, remedy: "to avoid that, use --hook tc".to_owned() })
+}
+
+/// For qdiscs that somebody set up, and that keep no departure times.
+pub fn of_qdisc(interface: &Interface, found: &Layout) -> Caution {
+    Caution {
+        subject: "pacing",
+        found: format!("somebody has set up {} on {}", found.kinds(), interface.name),
+        remedy: "remove that, or let --pacing on replace it while the daemon runs".to_owned(),
+    }
 }
 
 pub fn of_tunnels(all: &[Interface]) -> Option<Caution> {

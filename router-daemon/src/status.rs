@@ -33,6 +33,10 @@ pub struct LinkStatus {
     pub bridge_to: Option<String>,
     /// Why frames take the bridge, and not the shortcut that `bridge_to` asks for.
     pub bridge_problem: Option<String>,
+    /// Whether it gives packets departure times. Otherwise it polices.
+    pub pacing: bool,
+    /// Why it does not, unless pacing is off.
+    pub pacing_problem: Option<String>,
     /// In CAKE's keywords. The load and `bytes` include it.
     pub framing: String,
     pub law: String,
@@ -53,6 +57,7 @@ pub struct LinkStatus {
     /// The part of the packets without trusted records that were lately marked or dropped.
     pub signal_probability: f64,
     pub marking_price: f64,
+    /// With the wait for the clock of a paced link.
     pub queue_delay_ms: f64,
     /// The backlog of the interface's qdisc, if the default queue has read it in the last second.
     pub qdisc_backlog_bytes: Option<u64>,
@@ -225,6 +230,10 @@ impl LinkStatus {
         let (given, found) = (Some(self.capacity_bps), Some(self.apparent_capacity_bps?));
         let [given, found] = [given, found].map(rate_text);
         Some(format!("the capacity of {given} looks too high, and seems to be {found}"))
+    }
+
+    pub fn pacing_warning(&self) -> Option<String> {
+        self.pacing_problem.as_ref().map(|cause| format!("not paced: {cause}"))
     }
 
     /// Whether there is anything to say of its flows. Daemons from before the flow table say nothing.

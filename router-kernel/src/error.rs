@@ -22,6 +22,12 @@ pub enum Error {
          use Linux 6.6 or later"
     )]
     IngressQdisc { iface: String },
+    #[error(
+        "this kernel has no fq, so links can only police: use one with CONFIG_NET_SCH_FQ, or install its module sch_fq"
+    )]
+    NoFq,
+    #[error("the {kinds} on {iface} has {part}, which could not be put back: remove it yourself")]
+    Unrestorable { iface: String, kinds: String, part: &'static str },
     #[error("{path} is not a folder of cgroup version 2: give one under {mount}")]
     NotCgroup { path: String, mount: String },
     #[error(

@@ -13,6 +13,7 @@ pub mod datapath;
 mod error;
 pub mod netlink;
 pub mod objects;
+pub mod pacing;
 pub mod privilege;
 pub mod shaping;
 mod syscall;

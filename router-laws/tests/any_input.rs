@@ -125,6 +125,9 @@ fn any_measurement() -> impl Strategy<Value = Measurement> {
             round_trips: round_trips.map(|(mean, longest)| RoundTrips { mean, longest }),
             backlog: backlog.map(Bytes::new),
             qdisc_backlog: backlog.is_none().then(|| Bytes::new(numbers[9])),
+            demand: round_trips.and(backlog).map(Bytes::new),
+            wait: elapsed,
+            control: Bytes::new(numbers[8]),
         })
 }
 

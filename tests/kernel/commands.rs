@@ -265,6 +265,6 @@ fn the_doctor_names_each_problem_and_its_remedy() {
     );
     assert_eq!(
         faults.iter().map(|fault| &fault["check"]).collect::<Vec<_>>(),
-        ["privileges", "programs", "xdp", "link speed", "qdisc"]
+        ["privileges", "programs", "xdp", "link speed", "qdisc", "pacing"]
     );
 }

@@ -17,6 +17,7 @@ mod interfaces;
 mod marking;
 mod netlink;
 mod offloads;
+mod pacing;
 mod parity;
 mod pods;
 mod queues;

@@ -93,6 +93,7 @@ fn the_kernel_and_the_host_agree_on_random_frames() {
     let [per_weight, allowance, premium] = [12.5, 900.0, 30.0].map(Price::from_wire);
     let steps = Steps { per_weight, allowance, premium };
     let mut signal = Signal {
+        control_refusal: Probability::ZERO,
         stamp: adding(70_000).stamp.map(|stamp| Stamp { steps, ..stamp }),
         ..marking(0.4)
     };

@@ -19,6 +19,8 @@ const SCALE: u8 = 5;
 /// So low a share that no test depends on how fast it runs.
 fn sharing() -> Signal {
     let share = Share {
+        clock_rate: Rate::ZERO,
+        full_line_rate: Rate::ZERO,
         limit: None,
         baseline: 0,
         rate: Rate::from_bps(1000.0),

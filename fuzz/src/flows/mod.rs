@@ -6,10 +6,11 @@ use std::collections::HashSet;
 
 use router_common::datapath::{Link, Verdict};
 use router_common::flow::{
-    Bucket, ByteRate, Flow, Label, Nanos, SHARED_ENTRIES, Sighting, Slices, entries_for,
+    Bucket, ByteRate, Flow, LONGEST_WAIT_NANOS, Label, Nanos, SHARED_ENTRIES, Sighting, Slices,
+    entries_for,
 };
 use router_common::frame::Frame as Bytes;
-use router_common::maps::{Counters, LinkState, Traffic, mode};
+use router_common::maps::{Counters, LinkState, Rationed, Traffic, mode, pacing};
 use router_common::packet::{Ecn, Packet, Place, TCP};
 use testbed::frames::{Frame, RECORD_PORT, SYN, ones_complement_sum};
 
@@ -26,15 +27,18 @@ enum Parser {
     QuickWherePossible,
 }
 
-/// Returns what the link counted, which must be the same under either parser.
+/// Returns what the link counted without pacing. Each count must be the same under either parser.
 pub(crate) fn exercise(input: &[u8]) -> Counters {
-    let counted = exercise_with(input, Parser::Full);
-    assert_eq!(counted, exercise_with(input, Parser::QuickWherePossible));
-    counted.0
+    let [unpaced, ..] = [pacing::NONE, pacing::DATA, pacing::ANSWERS].map(|pacing| {
+        let counted = exercise_with(input, Parser::Full, pacing);
+        assert_eq!(counted, exercise_with(input, Parser::QuickWherePossible, pacing));
+        counted.0
+    });
+    unpaced
 }
 
 /// Also returns every window that was lowered.
-fn exercise_with(input: &[u8], parser: Parser) -> (Counters, Vec<u16>) {
+fn exercise_with(input: &[u8], parser: Parser, pacing: u32) -> (Counters, Vec<u16>) {
     // One for all packets, as a CPU has, so that a field which is left stale shows.
     let (mut seen, mut windows) = (Sighting::default(), Vec::new());
     let (bucket_count, entries) = entries_for(4);
@@ -42,6 +46,7 @@ fn exercise_with(input: &[u8], parser: Parser) -> (Counters, Vec<u16>) {
     let flows: Vec<Flow> = (0..entries).map(|_| Flow::default()).collect();
     let table = Slices { buckets: &buckets, flows: &flows };
     let (state, mut counters, mut now) = (link_state(), Counters::default(), Nanos(0));
+    state.pacing.set(pacing);
     for step in Steps::new(input) {
         let mut link = Link { state: &state, counters: &mut counters };
         match step {
@@ -49,6 +54,7 @@ fn exercise_with(input: &[u8], parser: Parser) -> (Counters, Vec<u16>) {
             Step::Publish { mode, bps, allowance, refusal } => {
                 state.mode.set(mode);
                 state.share.rate.set(ByteRate::from_bps(bps).0);
+                state.clock.rate.set(ByteRate::from_bps(2.0 * bps).0);
                 state.share.burst_bytes.set(allowance);
                 state.share.growth_bytes.set(allowance);
                 state.share.queue_micros.set(allowance);
@@ -61,6 +67,8 @@ fn exercise_with(input: &[u8], parser: Parser) -> (Counters, Vec<u16>) {
                 windows.extend(answer(&mut link, (&table, &now), (&mut seen, parser), &sent))
             }
         }
+        let latest = now.0 + LONGEST_WAIT_NANOS;
+        assert!(seen.take_departure().is_none_or(|time| time.0 <= latest), "it waits too long");
     }
     assert_no_flow_has_two_entries(&table);
     (counters, windows)
@@ -113,7 +121,9 @@ fn forward(
         Verdict::Pass => 0,
         Verdict::PassWithSumRaised(raised) => u16::from_be(raised),
         Verdict::Drop => {
-            return assert!(mode & mode::DROP_EXCESS != 0 && !packet.is_network_control());
+            let has_room = link.state.share.refusals[Rationed::Control as usize].get() == 0;
+            let is_spared = packet.is_network_control() && has_room;
+            return assert!(mode & mode::DROP_EXCESS != 0 && !is_spared);
         }
         Verdict::Track(_) => panic!("the table gave no verdict"),
     };

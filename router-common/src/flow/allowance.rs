@@ -15,7 +15,8 @@ use crate::shared::Shared;
 
 /// Room for a host's batching and scheduling, which on a LAN outlast the round trip.
 const SLACK_MICROS: u32 = 2000;
-/// About how long a receiver delays the acknowledgement of a lone segment.
+/// About how long most receivers delay the acknowledgement of a lone segment. Apple's take 100 ms,
+/// which earns credit, so they rest less often.
 const REST_MICROS: u32 = 40_000;
 /// A rest gives no round trip. If a long one made every window a rest, none would ever correct it.
 const MOST_REST_CHANCE: u32 = CERTAIN / 8 * 7;
@@ -46,7 +47,7 @@ impl FullSegment {
     }
 
     #[inline(always)]
-    fn payload_in(self, wire_bytes: u64) -> u32 {
+    pub(super) fn payload_in(self, wire_bytes: u64) -> u32 {
         (wire_bytes * u64::from(self.payload_bytes) / u64::from(self.wire_bytes)) as u32
     }
 }
@@ -88,21 +89,21 @@ impl Flow {
     /// start spends its window at twice the link's rate.
     #[inline(always)]
     pub(super) fn span(&self, segment: &Segment, terms: &Terms<'_>) -> Span {
-        let (present, shortest) = (self.round_trip.micros(), self.round_trip.shortest_micros());
-        // A window that grew with the link's own queue would keep it there.
-        let queue = terms.share.queue_micros.get().min(present.saturating_sub(shortest));
+        let shortest = self.round_trip.shortest_micros();
         // Until a loss is repaired, the window must hold what follows it as well.
-        let round_trip = (present - queue) << u32::from(segment.has_sack());
+        let round_trip = self.path_micros(terms.share) << u32::from(segment.has_sack());
         let shown = self.pace.rate().over(round_trip) + terms.due.growth_bytes;
         let most = terms.due.rate.over(round_trip + round_trip / 8 + SLACK_MICROS).min(shown);
-        Span { untrimmed: terms.due.rate.over(shortest), most }
+        let (untrimmed, full) = (terms.due.rate.over(shortest), terms.full.wire_bytes);
+        // A receiver that waits for a pair keeps one segment of the window out of use.
+        Span { untrimmed, most: if untrimmed >= 2 * full { most + full } else { most } }
     }
 
     #[inline(always)]
     pub(super) fn earned_window(&self, segment: &Segment, span: Span, terms: &Terms<'_>) -> u32 {
         let untrimmed = i64::from(span.untrimmed);
-        let trimmed =
-            untrimmed + (i64::from(self.credit.bytes.get().cast_signed()) >> TRIM_PART.ilog2());
+        let trimmed = untrimmed
+            + (i64::from(self.policed().credit.bytes.get().cast_signed()) >> TRIM_PART.ilog2());
         // What is beyond a loss is not acknowledged yet, so the credit says nothing.
         let window = if segment.has_sack() { trimmed + untrimmed } else { trimmed };
         terms.full.payload_in(window.max(0).min(span.most.into()).cast_unsigned())
@@ -122,7 +123,8 @@ impl Flow {
         let queue = queue.saturating_sub(terms.share.tolerated_micros.get());
         let chance = u64::from(queue) * u64::from(CERTAIN / (REST_MICROS / 2));
         let chance = chance.min(MOST_REST_CHANCE.into());
-        let debt = self.credit.bytes.get().cast_signed().saturating_neg().max(0).cast_unsigned();
+        let debt =
+            self.policed().credit.bytes.get().cast_signed().saturating_neg().max(0).cast_unsigned();
         let owes_rest = terms.due.has_no_queue() && debt > terms.due.rate.over(REST_MICROS);
         if owes_rest || u64::from(terms.draw) < chance {
             self.round_trip.abandon(segment);
@@ -142,14 +144,14 @@ impl Flow {
         terms: &Terms<'_>,
     ) -> u32 {
         let (rate, untrimmed) = (terms.due.rate, i64::from(span.untrimmed));
-        let credit = i64::from(self.credit.bytes.get().cast_signed())
-            + i64::from(rate.over(terms.now.micros.lap(&self.credit.last_earned)))
+        let credit = i64::from(self.policed().credit.bytes.get().cast_signed())
+            + i64::from(rate.over(terms.now.micros.lap(&self.policed().credit.last_earned)))
             - delivered.cast_signed();
         let least = 2 * self.handshake.segment_bytes();
         // Credit that could not widen the window lapses, and so does debt that could not narrow it.
         let highest = (TRIM_PART * (i64::from(span.most) - untrimmed)).max(least.into());
         if credit >= 0 {
-            self.credit.bytes.set(credit.min(highest).min(i32::MAX.into()) as u32);
+            self.policed().credit.bytes.set(credit.min(highest).min(i32::MAX.into()) as u32);
             self.handshake.set_overdrawn(false);
             return 0;
         }
@@ -158,7 +160,7 @@ impl Flow {
         let reserve =
             TRIM_PART * untrimmed + i64::from(rate.over(REST_MICROS)) + i64::from(unrested);
         let reserve = reserve.min(i32::MAX.into());
-        self.credit.bytes.set(credit.max(-reserve) as u32);
+        self.policed().credit.bytes.set(credit.max(-reserve) as u32);
         if credit >= -reserve {
             if self.handshake.is_overdrawn() {
                 // A flow that rests is always a little in debt.

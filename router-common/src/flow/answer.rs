@@ -20,8 +20,8 @@ use crate::require;
 const LEAST_PAYLOAD_BYTES: u32 = 700;
 
 impl Link<'_> {
-    /// The window that a TCP segment which goes against the link's direction should have, if that is
-    /// less than its own.
+    /// The window that a packet which goes against the link's direction should have, if it is TCP and
+    /// that is less than its own. A link that paces answers also gives it a time.
     #[inline(always)]
     pub fn answer(
         &mut self,
@@ -55,9 +55,9 @@ impl Link<'_> {
         let (mut segment, announced) = (Segment::default(), u32::from(header.u16::<22>()));
         segment.read(frame, place, 0);
         require(segment.has(Segment::SYN) && !segment.is_protected() && !segment.has_record())?;
-        let limit = match share.is_limit.get() {
-            0 => share.most_segment_bytes.get(),
-            _ => in_whole_units(&segment),
+        let limit = match share.most_segment_bytes.get() {
+            0 => in_whole_units(&segment),
+            most => most,
         };
         (limit < announced).then_some(limit as u16)
     }
@@ -75,21 +75,27 @@ impl Link<'_> {
         }
         let (flow, segment) = (entry.flow, &seen.segment);
         let syn = match segment.has(Segment::SYN) {
-            true => flow.on_syn(segment, End::Receiver, seen.now.micros),
+            true => self.on_syn(flow, seen, End::Receiver),
             false => {
                 flow.handshake.set_ended(true);
                 Syn::Stray
             }
         };
-        flow.handshake.hear_receiver();
+        flow.handshake.hear_receiver(segment);
         self.refresh(entry, seen, Standing::Passing);
         let is_followed = flow.handshake.is_complete() || opens && flow.handshake.awaits_sender();
         if syn == Syn::Stray || !is_followed {
-            return segment.window;
+            // A reset that overtook the flow's waiting segments would not be believed.
+            self.time_answer(flow, seen);
+            return seen.segment.window;
         }
         let is_lowering = self.state.mode.get() & mode::LOWER_WINDOWS != 0;
         // A host agent starts at its full rate, and needs all of its first window.
-        flow.first_window(segment, (is_lowering && !segment.has_record()).then_some(&seen.due))
+        let is_limited = is_lowering && !segment.has_record();
+        if is_limited && self.paces() {
+            return self.release_with_syn(flow, seen);
+        }
+        flow.first_window(segment, is_limited.then_some(&seen.due))
     }
 
     /// `None` if the window is not the link's to choose.
@@ -101,7 +107,7 @@ impl Link<'_> {
         seen: &mut Sighting,
     ) -> Option<u16> {
         let flow = entry.flow;
-        flow.handshake.hear_receiver();
+        seen.updates_window = flow.handshake.hear_receiver(&seen.segment);
         if !seen.segment.has(Segment::ACK) || !flow.handshake.is_complete() {
             flow.handshake.note_early_acknowledgement();
         } else if seen.segment.is_protected() {
@@ -120,7 +126,15 @@ impl Link<'_> {
                 seen.regroup(table, flow);
                 self.refresh(entry, seen, Standing::Established);
             }
-            return Some(self.lower(flow, seen));
+            return Some(if self.paces() {
+                self.release(flow, seen)
+            } else {
+                self.lower(flow, seen)
+            });
+        }
+        if self.paces_answers() {
+            self.begin(seen, clock, Precision::Rough);
+            self.time_answer(flow, seen);
         }
         None
     }
@@ -135,7 +149,7 @@ impl Link<'_> {
             draw: self.random(),
             now: &seen.now,
         };
-        let grant = flow.lower_window(segment, &terms);
+        let grant = flow.lower_window(seen, &terms);
         count(&mut self.counters.acknowledged_bytes, grant.delivered_bytes);
         count(&mut self.counters.excess_bytes, grant.forgiven_bytes.into());
         grant.window

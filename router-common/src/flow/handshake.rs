@@ -35,7 +35,8 @@ pub(super) struct Handshake {
     /// What each end's SYN offered, as [`Segment::scale`] has it.
     sender_scale: Shared<u8>,
     receiver_scale: Shared<u8>,
-    has_heard_receiver: Shared<u8>,
+    /// A digest of the window in the receiver's latest segment, or zero before there is one.
+    receiver_window: Shared<u8>,
     has_ended: Shared<u8>,
     /// Whether the flow is far beyond its share in spite of its windows.
     is_overdrawn: Shared<u8>,
@@ -61,7 +62,7 @@ impl Handshake {
     #[inline(always)]
     pub(super) fn clear(&self) {
         self.stage.set(stage::MISSED);
-        self.has_heard_receiver.set(0);
+        self.receiver_window.set(0);
         self.has_ended.set(0);
         self.is_overdrawn.set(0);
     }
@@ -105,14 +106,18 @@ impl Handshake {
             stage::COMPLETE => Told::Window,
             stage::PROTECTED => Told::Protected,
             stage::OVERRAN => Told::Overran,
-            _ if self.has_heard_receiver.get() == 0 => Told::OneWay,
+            _ if self.receiver_window.get() == 0 => Told::OneWay,
             _ => Told::MissedHandshake,
         }
     }
 
+    /// Returns whether the receiver's own window has changed.
     #[inline(always)]
-    pub(super) fn hear_receiver(&self) {
-        self.has_heard_receiver.set(1);
+    pub(super) fn hear_receiver(&self, segment: &Segment) -> bool {
+        // An entry has room for only a byte, so one change in 251 goes unseen.
+        let (before, digest) = (self.receiver_window.get(), (segment.window % 251) as u8 + 1);
+        self.receiver_window.set(digest);
+        digest != before
     }
 
     #[inline(always)]
@@ -199,7 +204,6 @@ impl Flow {
         own.stage.set(opened_by(from));
         self.round_trip.open(now);
         self.window.clear();
-        self.credit.clear(now);
         Syn::Opening
     }
 

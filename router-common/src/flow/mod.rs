@@ -13,11 +13,14 @@ mod handshake;
 mod key;
 mod members;
 mod pace;
+mod pacing;
 mod round_trip;
 mod sighting;
 mod table;
 mod track;
 mod window;
+
+use core::mem::ManuallyDrop;
 
 use self::allowance::Credit;
 use self::backstop::Backstop;
@@ -26,6 +29,8 @@ use self::groups::Membership;
 use self::handshake::Handshake;
 pub use self::key::{Address, Key};
 use self::pace::Pace;
+use self::pacing::Paced;
+pub use self::pacing::{LONGEST_WAIT_NANOS, LinkClock};
 use self::round_trip::RoundTrip;
 pub use self::sighting::Sighting;
 pub use self::table::{BUCKET_SIZE, Bucket, Label, SHARED_ENTRIES, Slices, Table, entries_for};
@@ -33,19 +38,40 @@ use self::window::Window;
 use crate::shared::Shared;
 
 /// One entry of the table. All zeros is a flow of which nothing is known.
-#[derive(Debug, Default)]
+#[derive(Default)]
 #[repr(C, align(64))]
 pub struct Flow {
     /// Its [`Membership`] stands above the last word.
     key: [Shared<u64>; 5],
-    backstop: Backstop,
+    control: Control,
     pace: Pace,
     handshake: Handshake,
     window: Window,
-    credit: Credit,
     round_trip: RoundTrip,
 }
 
+/// A link that changes from one to the other forgets its flows.
+#[repr(C)]
+union Control {
+    policed: ManuallyDrop<Policed>,
+    paced: ManuallyDrop<Paced>,
+}
+
+/// What a link keeps of a flow where nothing can hold a packet.
+#[derive(Default)]
+#[repr(C)]
+struct Policed {
+    backstop: Backstop,
+    credit: Credit,
+}
+
+impl Default for Control {
+    fn default() -> Self {
+        Self { policed: ManuallyDrop::default() }
+    }
+}
+
+const _: () = assert!(size_of::<Paced>() == size_of::<Policed>());
 const _: () = assert!(size_of::<Flow>() == 128);
 
 /// How a flow hears its rate. From `NotTcp` on, it is by marks and drops, and this is the reason.
@@ -107,6 +133,18 @@ impl Flow {
     }
 
     #[inline(always)]
+    fn policed(&self) -> &Policed {
+        // SAFETY: both are shared integers with no padding, and any value of each is valid.
+        unsafe { &self.control.policed }
+    }
+
+    #[inline(always)]
+    fn paced(&self) -> &Paced {
+        // SAFETY: as in `policed`.
+        unsafe { &self.control.paced }
+    }
+
+    #[inline(always)]
     fn has_key(&self, key: &Key) -> bool {
         (0..5).fold(0, |difference, word| difference | self.key_word(word) ^ key.0[word]) == 0
     }
@@ -125,7 +163,6 @@ impl Flow {
     /// Whatever is left as it was, a handshake sets before it is read.
     #[inline(always)]
     fn start(&self, key: &Key, now: Micros) {
-        self.backstop.clear(now);
         self.pace.clear(now);
         self.handshake.clear();
         self.round_trip.clear();
@@ -192,6 +229,12 @@ impl ByteRate {
     #[inline(always)]
     fn over(self, micros: u32) -> u32 {
         (self.0.wrapping_mul(micros.into()) >> 16).min(Self::MOST_BYTES) as u32
+    }
+
+    /// The nanoseconds that so many bytes take.
+    #[inline(always)]
+    fn nanos_for(self, bytes: u32) -> u64 {
+        ((u64::from(bytes) * 1000) << 16) / (self.0 | 1)
     }
 
     #[inline(always)]

@@ -5,6 +5,7 @@
 //! acknowledgement. Timestamps show which data that is. Without them, data beyond the earlier edge
 //! of the window does, but it comes late unless the sender was waiting for that edge.
 
+use super::sighting::Sighting;
 use super::{Micros, lead};
 use crate::maps::Share;
 use crate::packet::Segment;
@@ -169,13 +170,27 @@ impl RoundTrip {
         self.abandon(segment);
     }
 
-    /// Starts a probe with `segment`. The window ended at `edge` before it.
+    /// Starts a probe with `segment`, which [`Self::leave_out_wait`] then times. The window ended at
+    /// `edge` before it.
     #[inline(always)]
-    pub(super) fn offer(&self, segment: &Segment, edge: u32, sender: Sender, now: Micros) {
-        self.probe_start.set(now.0);
+    pub(super) fn offer(&self, segment: &Segment, edge: u32, sender: Sender) {
         self.probe_sequence.set(edge);
         self.probe_timestamp.set(segment.timestamp);
         self.probe.set(if sender == Sender::Waiting { UPSTREAM | AWAITED } else { UPSTREAM });
+    }
+
+    /// For a packet that has just begun either half of a probe. Our own wait is no part of the path.
+    #[inline(always)]
+    pub(super) fn leave_out_wait(&self, seen: &Sighting) {
+        self.probe_start.set(seen.now.micros.0.wrapping_add(seen.wait_micros()));
+    }
+
+    /// The same for any data.
+    #[inline(always)]
+    pub(super) fn leave_out_wait_of_data(&self, seen: &Sighting) {
+        if self.probe.get() & DOWNSTREAM != 0 && self.probe_sequence.get() == seen.segment.end() {
+            self.leave_out_wait(seen);
+        }
     }
 
     #[inline(always)]

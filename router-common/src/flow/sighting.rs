@@ -2,7 +2,7 @@
 
 use super::clock::Moment;
 use super::groups::Membership;
-use super::{ByteRate, Key};
+use super::{ByteRate, Key, Nanos};
 use crate::frame::Frame;
 use crate::framing::Size;
 use crate::maps::{PART_BITS, PacketFormat, Share, Traffic};
@@ -18,6 +18,8 @@ pub struct Sighting {
     pub(super) segment: Segment,
     pub(super) now: Moment,
     pub(super) due: Due,
+    /// Zero unless the link has given it a time.
+    pub(super) departure: Nanos,
     /// With the link's framing, and without.
     pub(super) bytes: u32,
     pub(super) frame_bytes: u32,
@@ -29,6 +31,8 @@ pub struct Sighting {
     pub(super) dscp: u8,
     /// Whether no share governs it.
     pub(super) is_rationed: bool,
+    /// Whether it is an answer with another window than the receiver's last.
+    pub(super) updates_window: bool,
 }
 
 /// The fields are those of [`Share`].
@@ -67,7 +71,7 @@ impl Sighting {
         Some(())
     }
 
-    /// Reads a TCP segment that goes against the link's direction.
+    /// Reads a packet that goes against the link's direction.
     #[inline(always)]
     pub fn read_answer(
         &mut self,
@@ -77,6 +81,7 @@ impl Sighting {
         let packet = Packet::headers_at(frame, place)?;
         (self.key, self.dscp) = (Key::answered_by(&packet)?, packet.dscp());
         self.segment.read(frame, place, 0);
+        self.frame_bytes = place.end_offset().unwrap_or(u32::MAX);
         self.leave_uncounted(format.uncounted_bytes(frame));
         Some(())
     }
@@ -95,6 +100,18 @@ impl Sighting {
     #[inline(always)]
     pub fn is_tcp(&self) -> bool {
         self.key.protocol() == TCP
+    }
+
+    /// When the packet is to leave, if the link has said. The next packet has no time.
+    #[inline(always)]
+    pub fn take_departure(&mut self) -> Option<Nanos> {
+        Some(core::mem::take(&mut self.departure)).filter(|time| time.0 != 0)
+    }
+
+    /// How long the link makes it wait.
+    #[inline(always)]
+    pub(super) fn wait_micros(&self) -> u32 {
+        (self.departure.0.saturating_sub(self.now.nanos.0) / 1000) as u32
     }
 
     #[inline(always)]

@@ -9,8 +9,9 @@ use crate::frame::forget;
 use crate::shared::Shared;
 
 pub const BUCKET_SIZE: u32 = 8;
-/// The entries at the start of the table, which flows that find no room share by their hash.
-pub const SHARED_ENTRIES: u32 = 256;
+/// The entries at the start of the table, which flows that find no room share by their hash. Links
+/// that pace have the second half.
+pub const SHARED_ENTRIES: u32 = 512;
 
 /// The two arrays, wherever they are.
 pub trait Table: Directory {
@@ -185,8 +186,9 @@ impl Search {
     }
 
     #[inline(always)]
-    pub(super) fn shared<'a>(&self, table: &'a impl Table) -> Option<&'a Flow> {
-        table.flow((self.identity >> Label::HASH_SHIFT) as u32 % SHARED_ENTRIES)
+    pub(super) fn shared<'a>(&self, table: &'a impl Table, half: u32) -> Option<&'a Flow> {
+        const HALF: u32 = SHARED_ENTRIES / 2;
+        table.flow(half * HALF + (self.identity >> Label::HASH_SHIFT) as u32 % HALF)
     }
 
     #[inline(always)]

@@ -8,7 +8,7 @@ use super::groups::NewHost;
 use super::handshake::{End, Syn};
 use super::sighting::{Due, Sighting};
 use super::table::{Entry, Search, Standing};
-use super::{Clock, Flow, Key, Micros, Table, Told};
+use super::{ByteRate, Clock, Flow, Key, Micros, Table, Told};
 use crate::datapath::{Link, Verdict, count};
 use crate::frame::{Frame, forget};
 use crate::maps::{Rationed, calmness, mode};
@@ -16,7 +16,7 @@ use crate::packet::{Ecn, Packet, Place, Segment, TCP, is_network_control};
 use crate::record::WireRtt;
 
 /// With every tag and option. Anything longer is padded.
-const MOST_ACKNOWLEDGEMENT_BYTES: u32 = 160;
+pub(super) const MOST_ACKNOWLEDGEMENT_BYTES: u32 = 160;
 
 /// What becomes of a packet.
 #[derive(Clone, Copy)]
@@ -57,6 +57,10 @@ impl Link<'_> {
             }
             self.judge_newcomer(table, seen)
         };
+        if self.paces_answers() {
+            let line = ByteRate(self.state.share.full_line_rate.get());
+            self.state.clock.note_arrival(seen.bytes, line, seen.now.nanos);
+        }
         let mut judgement = judgement as u32;
         if judgement == Judgement::Within as u32 && !seen.due.has_no_queue() && !table.has_groups()
         {
@@ -105,8 +109,8 @@ impl Link<'_> {
         if self.state.share.is_limit.get() == 0
             && !is_capped
             && is_network_control(seen.dscp, seen.key.protocol(), seen.key.ports())
+            && self.spares_control(seen.bytes.into())
         {
-            count(&mut self.counters.exempt_bytes, seen.bytes.into());
             return Outcome::Pass;
         }
         self.counters.plain_dropped.add(seen.size());
@@ -118,13 +122,13 @@ impl Link<'_> {
     fn judge_newcomer(&mut self, table: &impl Table, seen: &mut Sighting) -> Judgement {
         let (is_syn, search) = (seen.segment.has(Segment::SYN), self.search(table, &seen.key));
         let (entry, host) = match search.find(table, &seen.key) {
-            Ok(None) => (search.claim(table, &seen.key, seen.now.nanos), NewHost::Ignore),
+            Ok(None) => (self.claim(table, &search, seen), NewHost::Ignore),
             found => (found.unwrap_or(None), NewHost::Announce),
         };
         seen.classify(table, entry.map(|entry| entry.flow), host);
         let Some(entry) = entry else {
             count(&mut self.counters.untracked, seen.packets.into());
-            return match search.shared(table) {
+            return match search.shared(table, self.paces().into()) {
                 Some(flow) if !is_syn => self.hold(flow, seen),
                 _ => self.ration(Rationed::Openings, seen),
             };
@@ -132,7 +136,7 @@ impl Link<'_> {
         if !is_syn {
             return self.ration(Rationed::Newcomers, seen);
         }
-        let syn = entry.flow.on_syn(&seen.segment, End::Sender, seen.now.micros);
+        let syn = self.on_syn(entry.flow, seen, End::Sender);
         self.refresh(entry, seen, Standing::Passing);
         // Whoever tries again is no flood of forged addresses.
         match syn {
@@ -145,7 +149,11 @@ impl Link<'_> {
     fn judge_known(&mut self, entry: Entry<'_>, seen: &mut Sighting) -> Judgement {
         let (flow, segment, now) = (entry.flow, &seen.segment, seen.now.micros);
         let (rate, is_followed) = (seen.due.rate, flow.handshake.is_complete());
-        let used = if is_followed { flow.on_data(segment, seen.packets, rate, now) } else { 0 };
+        let pause = || match self.paces() {
+            true => flow.paced().silence(seen.now.nanos),
+            false => flow.policed().credit.idle(now),
+        };
+        let used = if is_followed { flow.on_data(seen, pause) } else { 0 };
         // New data shows that an earlier end was forged.
         if used != 0 || segment.has(Segment::FIN | Segment::RST) {
             flow.handshake.set_ended(segment.has(Segment::FIN | Segment::RST));
@@ -158,13 +166,14 @@ impl Link<'_> {
         {
             let is_above_share =
                 u64::from(flow.pace.add(seen.bytes, 0, now)) > rate.kilobits_per_second();
-            let judgement = self.ration(Rationed::Acknowledgements, seen);
             seen.is_rationed = is_above_share;
-            return if is_above_share { judgement } else { Judgement::Within };
+            let is_beyond = self.is_beyond_ration(Rationed::Acknowledgements, seen.bytes.into());
+            return self.pass_rationed(seen, is_beyond && is_above_share);
         }
         // A window counts only new data, so it cannot hold repeats, or packets that are mostly headers.
         let is_mostly_new = used >= seen.frame_bytes - seen.frame_bytes / 4;
-        self.pass(flow, seen, !is_lowering || flow.needs_backstop() || !is_mostly_new)
+        let is_held = is_lowering && !flow.needs_backstop() && is_mostly_new;
+        self.pass(flow, seen, !is_held)
     }
 
     /// The backstop's judgement.
@@ -176,8 +185,12 @@ impl Link<'_> {
     #[inline(always)]
     fn pass(&mut self, flow: &Flow, seen: &mut Sighting, is_policed: bool) -> Judgement {
         let (share, now) = (&self.state.share, seen.now.micros);
-        let judgement =
-            if is_policed { flow.backstop.judge(share, seen, now) } else { Judgement::Within };
+        let judgement = match (self.paces(), is_policed) {
+            (true, false) if flow.has_fine_window() => self.pace_windowed(flow, seen),
+            (true, _) => self.pace_by_share(flow, seen),
+            (false, true) => flow.policed().backstop.judge(share, seen, now),
+            (false, false) => Judgement::Within,
+        };
         if judgement != Judgement::Refuse {
             self.measure(flow, seen, now);
         }
@@ -207,11 +220,46 @@ impl Link<'_> {
     #[inline(always)]
     fn ration(&mut self, class: Rationed, seen: &mut Sighting) -> Judgement {
         seen.is_rationed = true;
-        if self.is_beyond_ration(class, seen.bytes.into()) {
-            Judgement::Refuse
-        } else {
-            Judgement::Within
+        let is_beyond = self.is_beyond_ration(class, seen.bytes.into());
+        self.pass_rationed(seen, is_beyond)
+    }
+
+    #[inline(always)]
+    fn pass_rationed(&mut self, seen: &mut Sighting, is_refused: bool) -> Judgement {
+        if is_refused {
+            return Judgement::Refuse;
         }
+        if self.paces() {
+            self.pace_rationed(seen);
+        }
+        Judgement::Within
+    }
+
+    #[inline(always)]
+    pub(super) fn on_syn(&self, flow: &Flow, seen: &Sighting, from: End) -> Syn {
+        let syn = flow.on_syn(&seen.segment, from, seen.now.micros);
+        if syn == Syn::Opening {
+            match self.paces() {
+                true => flow.paced().clear(),
+                false => flow.policed().credit.clear(seen.now.micros),
+            }
+        }
+        syn
+    }
+
+    #[inline(always)]
+    fn claim<'a>(
+        &self,
+        table: &'a impl Table,
+        search: &Search,
+        seen: &Sighting,
+    ) -> Option<Entry<'a>> {
+        let entry = search.claim(table, &seen.key, seen.now.nanos)?;
+        match self.paces() {
+            true => entry.flow.paced().clear(),
+            false => entry.flow.policed().backstop.clear(seen.now.micros),
+        }
+        Some(entry)
     }
 
     #[inline(always)]
@@ -244,7 +292,7 @@ impl Link<'_> {
         };
         // An agent puts a record in its answer only if the other end has one too.
         if segment.has(Segment::SYN) && !segment.has(Segment::ACK) {
-            entry.flow.on_syn(segment, End::Sender, seen.now.micros);
+            self.on_syn(entry.flow, seen, End::Sender);
             return;
         }
         entry.flow.handshake.note_stamps();
@@ -263,7 +311,7 @@ impl Link<'_> {
     ) -> Option<Entry<'a>> {
         let search = self.search(table, &seen.key);
         match search.find(table, &seen.key) {
-            Ok(None) if absent == Absent::Claim => search.claim(table, &seen.key, seen.now.nanos),
+            Ok(None) if absent == Absent::Claim => self.claim(table, &search, seen),
             found => found.unwrap_or(None),
         }
     }

@@ -8,8 +8,9 @@ use core::hint::cold_path;
 
 use super::allowance::Terms;
 use super::round_trip::{Activity, Sender};
-use super::sighting::Due;
-use super::{ByteRate, Flow, Micros, lead};
+use super::sighting::{Due, Sighting};
+use super::{ByteRate, Flow, lead};
+use crate::maps::Share;
 use crate::packet::Segment;
 use crate::shared::Shared;
 
@@ -62,8 +63,19 @@ impl Window {
     }
 
     #[inline(always)]
+    pub(super) fn edge(&self) -> u32 {
+        self.edge.get()
+    }
+
+    #[inline(always)]
     pub(super) fn open(&self) -> u32 {
         lead(self.edge.get(), self.acknowledged.get()).max(0).cast_unsigned()
+    }
+
+    /// The part of it that no data has been seen for.
+    #[inline(always)]
+    pub(super) fn unsent(&self) -> u32 {
+        lead(self.edge.get(), self.sent.get()).max(0).cast_unsigned()
     }
 
     /// The bytes that `segment` is the first to acknowledge.
@@ -99,15 +111,10 @@ impl Window {
 
 impl Flow {
     /// Takes note of a segment from the sender, after the handshake. Returns the bytes of window that
-    /// it uses up.
+    /// it uses up. The flow has been silent for `pause`.
     #[inline(always)]
-    pub(super) fn on_data(
-        &self,
-        segment: &Segment,
-        packets: u32,
-        rate: ByteRate,
-        now: Micros,
-    ) -> u32 {
+    pub(super) fn on_data(&self, seen: &Sighting, pause: impl FnOnce() -> u32) -> u32 {
+        let (segment, packets) = (&seen.segment, seen.packets);
         let advance = lead(segment.end(), self.window.sent.get());
         // The first copy's acknowledgement may be on its way already (Karn's rule).
         if segment.payload != 0 && advance <= 0 {
@@ -115,7 +122,12 @@ impl Flow {
         }
         if self.round_trip.is_met_by_data(segment) {
             cold_path();
-            self.round_trip.on_data(segment, self.activity(rate), self.credit.idle(now), now);
+            self.round_trip.on_data(
+                segment,
+                self.activity(seen.due.rate),
+                pause(),
+                seen.now.micros,
+            );
         }
         if segment.payload == 0 || advance <= 0 {
             return 0;
@@ -134,11 +146,18 @@ impl Flow {
     /// the window may be lowered.
     #[inline(never)]
     pub(super) fn first_window(&self, segment: &Segment, limit: Option<&Due>) -> u16 {
-        let start = if self.handshake.is_complete() { self.window.acknowledged.get() } else { 0 };
-        let (open, most) = (lead(self.window.edge.get(), start), self.handshake.segment_bytes());
+        let most = self.handshake.segment_bytes();
         let wanted = limit.map_or(u32::MAX, |due| {
             due.rate.over(ASSUMED_ROUND_TRIP_MICROS).min(INITIAL_SEGMENTS * most).max(2 * most)
         });
+        self.open_window(segment, wanted)
+    }
+
+    /// The same, as near to `wanted` as is legal.
+    #[inline(always)]
+    pub(super) fn open_window(&self, segment: &Segment, wanted: u32) -> u16 {
+        let start = if self.handshake.is_complete() { self.window.acknowledged.get() } else { 0 };
+        let open = lead(self.window.edge.get(), start);
         let window = wanted.max(open.max(0).cast_unsigned()).min(segment.window.into());
         self.window.move_edge_to(start.wrapping_add(window));
         window as u16
@@ -165,41 +184,87 @@ impl Flow {
             || behind >> self.handshake.scale() > MOST_WINDOWS_LATE << u16::BITS
     }
 
-    /// The window for an acknowledgement: no more than its own, and reaching at least the old edge.
+    /// The window for an acknowledgement, on a link that does not pace.
     #[inline(always)]
-    pub(super) fn lower_window(&self, segment: &Segment, terms: &Terms<'_>) -> Grant {
-        let (window, rate, now) = (&self.window, terms.due.rate, terms.now.micros);
+    pub(super) fn lower_window(&self, seen: &Sighting, terms: &Terms<'_>) -> Grant {
+        let (segment, edge) = (&seen.segment, self.window.edge.get());
+        let newly = self.take_acknowledgement(seen);
+        let (span, delivered_bytes) = (self.span(segment, terms), terms.full.on_the_wire(newly));
+        let forgiven_bytes = self.settle_credit(segment, delivered_bytes, span, terms);
+        let earned = self.earned_window(segment, span, terms);
+        let least = self.least_window(segment, earned, terms);
+        let window = self.grant(seen, newly, earned, least);
+        if least > self.handshake.segment_bytes() {
+            self.start_probe(seen, edge);
+        }
+        Grant { window, delivered_bytes, forgiven_bytes }
+    }
+
+    /// Returns the bytes that it is the first to acknowledge.
+    #[inline(always)]
+    pub(super) fn take_acknowledgement(&self, seen: &Sighting) -> u32 {
+        let (window, segment) = (&self.window, &seen.segment);
         if self.round_trip.is_met_by_acknowledgement(segment) {
             cold_path();
-            self.round_trip.on_acknowledgement(segment, self.activity(rate), now);
+            let activity = self.activity(seen.due.rate);
+            self.round_trip.on_acknowledgement(segment, activity, seen.now.micros);
         }
         let newly = window.news_in(segment);
         window.acknowledged.set(window.acknowledged.get().wrapping_add(newly));
-        let (span, delivered_bytes) = (self.span(segment, terms), terms.full.on_the_wire(newly));
-        let forgiven_bytes = self.settle_credit(segment, delivered_bytes, span, terms);
+        newly
+    }
 
-        let (edge, scale) = (window.edge.get(), self.handshake.scale());
-        let open = lead(edge, segment.acknowledgement).max(0).cast_unsigned();
-        let earned = self.earned_window(segment, span, terms);
-        let least = self.least_window(segment, earned, terms);
-        // A sender without SACK counts an acknowledgement as a duplicate only if its window is the same.
-        let is_duplicate = newly == 0
+    /// The window for an acknowledgement of `newly` bytes: at most `wanted`, unless that is below `least`
+    /// or the old edge, and never more than its own.
+    #[inline(always)]
+    pub(super) fn grant(&self, seen: &Sighting, newly: u32, wanted: u32, least: u32) -> u16 {
+        let (window, segment, scale) = (&self.window, &seen.segment, self.handshake.scale());
+        let open = lead(window.edge.get(), segment.acknowledgement).max(0).cast_unsigned();
+        let could_be_duplicate = newly == 0
             && segment.payload == 0
             && !segment.has_sack()
             && lead(window.sent.get(), segment.acknowledgement) > 0;
-        let (wanted, least) =
-            if is_duplicate { (0, self.handshake.segment_bytes()) } else { (earned, least) };
-        let needed_units = (open.max(least) + (1 << scale) - 1) >> scale;
+        // A sender without SACK counts it as a duplicate if its window is the same, and only then.
+        let (wanted, least) = match could_be_duplicate {
+            true => (0, self.handshake.segment_bytes().max(open + u32::from(seen.updates_window))),
+            false => (wanted, least.max(open)),
+        };
+        let needed_units = (least + (1 << scale) - 1) >> scale;
         let units = (wanted >> scale).max(needed_units).min(segment.window.into());
         window.move_edge_to(segment.acknowledgement.wrapping_add(units << scale));
-        if terms.now.is_exact()
+        units as u16
+    }
+
+    /// Times the round trip from this acknowledgement, if it has moved the edge on from `old_edge`.
+    #[inline(always)]
+    pub(super) fn start_probe(&self, seen: &Sighting, old_edge: u32) {
+        let segment = &seen.segment;
+        if seen.now.is_exact()
             && self.round_trip.is_ready_for(segment)
-            && least > self.handshake.segment_bytes()
-            && units << scale > open
+            && self.window.edge.get() != old_edge
         {
-            self.probe_round_trip(segment, edge, now);
+            let unused = lead(old_edge, self.window.sent.get()).max(0).cast_unsigned();
+            let is_waiting = unused < self.handshake.segment_bytes();
+            let sender = if is_waiting { Sender::Waiting } else { Sender::Unknown };
+            self.round_trip.offer(segment, old_edge, sender);
+            self.round_trip.leave_out_wait(seen);
         }
-        Grant { window: units as u16, delivered_bytes, forgiven_bytes }
+    }
+
+    /// The present round trip without the link's own queue. A window that grew with that queue would
+    /// keep it there.
+    #[inline(always)]
+    pub(super) fn path_micros(&self, share: &Share) -> u32 {
+        let (present, shortest) = (self.round_trip.micros(), self.round_trip.shortest_micros());
+        present - share.queue_micros.get().min(present.saturating_sub(shortest))
+    }
+
+    /// Whether its windows can be read, and move in units of at most two segments. A coarser one can
+    /// hardly shrink without moving the edge back.
+    #[inline(always)]
+    pub(super) fn has_fine_window(&self) -> bool {
+        self.handshake.is_complete()
+            && 1 << self.handshake.scale() <= 2 * self.handshake.segment_bytes()
     }
 
     /// Whether this acknowledgement ends a probe, or is likely to start one.
@@ -213,14 +278,6 @@ impl Flow {
     #[inline(always)]
     pub(super) fn needs_backstop(&self) -> bool {
         !self.handshake.is_complete() || self.handshake.is_overdrawn()
-    }
-
-    #[inline(always)]
-    fn probe_round_trip(&self, segment: &Segment, old_edge: u32, now: Micros) {
-        let unused = lead(old_edge, self.window.sent.get()).max(0).cast_unsigned();
-        let is_waiting = unused < self.handshake.segment_bytes();
-        let sender = if is_waiting { Sender::Waiting } else { Sender::Unknown };
-        self.round_trip.offer(segment, old_edge, sender, now);
     }
 
     #[inline(always)]

@@ -1,4 +1,4 @@
-//! Traffic that keeps links and routes alive, which is never dropped.
+//! Traffic that keeps links and routes alive, which is spared drops within its part of the link.
 
 use super::{Packet, TCP, UDP};
 

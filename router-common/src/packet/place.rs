@@ -112,7 +112,7 @@ impl Place {
 
     /// `None` if the packet is too long for its IP header to say.
     #[inline(always)]
-    pub(super) fn end_offset(self) -> Option<u32> {
+    pub(crate) fn end_offset(self) -> Option<u32> {
         let header = if self.is_ipv6() { 40 } else { 0 };
         let length = self.0 as u16;
         (length != 0).then(|| u32::from(self.ip_offset()) + header + u32::from(length))

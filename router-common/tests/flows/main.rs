@@ -6,6 +6,7 @@ mod ends;
 #[path = "../../../testbed/src/frames.rs"]
 mod frames;
 mod handshakes;
+mod pacing;
 mod path;
 mod router;
 mod script;

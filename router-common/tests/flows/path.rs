@@ -7,6 +7,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use router_common::flow::Told;
 use router_common::framing::Framing;
+use router_common::maps::pacing;
 
 use crate::ends::{Acknowledgement, Receiver, Sender};
 use crate::frames::{ACK, Frame, SYN, TCP, sack_option, syn_options, timestamp_option};
@@ -38,6 +39,11 @@ pub(crate) struct Setup {
     /// The router's clock at the start.
     pub uptime: Duration,
     pub share_bps: f64,
+    /// One of [`router_common::maps::pacing`], on a link as fast as the first share.
+    pub pacing: u32,
+    /// The receiver answers a lone segment at every so many ticks.
+    pub acknowledgement_ticks: u32,
+    pub is_limit: bool,
     pub framing: Framing,
     /// From the sender to the router, and from there to the receiver.
     pub delays: [Duration; 2],
@@ -66,6 +72,7 @@ pub(crate) struct Outcome {
     pub lowered_windows: u64,
     pub closed_windows: u64,
     pub duplicates_without_sack: u64,
+    pub window_updates: u64,
     pub dropped: u64,
 }
 
@@ -122,6 +129,9 @@ impl Default for Setup {
             segments: 1000,
             uptime: Duration::from_secs(1000),
             share_bps: 10e6,
+            pacing: pacing::NONE,
+            acknowledgement_ticks: 1,
+            is_limit: false,
             framing: Framing::NONE,
             delays: [Duration::from_millis(8), Duration::from_millis(2)],
             detours: [Duration::ZERO; 2],
@@ -172,6 +182,8 @@ impl<'a> Path<'a> {
         let mut router = Router::new();
         router.now = setup.uptime;
         router.set_share(setup.share_bps);
+        router.pace(setup.pacing, setup.share_bps);
+        router.state.share.is_limit.set(setup.is_limit.into());
         router.state.format.set_framing(setup.framing);
         Self {
             setup,
@@ -203,7 +215,9 @@ impl<'a> Path<'a> {
                 self.send_syn(end);
             }
         }
-        if self.receiver.owes_acknowledgement() {
+        if self.receiver.owes_acknowledgement()
+            && number.is_multiple_of(self.setup.acknowledgement_ticks)
+        {
             self.acknowledge();
         }
         if self.is_open[End::Sender as usize] && self.sender.times_out(self.router.now) {
@@ -334,6 +348,7 @@ impl<'a> Path<'a> {
         else {
             return;
         };
+        let is_update = last.position == own.position && last.window % 251 != own.window % 251;
         let is_repeated = (last.position, last.window) == (own.position, own.window);
         // A sender with one segment in flight could not be sent three duplicates.
         let has_several = self.furthest_data > own.position + 2 * self.setup.payload();
@@ -342,6 +357,10 @@ impl<'a> Path<'a> {
         if is_repeated && has_several && is_lowering && !self.setup.has_sack {
             assert_eq!(window, last_window, "a duplicate of {own:?} changed: {:?}", self.setup);
             self.outcome.duplicates_without_sack += 1;
+        }
+        if is_update && has_several && is_lowering && own.beyond_gap.is_none() {
+            assert_ne!(window, last_window, "{own:?} became a duplicate: {:?}", self.setup);
+            self.outcome.window_updates += 1;
         }
     }
 
@@ -372,8 +391,9 @@ impl<'a> Path<'a> {
             let lateness =
                 if self.happens(chances.reordering) { 3.0 * self.random.f64() } else { 0.0 };
             let detour = self.setup.detours[side] * u32::from(self.sender.acknowledged() > 0);
+            let wait = if packet.has_crossed { self.router.wait } else { Duration::ZERO };
             let arrival =
-                self.router.now + self.setup.delays[side].mul_f64(1.0 + lateness) + detour;
+                self.router.now + wait + self.setup.delays[side].mul_f64(1.0 + lateness) + detour;
             self.packets += 1;
             self.in_flight.insert((arrival, self.packets), packet.clone());
         }

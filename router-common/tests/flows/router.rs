@@ -25,6 +25,8 @@ pub(crate) struct Router {
     pub counters: Counters,
     /// Since the machine started.
     pub now: Duration,
+    /// How long the last packet was told to wait.
+    pub wait: Duration,
     seen: Sighting,
     buckets: Vec<Bucket>,
     flows: Vec<Flow>,
@@ -48,6 +50,7 @@ impl Router {
             state: LinkState::default(),
             counters: Counters::default(),
             now: Duration::from_secs(1000),
+            wait: Duration::ZERO,
             seen: Sighting::default(),
             buckets: (0..buckets).map(|_| Bucket::default()).collect(),
             flows: (0..entries).map(|_| Flow::default()).collect(),
@@ -57,6 +60,13 @@ impl Router {
         router.state.mode.set(WINDOWS_ON);
         router.set_share(SHARE);
         router
+    }
+
+    /// `pacing` is one of [`router_common::maps::pacing`].
+    pub(crate) fn pace(&self, pacing: u32, link_bps: f64) {
+        self.state.pacing.set(pacing);
+        self.state.clock.rate.set(ByteRate::from_bps(link_bps).0);
+        self.state.share.full_line_rate.set(ByteRate::from_bps(link_bps * 1.01).0);
     }
 
     /// With the allowances of a link of 100 Mbit/s that has no queue.
@@ -95,6 +105,7 @@ impl Router {
             }
             verdict => verdict,
         };
+        self.take_wait();
         match verdict {
             Verdict::Drop => Fate::Dropped,
             _ if packet.ecn() == Ecn::Ce => Fate::Marked,
@@ -115,6 +126,7 @@ impl Router {
             .unwrap();
         let mut link = Link { state: &self.state, counters: &mut self.counters };
         let lowered = link.answer((&table, &now), seen);
+        self.take_wait();
         assert_eq!(bytes, before, "only the caller writes to an answer");
         assert!(lowered.is_none_or(|window| window < segment.window), "a window was raised");
         lowered.unwrap_or(segment.window)
@@ -133,6 +145,11 @@ impl Router {
     /// The entries that no new flow can take.
     pub(crate) fn held(&self) -> usize {
         self.labels().filter(|label| label.is_held(self.clock())).count()
+    }
+
+    fn take_wait(&mut self) {
+        let departure = self.seen.take_departure().map(|time| Duration::from_nanos(time.0));
+        self.wait = departure.map_or(Duration::ZERO, |time| time - self.now);
     }
 
     fn labels(&self) -> impl Iterator<Item = Label> {

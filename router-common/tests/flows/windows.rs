@@ -6,12 +6,14 @@ use std::time::Duration;
 use fastrand::Rng;
 use router_common::flow::Told;
 use router_common::framing::{Base, Cells, Framing, Terms};
+use router_common::maps::pacing;
 
 use crate::path::{Chances, End, Outcome, Setup};
 use crate::router::Router;
 use crate::script::Connection;
 
 const OPENERS: [End; 2] = [End::Sender, End::Receiver];
+const PACINGS: [u32; 3] = [pacing::NONE, pacing::DATA, pacing::ANSWERS];
 
 fn random_setup(seed: u64) -> Setup {
     /// When the table's microseconds wrap, and when its ticks do.
@@ -42,6 +44,9 @@ fn random_setup(seed: u64) -> Setup {
         segments: 600,
         uptime: WRAPS[random.usize(..2)] - Duration::from_millis(random.u64(..1000)),
         share_bps: 10_f64.powf(5.5 + 3.0 * random.f64()),
+        pacing: pacing::NONE,
+        acknowledgement_ticks: 1,
+        is_limit: false,
         framing: Framing::NONE,
         delays: [(); 2].map(|()| Duration::from_secs_f64(10_f64.powf(-4.0 + 2.6 * random.f64()))),
         detours: [Duration::ZERO; 2],
@@ -51,15 +56,35 @@ fn random_setup(seed: u64) -> Setup {
 
 #[test]
 fn every_window_is_legal_whatever_happens_to_a_connection() {
+    PACINGS.into_iter().for_each(check_random_connections);
+}
+
+fn check_random_connections(pacing: u32) {
     const RUNS: usize = 1000;
-    let outcomes: Vec<Outcome> = (0..RUNS as u64).map(|seed| random_setup(seed).run()).collect();
+    let run = |seed| Setup { pacing, ..random_setup(seed) }.run();
+    let outcomes: Vec<Outcome> = (0..RUNS as u64).map(run).collect();
     let runs_with = |has: fn(&Outcome) -> bool| outcomes.iter().filter(|run| has(run)).count();
     let covered = [
         runs_with(|run| run.lowered_windows > 50) * 10 / 7,
         runs_with(|run| run.closed_windows > 0) * 30,
         runs_with(|run| run.duplicates_without_sack > 0) * 5,
+        runs_with(|run| run.window_updates > 0) * 30,
     ];
     assert!(covered.iter().all(|runs| *runs > RUNS), "the runs miss a case: {covered:?}");
+}
+
+#[test]
+fn a_receiver_that_delays_a_lone_acknowledgement_by_100_ms_gets_its_share() {
+    for pacing in PACINGS {
+        for share_bps in [0.5e6, 1e6, 2e6, 20e6] {
+            // Only under a limit do flows rest where there is no queue.
+            let (is_limit, segments) = (pacing == pacing::NONE, 3000);
+            let late = Setup { acknowledgement_ticks: 5, ..Setup::default() };
+            let setup = Setup { pacing, share_bps, is_limit, segments, ..late };
+            let part = setup.run().steady_goodput() / (share_bps * 1448.0 / 1514.0);
+            assert!((0.95..1.05).contains(&part), "{part}: {setup:?}");
+        }
+    }
 }
 
 /// Up to this scale, the window's unit is less than what one acknowledgement covers.

@@ -113,6 +113,7 @@ fn as_json(link: &LinkConfig) -> Value {
         "direction": link.direction.name(),
         "hook": link.hook.spell(),
         "bridge_to": link.bridge_to,
+        "pacing": link.pacing.spell(),
         "law": link.law.name(),
         "capacity_bps": range.and_then(RateRange::fixed).map(|rate| rate.bps() as u64),
         "capacity_range_bps": (range.filter(|range| range.fixed().is_none()))
@@ -148,6 +149,7 @@ fn as_toml(link: &LinkConfig) -> String {
         line("direction", link.direction.name()),
         line("hook", &link.hook.spell()),
         line("capacity", &link.capacity.spell()),
+        line("pacing", &link.pacing.spell()),
         line("trust", &link.trust.spell()),
         line("law", link.law.name()),
         format!("params = {{ {} }}", params.join(", ")),

@@ -72,8 +72,9 @@ pub(crate) fn status(options: &StatusOptions) -> Result<()> {
     table.rows.extend(status.links.iter().map(row));
     print(table)?;
     for link in &status.links {
+        let warnings = [link.pacing_warning(), link.capacity_warning()];
         for problem in
-            link.iface_problem.iter().chain(&link.bridge_problem).chain(&link.capacity_warning())
+            link.iface_problem.iter().chain(&link.bridge_problem).chain(warnings.iter().flatten())
         {
             print(format_args!("warning: {}: {problem}\n", link.name))?;
         }

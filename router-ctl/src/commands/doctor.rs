@@ -9,6 +9,7 @@ use router_daemon::cautions::{self, Caution};
 use router_daemon::config::{IfaceName, Keywords};
 use router_kernel::datapath::{Bank, Direction, ProgramKind};
 use router_kernel::netlink::{Interface, Netlink};
+use router_kernel::pacing::{Layout, Maker, Pacer};
 use router_kernel::shaping::{Found, Queueing, Site, Source, Unknown};
 use router_kernel::{agent, cgroup, privilege};
 use router_units::text::Spelled;
@@ -152,6 +153,7 @@ fn of_interface(name: &str) -> Result<Vec<Finding>> {
         xdp(named),
         speed(named, site.speed(&netlink), capacity),
         qdisc(&queueing, capacity),
+        pacing(named, &mut netlink)?,
     ];
     let may_have_xdp = named.has_native_xdp() != Some(false);
     let cautions = [
@@ -239,6 +241,24 @@ fn qdisc(queueing: &Queueing, capacity: Result<Found, Unknown>) -> Finding {
         false => "its backlog is not read, since packets can wait there while the link is free",
     };
     Finding::ok("qdisc", format!("{}{shaping}; {backlog}", root.kind()))
+}
+
+fn pacing(interface: &Interface, netlink: &mut Netlink) -> Result<Finding> {
+    let found = Layout::of(netlink, interface.index)?;
+    if found.keeps_times() {
+        return Ok(Finding::ok("pacing", "its fq keeps departure times".to_owned()));
+    }
+    if privilege::require().is_err() {
+        let remedy = "run the doctor with sudo";
+        return Ok(Finding::new("pacing", Verdict::Warning, "not tried".to_owned(), remedy));
+    }
+    Ok(match Pacer::could_serve(netlink, interface, &found) {
+        Err(error) => Finding::of_error("pacing", Verdict::Warning, &error),
+        Ok(()) if found.maker() == Maker::Operator => {
+            Finding::of_caution(cautions::of_qdisc(interface, &found))
+        }
+        Ok(()) => Finding::ok("pacing", "the daemon can put fq in place of its qdisc".to_owned()),
+    })
 }
 
 impl Finding {

@@ -40,6 +40,7 @@ struct LinkKeys {
     direction: Option<Field>,
     hook: Option<Field>,
     bridge_to: Option<Field>,
+    pacing: Option<Field>,
     trust: Option<Spanned<Scalars>>,
     law: Option<Field>,
     #[serde(default)]
@@ -136,6 +137,7 @@ impl LinkKeys {
             direction: document.optional("direction", &self.direction)?,
             hook: document.optional("hook", &self.hook)?,
             bridge_to: document.optional("bridge_to", &self.bridge_to)?,
+            pacing: document.optional("pacing", &self.pacing)?,
             trust: self.trust.as_ref().map(|senders| trust(document, senders)).transpose()?,
             law: self.law.as_ref().map(|law| law.get_ref().0.clone()),
             param: Vec::new(),

@@ -17,7 +17,7 @@ use router_units::text::Spelled;
 use router_units::{Rate, RateRange};
 
 use super::values::{Facing, Interval, Overhead, Port};
-use super::{Capacity, IfaceName, Keywords, LinkConfig, Members, SubscriberFiles, Trust};
+use super::{Capacity, IfaceName, Keywords, LinkConfig, Members, Pacing, SubscriberFiles, Trust};
 use crate::flags::{key_and_value, spelled};
 use crate::pod::Pod;
 
@@ -62,6 +62,9 @@ pub(crate) struct LinkFlags {
     /// The other port of the bridge that the interface is in. Frames then go between the two in XDP, past the bridge's qdiscs and firewall
     #[arg(long, value_name = "DEV", value_parser = IfaceName::parser(), allow_hyphen_values = true, requires = "iface")]
     pub(super) bridge_to: Option<IfaceName>,
+    /// Hold packets and acknowledgements in fq until their time. auto replaces only the kernel's default qdisc, and on replaces any or fails [default: auto, or off with --capacity]
+    #[arg(long, value_name = "auto|on|off", value_parser = spelled::<Pacing>)]
+    pub(super) pacing: Option<Pacing>,
     /// The senders whose rate records are believed [default: none, or all with --capacity]
     #[arg(long, value_name = "all|none|CIDR,...", value_parser = spelled::<Trust>)]
     pub(super) trust: Option<Trust>,
@@ -133,6 +136,7 @@ impl LinkFlags {
             links.iter().all(|link| link.law.name() == DEFAULT_LAW && link.law.couples()),
             "pods need the law rcp, with couple on"
         );
+        ensure!(flags.pacing != Some(Pacing::On), "pacing is on, but a pod's limit is policed");
         Ok(links.into_iter().map(|link| LinkConfig { pod: Some(pod.clone()), ..link }).collect())
     }
 
@@ -177,7 +181,11 @@ impl LinkFlags {
         self.check_members(members, law)?;
         let link = |side: &Side| {
             let members = Members { way: side.way, ..members.clone() };
-            Ok(LinkConfig { members, ..self.link(side, iface, name, law)? })
+            let link = LinkConfig { members, ..self.link(side, iface, name, law)? };
+            match link.hindrance_to_pacing().filter(|_| link.pacing == Pacing::On) {
+                Some(cause) => Err(format!("pacing is on, but {cause}")),
+                None => Ok(link),
+            }
         };
         sides.iter().map(link).collect()
     }
@@ -267,6 +275,7 @@ impl LinkFlags {
         };
         // A line to the Internet or to subscribers carries strangers' records.
         let usual_trust = if self.capacity.is_some() { Trust::All } else { Trust::NONE };
+        let usual_pacing = if self.capacity.is_some() { Pacing::Off } else { Pacing::Auto };
         Ok(LinkConfig {
             name,
             iface: iface.0.clone(),
@@ -274,6 +283,7 @@ impl LinkFlags {
             hook,
             bridge_to: self.bridge_to.as_ref().map(|other| other.0.clone()),
             capacity: side.capacity,
+            pacing: self.pacing.unwrap_or(usual_pacing),
             law: law.clone(),
             queue,
             interval: self.interval.map_or(DEFAULT_INTERVAL, |interval| interval.0),

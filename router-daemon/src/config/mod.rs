@@ -20,7 +20,7 @@ pub use self::framing::Keywords;
 pub(crate) use self::link::LinkFlags;
 pub use self::members::{Members, SubscriberFiles};
 pub use self::trust::Trust;
-pub use self::values::{Capacity, IfaceName, MaxFlows};
+pub use self::values::{Capacity, IfaceName, MaxFlows, Pacing};
 use crate::pod::Pod;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -41,6 +41,7 @@ pub struct LinkConfig {
     /// The other port of the interface's bridge, for a shortcut between the two.
     pub bridge_to: Option<String>,
     pub capacity: Capacity,
+    pub pacing: Pacing,
     pub law: LawChoice,
     /// Never the qdisc at ingress.
     pub queue: QueueSource,
@@ -77,6 +78,28 @@ impl LinkConfig {
         match self.direction {
             Direction::Ingress => QueueSide::Upstream,
             Direction::Egress => QueueSide::Downstream,
+        }
+    }
+
+    /// Whether it paces, given the qdiscs for that.
+    pub fn would_pace(&self) -> bool {
+        self.pacing != Pacing::Off && self.hindrance_to_pacing().is_none()
+    }
+
+    /// What in its settings rules pacing out.
+    pub fn hindrance_to_pacing(&self) -> Option<&'static str> {
+        if !self.law.couples() {
+            Some("its law keeps no flows: use rcp, er or nlms, with couple on")
+        } else if self.pod.is_some() {
+            Some("a pod's limit is policed")
+        } else if !self.members.is_empty() {
+            Some("a link with groups, hosts or weights is policed")
+        } else if self.bridge_to.is_some() {
+            Some("bridge_to forwards in XDP, which cannot hold a packet")
+        } else if self.queue == QueueSource::Qdisc {
+            Some("its queue is the qdisc's backlog, which pacing would fill: leave queue at auto")
+        } else {
+            None
         }
     }
 

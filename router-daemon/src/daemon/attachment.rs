@@ -3,7 +3,7 @@
 use anyhow::Result;
 use router_common::framing::Framing;
 use router_input::Hook;
-use router_kernel::datapath::{Datapath, Placed, Port, ProgramKind, Wanted};
+use router_kernel::datapath::{Datapath, Direction, Placed, Port, ProgramKind, Wanted};
 use router_kernel::netlink::{Interface, Netlink};
 use router_kernel::shaping::Watcher;
 use router_laws::link::QueueSide;
@@ -114,7 +114,8 @@ impl Attachment {
                 ),
             }
         });
-        if !config.law.lowers_windows() {
+        let times_answers = config.would_pace() && config.direction == Direction::Ingress;
+        if !config.law.lowers_windows() && !times_answers {
             port.detach_answers();
         } else if !port.sees_answers()
             && let Err(error) = datapath.attach_answers(port, netlink, interface)

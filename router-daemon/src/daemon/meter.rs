@@ -37,6 +37,8 @@ pub(super) struct Uncounted {
     pub backlog: Option<Bytes>,
     pub qdisc_backlog: Option<Bytes>,
     pub opposite_queue: Duration,
+    pub is_paced: bool,
+    pub wait: Duration,
 }
 
 impl Meter {
@@ -102,6 +104,9 @@ impl Meter {
             handshake_weight: new.handshake_weight as f64,
             backlog: beside.backlog,
             qdisc_backlog: beside.qdisc_backlog,
+            demand: beside.is_paced.then(|| size_of_part(new.demand_bytes)),
+            wait: beside.wait,
+            control: Bytes::new(new.rationed_bytes[maps::Rationed::Control as usize] as f64),
         };
         self.lifetime.add(&new);
         self.revenue += Price::from_wire(1.0).seconds_per_bit() * new.revenue as f64 * 8.0;

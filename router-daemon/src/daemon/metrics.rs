@@ -11,6 +11,7 @@ const GAUGES: &[LinkMetric] = &[
     ("attached", "1 while the link's interface exists and is controlled.", |link| {
         Some(link.attached.into())
     }),
+    ("pacing", "1 while the link gives packets departure times.", |link| Some(link.pacing.into())),
     ("capacity_bytes_per_second", "What the link can carry.", |link| {
         Some(link.capacity_bps as f64 / 8.0)
     }),

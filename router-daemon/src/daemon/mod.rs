@@ -14,6 +14,7 @@ mod memory;
 mod meter;
 mod metrics;
 mod orders;
+mod pacers;
 mod page;
 mod placement;
 mod sensing;

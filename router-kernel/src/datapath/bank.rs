@@ -9,7 +9,7 @@ use aya::{Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
 use router_common::flow::entries_for;
 use router_common::framing::Framing;
-use router_common::maps::{Counters, LinkState, MOST_SLOTS, PriceWord, Slots};
+use router_common::maps::{Counters, LinkState, MOST_SLOTS, PriceWord, Slots, pacing};
 use router_common::record::WirePrice;
 
 use super::mapped::{Mapped, array};
@@ -184,6 +184,7 @@ impl Bank {
         let state = self.state(slot);
         state.mode.set(0);
         state.alarm.set(0);
+        state.pacing.set(pacing::NONE);
         state.price.set(PriceWord::new(WirePrice(0), 0).0);
         state.random_step.set(fastrand::u64(..) | 1);
         state.slot.set(slot);

@@ -31,7 +31,7 @@ pub(super) struct Claim {
 impl Claim {
     pub(super) fn new(interface: &Interface, direction: Direction) -> Result<Self> {
         let name = format!("router-ctl/{}/{}", interface.index, direction.name());
-        let number = interface.index << 1 | direction as u32;
+        let number = link_number(interface, direction);
         let seal = seal(number).doing("claim the link")?;
         let listener = match listen(&name) {
             Err(error) if error.kind() == io::ErrorKind::AddrInUse => OnceCell::new(),
@@ -64,6 +64,15 @@ impl Claim {
             None => drop(listen(&self.name).map(|listener| self.listener.set(listener))),
         }
     }
+}
+
+/// Whether any daemon controls this link.
+pub fn is_claimed(interface: &Interface, direction: Direction) -> bool {
+    count_seals(link_number(interface, direction)).is_ok_and(|seals| seals > 0)
+}
+
+fn link_number(interface: &Interface, direction: Direction) -> u32 {
+    interface.index << 1 | direction as u32
 }
 
 fn listen(name: &str) -> io::Result<UnixListener> {

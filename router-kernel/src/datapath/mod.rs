@@ -21,10 +21,11 @@ use std::time::Duration;
 
 pub use bank::{Bank, DEFAULT_MOST_FLOWS, ProgramKind, Room};
 pub use bell::Bell;
+pub use claim::is_claimed;
 pub use flows::{ActiveFlow, FlowTable, Tally};
 pub use groups::{GroupTable, Selector};
 pub use publish::publish;
-use router_common::maps::{LinkState, MOST_SLOTS, Slots};
+use router_common::maps::{LinkState, MOST_SLOTS, Slots, pacing};
 use router_units::spelled_enum;
 pub use shortcut::Shortcut;
 pub use totals::Totals;
@@ -44,6 +45,8 @@ pub enum Direction {
 spelled_enum!(Direction, "a direction", { Egress = "egress", Ingress = "ingress" });
 
 impl Direction {
+    pub const BOTH: [Self; 2] = [Self::Ingress, Self::Egress];
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Ingress => "ingress",
@@ -271,6 +274,30 @@ impl Port {
 
     pub fn detach_answers(&mut self) {
         self.answers = None;
+    }
+
+    pub fn is_paced(&self) -> bool {
+        self.with_state(|state| state.pacing.get() != pacing::NONE)
+    }
+
+    /// With a change, the link forgets its flows, since their entries are of another kind.
+    pub fn set_paced(&self, is_paced: bool) {
+        if is_paced == self.is_paced() {
+            return;
+        }
+        let Slot { bank, index } = &self.program.slot;
+        bank.borrow().state(*index).pacing.set(match (is_paced, self.direction) {
+            (false, _) => pacing::NONE,
+            (true, Direction::Egress) => pacing::DATA,
+            (true, Direction::Ingress) => pacing::ANSWERS,
+        });
+        fence(Ordering::SeqCst);
+        bank.borrow().forget_flows(*index);
+    }
+
+    /// How long a busy flow now waits for the link's clock.
+    pub fn wait(&self) -> Duration {
+        Duration::from_micros(self.with_state(|state| state.clock.wait_micros(flows::now())).into())
     }
 
     /// The table that holds the link's flows, and the slot that marks them.

@@ -42,7 +42,9 @@ pub fn publish(state: &LinkState, signal: &Signal, seen: PriceWord) {
     }
     if let Some(share) = &signal.share {
         bits |= set_share(&state.share, share);
+        state.clock.rate.set(ByteRate::from_bps(share.clock_rate.bps()).0);
     }
+    state.share.refusals[Rationed::Control as usize].set(threshold(signal.control_refusal.get()));
     let own_price = signal.share.map(|share| share.rate).or(signal.fair_rate()).map(Rate::price);
     state.share.price.set(own_price.map_or(0, wire).max(1));
     if state.trust.is_selective() {
@@ -54,6 +56,7 @@ pub fn publish(state: &LinkState, signal: &Signal, seen: PriceWord) {
 /// Returns the bits of the mode.
 fn set_share(shared: &maps::Share, share: &Share) -> u32 {
     shared.rate.set(ByteRate::from_bps(share.rate.bps()).0);
+    shared.full_line_rate.set(ByteRate::from_bps(share.full_line_rate.bps()).0);
     let policed_part = (share.policed_rate / share.rate).min(1.0);
     shared.policed_part.set((policed_part * f64::from(1 << maps::PART_BITS)) as u32);
     shared.burst_bytes.set(bytes(share.burst));

@@ -15,6 +15,7 @@ pub struct Totals {
     pub timed_bytes: u64,
     pub calm_byte_sum: u64,
     pub acknowledged_bytes: u64,
+    pub demand_bytes: u64,
     pub rationed_bytes: [u64; Rationed::COUNT],
     pub excess_bytes: u64,
     pub windowed: u64,
@@ -88,6 +89,7 @@ impl Totals {
             admitted: op(self.admitted, other.admitted),
             handshake_weight: op(self.handshake_weight, other.handshake_weight),
             acknowledged_bytes: op(self.acknowledged_bytes, other.acknowledged_bytes),
+            demand_bytes: op(self.demand_bytes, other.demand_bytes),
             ..*self
         }
     }
@@ -119,6 +121,7 @@ impl From<Counters> for Totals {
             admitted: cpu.admitted,
             acknowledged_bytes: cpu.acknowledged_bytes,
             handshake_weight: cpu.handshake_weight,
+            demand_bytes: cpu.demand_bytes,
             longest_rtt: cpu.longest_rtt,
             fastest_flow: cpu.fastest_flow,
         }

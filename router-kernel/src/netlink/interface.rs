@@ -175,14 +175,14 @@ impl Interface {
     }
 }
 
-/// Becomes readable when any interface is made, changed or deleted.
+/// Becomes readable when any interface or qdisc is made, changed or deleted.
 pub struct InterfaceEvents(Socket);
 
 impl InterfaceEvents {
     pub fn open() -> Result<Self> {
         let open = || {
             let mut socket = Socket::new(NETLINK_ROUTE)?;
-            socket.bind(&SocketAddr::new(0, libc::RTMGRP_LINK as u32))?;
+            socket.bind(&SocketAddr::new(0, (libc::RTMGRP_LINK | libc::RTMGRP_TC) as u32))?;
             socket.set_non_blocking(true)?;
             io::Result::Ok(Self(socket))
         };

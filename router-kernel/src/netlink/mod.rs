@@ -10,11 +10,13 @@ mod features;
 mod filter;
 mod interface;
 mod qdisc;
+mod qdisc_spec;
 
 use std::io;
 
 use netlink_packet_core::{
-    NLA_HEADER_SIZE, NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage, NlaBuffer,
+    DefaultNla, Emitable, NLA_HEADER_SIZE, NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NetlinkMessage,
+    NlaBuffer,
 };
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_sys::protocols::NETLINK_ROUTE;
@@ -26,6 +28,7 @@ pub(crate) use self::filter::Filter;
 pub use self::interface::{Interface, InterfaceEvents};
 pub use self::qdisc::QdiscStats;
 pub(crate) use self::qdisc::{ROOT, TcObject};
+pub(crate) use self::qdisc_spec::QdiscSpec;
 use crate::Result;
 use crate::error::Doing;
 
@@ -108,6 +111,13 @@ fn attributes(mut all: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
 
 pub(crate) fn attribute(all: &[u8], wanted: u16) -> Option<&[u8]> {
     attributes(all).find_map(|(kind, value)| (kind == wanted).then_some(value))
+}
+
+pub(crate) fn encode_attribute(kind: u16, value: &[u8]) -> Vec<u8> {
+    let attribute = DefaultNla::new(kind, value.to_vec());
+    let mut bytes = vec![0; attribute.buffer_len()];
+    attribute.emit(&mut bytes);
+    bytes
 }
 
 /// A string attribute's bytes, without the terminator.

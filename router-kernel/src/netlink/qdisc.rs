@@ -52,6 +52,10 @@ impl<'a> TcObject<'a> {
         attribute(self.attributes, libc::TCA_OPTIONS).unwrap_or_default()
     }
 
+    pub(super) fn has_size_table(&self) -> bool {
+        attribute(self.attributes, libc::TCA_STAB).is_some()
+    }
+
     /// Empty if it is absent.
     pub(crate) fn nested(&self, outer: u16, inner: u16) -> &'a [u8] {
         attribute(self.attributes, outer)

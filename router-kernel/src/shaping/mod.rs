@@ -14,7 +14,7 @@ use self::htb::Class;
 pub use self::qdisc::Label;
 use self::qdisc::{Qdisc, Role};
 pub use self::tree::Obstacle;
-pub(crate) use self::tree::ethernet_wire_bytes;
+pub use self::tree::ethernet_wire_bytes;
 use self::tree::{Limit, Tree};
 pub use self::watch::{Gauge, Wanted, Watcher};
 use crate::Result;

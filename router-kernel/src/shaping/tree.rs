@@ -162,7 +162,7 @@ impl Limit {
 }
 
 /// What an untagged Ethernet frame of so many `bytes` takes.
-pub(crate) fn ethernet_wire_bytes(framing: Framing, bytes: u32) -> u32 {
+pub fn ethernet_wire_bytes(framing: Framing, bytes: u32) -> u32 {
     let has_header = framing.terms().base == Base::Frame;
     framing.wire_bytes(if has_header { bytes } else { bytes - ETHERNET_HEADER_BYTES })
 }

@@ -5,10 +5,13 @@ use std::time::Duration;
 use router_units::RateRange;
 
 use super::capacity::{CapacityFinder, Circumstances, QueueSide};
+use super::faster_line::FasterLine;
 use super::feedback_delay::{Arrivals, FeedbackDelay};
 use super::groups::{Limit, Offer};
 use super::queue::{Queue, Service};
-use super::sharing::{Means, Sharing};
+use super::ration::Ration;
+use super::sharing::{Means, Sharing, most_segment};
+use super::tuning::TUNING;
 use super::{Family, Law, LawChoice, LoopState, Measurement, Observation, Share, Signal};
 use crate::{Bytes, Price, Probability, Rate};
 
@@ -23,7 +26,10 @@ pub struct Controller {
     finder: Option<CapacityFinder>,
     buffer: Duration,
     queue: Queue,
+    faster_line: FasterLine,
     delay: FeedbackDelay,
+    /// Of network control that is spared drops.
+    control: Ration,
     /// It stands in for the law.
     limit: Option<Limit>,
 }
@@ -40,7 +46,9 @@ impl Controller {
             finder: None,
             buffer,
             queue: Queue::default(),
+            faster_line: FasterLine::default(),
             delay: FeedbackDelay::new(),
+            control: Ration::default(),
             limit: None,
         }
     }
@@ -62,6 +70,13 @@ impl Controller {
         let seen = self.observe(measured);
         self.law.update(&seen);
         let target = self.target();
+        let burst = target.over(TUNING.tolerated_queue) + Bytes::FULL_FRAME * TUNING.burst_frames;
+        self.control.update(
+            measured.control,
+            target * TUNING.openings_part,
+            burst,
+            measured.elapsed,
+        );
         if let Some(sharing) = &mut self.sharing {
             let share = self.law.signal().fair_rate().unwrap_or(target).min(target);
             sharing.ration(measured, self.delay.load(), share, target);
@@ -72,14 +87,24 @@ impl Controller {
         if let Some(limit) = &self.limit {
             return limit.signal(self.means);
         }
+        if let Some(limit) = self.faster_line.limit() {
+            let signal = limit.signal(self.means);
+            let most_segment = most_segment(self.target());
+            return Signal {
+                share: signal.share.map(|share| Share { most_segment, ..share }),
+                ..signal
+            };
+        }
         let (mut signal, target) = (self.law.signal(), self.target());
         if let Some((sharing, fair_rate)) = self.sharing.as_ref().zip(signal.fair_rate()) {
             let queue = self.backlog().time_at(target);
             signal.share = Some(Share {
                 baseline: self.finder.as_ref().map_or(0, CapacityFinder::baseline),
+                full_line_rate: (target + self.capacity) * 0.5,
                 ..sharing.share(fair_rate.min(target), target, queue, self.means)
             });
         }
+        signal.control_refusal = self.control.refusal();
         if !self.means.drops {
             for odds in [&mut signal.marking.plain, &mut signal.marking.recorded] {
                 (odds.drop_unmarkable, odds.police) = (Probability::ZERO, Probability::ZERO);
@@ -115,7 +140,7 @@ impl Controller {
     pub fn retune(&mut self, choice: &LawChoice, buffer: Duration) {
         let mut law = choice.start(self.capacity);
         law.resume(self.law.as_ref());
-        (self.law, self.family) = (law, choice.family);
+        (self.law, self.family, self.faster_line) = (law, choice.family, FasterLine::default());
         if self.family == Family::Fixed {
             self.forget_findings();
         }
@@ -185,12 +210,18 @@ impl Controller {
         let (elapsed, capacity, target) = (measured.elapsed, self.capacity, self.target());
         let service =
             Service { capacity, target, buffer: self.buffer, found: self.found_backlog() };
-        let all = self.queue.advance(measured, service);
+        // The clock lets no queue form, and the flows' demand already counts their wait for it.
+        let demand = measured.demand.unwrap_or_default();
+        let all = match measured.demand {
+            Some(_) => self.queue.advance(&measured.unclocked(), service) + demand,
+            None => self.queue.advance(measured, service),
+        };
+        self.faster_line.observe(measured, self.queue.whole().time_at(capacity), capacity);
         let arrivals = Arrivals {
             elapsed,
             all,
             recorded: measured.recorded,
-            reporting: (measured.recorded - measured.unknown_rtt + measured.timed).min(all),
+            reporting: (measured.recorded - measured.unknown_rtt + measured.timed_load()).min(all),
             packets: measured.packets,
             round_trips: measured.round_trips,
         };
@@ -207,7 +238,7 @@ impl Controller {
         Observation {
             elapsed,
             load: all.per(elapsed),
-            recorded_load: measured.recorded.per(elapsed),
+            recorded_load: (measured.recorded + demand).per(elapsed),
             backlog: self.queue.for_law(),
             standing_backlog: self.queue.standing(),
             round_trips: measured.round_trips,

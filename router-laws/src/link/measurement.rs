@@ -46,4 +46,23 @@ pub struct Measurement {
     /// The backlog of the interface's own qdisc, if it was read since the last interval. It is not
     /// in place of the virtual queue, because the link's queue may also be elsewhere.
     pub qdisc_backlog: Option<Bytes>,
+    /// On a paced link, what `plain` would have been, had its flows waited as long as is meant. It
+    /// leaves `exempt` out.
+    pub demand: Option<Bytes>,
+    /// How long its own packets wait for its clock.
+    pub wait: Duration,
+    /// The network control that asked to be spared a drop.
+    pub control: Bytes,
+}
+
+impl Measurement {
+    /// The part that a paced link's clock never sees.
+    pub(super) fn unclocked(&self) -> Self {
+        Self { plain: self.exempt, excess: Bytes::ZERO, ..*self }
+    }
+
+    /// The part of the law's load whose flows have a measured round trip.
+    pub(super) fn timed_load(&self) -> Bytes {
+        self.demand.map_or(self.timed, |demand| demand * (self.timed / self.plain))
+    }
 }

@@ -6,7 +6,8 @@
 use std::time::Duration;
 
 use super::feedback_delay::FeedbackDelay;
-use super::memory::Fastest;
+use super::memory::{Fastest, RecentLoad};
+use super::overlap::Overlap;
 use super::ration::Ration;
 use super::tuning::TUNING;
 use super::{Measurement, Rationed, Share};
@@ -26,6 +27,9 @@ pub(super) struct Means {
 pub(super) struct Sharing {
     fastest: Fastest,
     delay: Duration,
+    /// Trusted records, and what is exempt.
+    unclocked: RecentLoad,
+    overlap: Overlap,
     /// How long the link has had more than the tolerated queue, less how long it has not.
     queued_for: Duration,
     rations: Rationed<Ration>,
@@ -36,6 +40,8 @@ impl Sharing {
     pub(super) fn observe(&mut self, measured: &Measurement, delay: Duration, queue: Duration) {
         let elapsed = measured.elapsed;
         self.delay = delay;
+        self.unclocked.add(measured.recorded + measured.exempt, elapsed, delay / 2);
+        self.overlap.observe(measured);
         self.fastest.add(measured.fastest_flow, elapsed, delay);
         self.queued_for = match queue > TUNING.tolerated_queue {
             true => self.queued_for.saturating_add(elapsed).min(3 * overshoot()),
@@ -78,6 +84,8 @@ impl Sharing {
         let burst_bytes = Bytes::FULL_FRAME * TUNING.burst_frames;
         Share {
             rate,
+            clock_rate: self.clock_rate(target, queue).max(rate * 0.5),
+            full_line_rate: target,
             policed_rate: rate * (1.0 - standing * drain),
             burst: rate.over(TUNING.burst) + burst_bytes,
             patience: TUNING
@@ -86,9 +94,7 @@ impl Sharing {
                 .max(self.delay / 2)
                 .min(TUNING.patience),
             growth: target.over(TUNING.absorbed).max(Bytes::FULL_FRAME * 2.0),
-            // No window is less than a segment, so only short segments keep a slow link's queue short.
-            most_segment: Some(target.over(2 * TUNING.tolerated_queue).max(LEAST_SEGMENT))
-                .filter(|most| *most < Bytes::FULL_FRAME),
+            most_segment: most_segment(target),
             queue,
             tolerated_queue: (burst_bytes.time_at(target))
                 .clamp(TUNING.least_tolerated_queue, TUNING.tolerated_queue),
@@ -99,6 +105,20 @@ impl Sharing {
             drops: means.drops,
         }
     }
+
+    /// A real `queue` means that more has crossed than the clock was charged for. It makes room for
+    /// that as fast as the law's surcharge does.
+    fn clock_rate(&self, target: Rate, queue: Duration) -> Rate {
+        let drain = TUNING.queue_gain * queue.div_duration_f64(self.delay.max(TUNING.absorbed));
+        let room = (self.overlap.room() + target * drain).min(target * 0.5);
+        target - self.unclocked.get() - room
+    }
+}
+
+/// No window is less than a segment, so only short segments keep a slow link's queue short.
+pub(super) fn most_segment(target: Rate) -> Option<Bytes> {
+    Some(target.over(2 * TUNING.tolerated_queue).max(LEAST_SEGMENT))
+        .filter(|most| *most < Bytes::FULL_FRAME)
 }
 
 /// How long one flow can keep a queue before it has been warned and has answered. A queue begins to

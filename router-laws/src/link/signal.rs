@@ -18,13 +18,19 @@ pub struct Signal {
     pub marking_price: f64,
     /// What to hold each flow without a trusted record to. It takes the place of `marking.plain`.
     pub share: Option<Share>,
+    /// The chance that network control is not spared a drop.
+    pub control_refusal: Probability,
 }
 
 /// One flow's part of a link, and the means of holding it to that.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Share {
     pub rate: Rate,
-    /// The same for marks and drops. It is less while the link's own queue stands.
+    /// That of the link's clock, if it paces: the target, less the traffic that the clock never sees.
+    pub clock_rate: Rate,
+    /// Arrivals that stay above this show a queue before the router.
+    pub full_line_rate: Rate,
+    /// The same as `rate` for marks and drops. It is less while the link's own queue stands.
     pub policed_rate: Rate,
     /// How far a flow may run ahead of the rate before all of its excess is dropped.
     pub burst: Bytes,

@@ -67,7 +67,7 @@ pub(super) struct Tuning {
     /// On a gigabit LAN, less left the link idle whenever a flow rested.
     pub least_tolerated_queue: Duration,
     /// The part of the target that SYNs keep on a full link, and so the most that a flood of them
-    /// costs established flows.
+    /// costs established flows. Network control may exceed its share by as much.
     pub openings_part: f64,
     /// The part that packets which answer to no share may fill. It is less than all, so that a flow
     /// finds room to grow, and more than the 63% that 100 Mbit/s acknowledges on 3.5.

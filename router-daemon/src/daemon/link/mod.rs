@@ -2,6 +2,7 @@
 
 mod capacity;
 mod opposite;
+mod pacing;
 mod prefetch;
 mod schedule;
 mod status;
@@ -10,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use router_input::QueueSource;
-use router_kernel::datapath::{Placed, Port, publish};
+use router_kernel::datapath::{Direction, Placed, Port, publish};
 use router_kernel::netlink::{Interface, Netlink};
 use router_laws::link::{Controller, Signal};
 use router_units::{Bytes, Price, Rate, RateRange};
@@ -45,6 +46,8 @@ pub(super) struct Link {
     problem: Option<String>,
     /// Why its frames take the bridge, and not the shortcut that it asks for.
     bridge_problem: Option<String>,
+    /// Why it does not pace, unless it is not meant to.
+    pacing_problem: Option<String>,
     /// When the log last said that the capacity looks too high.
     last_warning: Option<Instant>,
     controller: Controller,
@@ -70,6 +73,7 @@ impl Link {
             side: None,
             problem: None,
             bridge_problem: None,
+            pacing_problem: None,
             last_warning: None,
             groups: None,
             meter: Meter::default(),
@@ -163,7 +167,8 @@ impl Link {
         else {
             return self.schedule.sleep(origin);
         };
-        let totals = port.totals();
+        let (totals, is_paced) = (port.totals(), port.is_paced());
+        let holds_data = is_paced && self.config.direction == Direction::Egress;
         let has_traffic = self.meter.has_traffic(&totals);
         let has_moved = port.with_state(|state| {
             let seen = state.price_word();
@@ -172,7 +177,12 @@ impl Link {
                 backlog: (self.config.queue == QueueSource::Qdisc)
                     .then(|| backlog_of(interface.index))
                     .flatten(),
-                qdisc_backlog: self.sensing.fresh_backlog(has_traffic, now),
+                // What waits for its time is no queue of the line's.
+                qdisc_backlog: (!is_paced)
+                    .then(|| self.sensing.fresh_backlog(has_traffic, now))
+                    .flatten(),
+                is_paced,
+                wait: if holds_data { port.wait() } else { Duration::ZERO },
                 opposite_queue: self.side.as_ref().map_or(Duration::ZERO, Side::opposite_queue),
             };
             let mut measured =
@@ -183,7 +193,7 @@ impl Link {
             if elapsed < interval + FROZEN_AFTER {
                 self.controller.update(&measured);
             }
-            let signal = signal_for(port, &self.controller);
+            let signal = signal_for(port, &self.controller, self.config.overhead);
             self.meter.charge_for_marks(&measured, signal.marking_price);
             publish(state, &signal, seen);
             signal.marking_price > 0.0 || state.price_word() != seen
@@ -302,7 +312,7 @@ impl Link {
         if let Some((groups, table)) = self.groups.as_mut().zip(port.groups()) {
             groups.bind(table, &self.config.members);
         }
-        let signal = signal_for(port, &self.controller);
+        let signal = signal_for(port, &self.controller, self.config.overhead);
         port.with_state(|state| publish(state, &signal, state.price_word()));
         let (config, place) = (&self.config, self.config.direction.name());
         let capacity = self.sizing.map_or(RateRange::only(Rate::ZERO), |sizing| sizing.range);
@@ -338,8 +348,15 @@ fn controller(config: &LinkConfig, capacity: Rate) -> Controller {
     }
 }
 
-fn signal_for(port: &Port, controller: &Controller) -> Signal {
+fn signal_for(port: &Port, controller: &Controller, overhead: i16) -> Signal {
     let mut signal = controller.signal();
-    signal.share.iter_mut().for_each(|share| share.lowers_windows &= port.sees_answers());
+    if let Some(share) = &mut signal.share {
+        share.lowers_windows &= port.sees_answers();
+        // The programs count frames without it.
+        let frame = Bytes::FULL_FRAME.get();
+        for rate in [&mut share.clock_rate, &mut share.full_line_rate] {
+            *rate = *rate * (frame / (frame + f64::from(overhead)));
+        }
+    }
     signal
 }

@@ -1,5 +1,6 @@
 //! What a link says of itself to clients.
 
+use router_kernel::datapath::Port;
 use router_units::text::Spelled;
 use router_units::{Rate, RateRange};
 
@@ -16,6 +17,9 @@ impl Link {
         let chance = 1.0 - (1.0 - plain.police.get()) * (1.0 - plain.mark_classic.get());
         let range = self.sizing.map(|sizing| sizing.range);
         let bps = |rate: Rate| self.sizing.map(|_| rate.bps().round() as u64);
+        let paced = self.attachment.port().filter(|port| port.is_paced());
+        let queue =
+            self.controller.backlog().time_at(capacity) + paced.map(Port::wait).unwrap_or_default();
         LinkStatus {
             name: self.config.name.clone(),
             iface: self.attachment.iface(&self.config).to_owned(),
@@ -29,6 +33,8 @@ impl Link {
             iface_problem: self.problem.clone(),
             bridge_to: self.config.bridge_to.clone(),
             bridge_problem: self.bridge_problem.clone(),
+            pacing: paced.is_some(),
+            pacing_problem: self.pacing_problem.clone(),
             framing: Keywords(self.framing()).spell(),
             law: self.config.law.name().to_owned(),
             capacity_bps: bps(range.and_then(RateRange::fixed).unwrap_or(capacity)).unwrap_or(0),
@@ -46,7 +52,7 @@ impl Link {
                 chance
             },
             marking_price: signal.marking_price,
-            queue_delay_ms: self.controller.backlog().time_at(capacity).as_secs_f64() * 1e3,
+            queue_delay_ms: queue.as_secs_f64() * 1e3,
             qdisc_backlog_bytes: self.sensing.shown_backlog().map(|backlog| backlog.get() as u64),
             groups: self.groups.as_deref().map(Groups::counts),
             ..counted

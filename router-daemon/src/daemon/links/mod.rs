@@ -19,6 +19,7 @@ use super::attachment::Kernel;
 use super::bells::Bells;
 use super::flows::{self, LinkFlows};
 use super::link::{IDLE_PERIOD, Link, Origin, Pairs, each_prefetched};
+use super::pacers::{self, Pacers};
 use super::placement::{Place, match_running, place};
 use super::sensing::Sizing;
 use super::shortcuts::Shortcuts;
@@ -37,6 +38,8 @@ const LONGEST_LATENESS_US: u64 = 3_600_000_000;
 pub(super) struct Links {
     shortcuts: Shortcuts,
     links: Vec<Link>,
+    /// Dropped after the links, so that no packet has a time when the qdiscs go.
+    pacers: Pacers,
     kernel: Kernel,
     /// `None` unless it takes on pods.
     pod_flags: Option<LinkFlags>,
@@ -60,6 +63,7 @@ impl Links {
         Ok(Self {
             shortcuts: Shortcuts::default(),
             links: Vec::new(),
+            pacers: Pacers::default(),
             kernel: Kernel {
                 datapath: Datapath::new(most_flows),
                 netlink: Netlink::open()?,
@@ -97,6 +101,8 @@ impl Links {
         );
         let interfaces = self.kernel.netlink.interfaces()?;
         let kept = match_running(&configs, &self.links, &interfaces)?;
+        (configs.iter())
+            .try_for_each(|config| pacers::check(config, &interfaces, &mut self.kernel.netlink))?;
         let running = self.links.len();
         let successors = (configs.iter().zip(&kept))
             .map(|(config, kept)| self.prepare(config, *kept, &interfaces))
@@ -125,6 +131,7 @@ impl Links {
             self.run_links()?;
         }
         self.shortcuts.forget_failures();
+        self.pacers.forget_failures();
         self.reattach(&interfaces);
         self.make_edits()?;
         let untouched = self.links.len() - new - retuned;
@@ -199,9 +206,9 @@ impl Links {
             self.last_tended = (self.last_tended + 1) % self.links.len();
             let attachment = self.links[self.last_tended].attachment();
             attachment.port().into_iter().for_each(Port::turn_away_rivals);
-            // Nor is there news of all that can stand in a shortcut's way.
-            let is_bridged = attachment.port().is_some_and(Port::is_bridged);
-            if attachment.can_detach_unnoticed() || is_bridged {
+            // Nor is there news of all that can stand in a shortcut's way, or of a new transmit queue.
+            let needs_look = |port: &Port| port.is_bridged() || port.is_paced();
+            if attachment.can_detach_unnoticed() || attachment.port().is_some_and(needs_look) {
                 self.look_at_interfaces_by(now + BLIND_LOOK_PERIOD);
             }
         }
@@ -217,7 +224,9 @@ impl Links {
             self.links[number].config().pod.is_none(),
             "{name} is a pod's: change the pod's limit"
         );
-        Ok(match self.links[number].set_capacity(capacity, &mut self.kernel)? {
+        let found = self.links[number].set_capacity(capacity, &mut self.kernel)?;
+        self.mend_pacing();
+        Ok(match found {
             Some(rate) => format!("{name}: capacity {rate}"),
             None => format!("{name}: capacity auto, once its interface is there"),
         })
@@ -331,7 +340,15 @@ impl Links {
             }
         }
         self.shortcuts.mend(&mut self.links, interfaces, &mut self.kernel.netlink);
+        self.mend_pacing();
         self.tell_of_tunnels(interfaces);
+    }
+
+    fn mend_pacing(&mut self) {
+        let mended = self.pacers.mend(&mut self.links, &mut self.kernel.netlink);
+        if self.failures.tolerate(mended).is_none() {
+            self.look_at_interfaces_by(Instant::now() + RETRY_AFTER);
+        }
     }
 
     fn tell_of_tunnels(&mut self, interfaces: &[Interface]) {

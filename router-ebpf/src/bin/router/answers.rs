@@ -1,7 +1,7 @@
 //! The other direction of a link's interface, where its flows' acknowledgements pass.
 //!
-//! This runs under tc whatever the link's own hook. Only there does a program learn whether a
-//! checksum is finished, and a window cannot be changed rightly without that.
+//! This runs under tc whatever the link's own hook. Only there can a program change a window whose
+//! checksum is unfinished, or give a packet a time.
 
 use aya_ebpf::helpers::generated::bpf_l4_csum_replace;
 use aya_ebpf::macros::classifier;
@@ -37,10 +37,13 @@ fn router_answers(ctx: TcContext) -> i32 {
     let Some(place) = common.or_else(|| skb.locate()).map(Place::merged) else {
         return CONTINUE;
     };
-    if (place.is_sighted() || place.protocol() == TCP && sight(skb, place) != 0)
-        && let Ok(window) = answer(link.state, link.counters).try_into()
-    {
-        rewrite(skb, place.merged(), Field::Window, window);
+    let matters = place.protocol() == TCP || link.paces_answers();
+    if place.is_sighted() || matters && sight(skb, place) != 0 {
+        let window = answer(link.state, link.counters);
+        skb.schedule(seen);
+        if let Ok(window) = window.try_into() {
+            rewrite(skb, place.merged(), Field::Window, window);
+        }
     }
     CONTINUE
 }

@@ -2,6 +2,7 @@
 
 use aya_ebpf::bindings::{__sk_buff, TC_ACT_UNSPEC};
 use aya_ebpf::helpers::generated::bpf_skb_pull_data;
+use router_common::flow::Sighting;
 use router_common::frame::{Frame, forget_wide};
 use router_common::framing::{Framing, Size};
 use router_common::maps::{PacketFormat, Traffic};
@@ -11,6 +12,8 @@ use router_common::packet::{Packet, Place, TCP, Unparsed};
 pub(crate) const CONTINUE: i32 = TC_ACT_UNSPEC;
 /// How much of a non-linear buffer is made accessible when its headers are not.
 const HEADER_ROOM: u32 = 512;
+/// `fq` drops what is due later than this. Such a time is from another clock.
+const HORIZON_NANOS: u64 = 10_000_000_000;
 
 #[derive(Clone, Copy)]
 #[repr(transparent)]
@@ -29,6 +32,18 @@ impl Skb {
         // SAFETY: the kernel lends the program these bytes, and its verifier refuses any use of
         // them after a helper that may have moved them.
         unsafe { Frame::from_raw(start as *mut u8, end as *mut u8) }
+    }
+
+    /// Gives it the time that the link chose, unless its sender or the other link wants a later one.
+    /// The kernel's helper would refuse PPPoE and tagged frames, so this writes the field.
+    #[inline(always)]
+    pub(crate) fn schedule(self, seen: &mut Sighting) {
+        if let Some(departure) = seen.take_departure()
+            && self.fields().tstamp.wrapping_sub(departure.0) > HORIZON_NANOS
+        {
+            // SAFETY: the context is valid for as long as the program runs.
+            unsafe { (*self.0).tstamp = departure.0 };
+        }
     }
 
     /// Runs the full parser, and again if it needed bytes that could be pulled in.

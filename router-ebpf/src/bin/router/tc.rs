@@ -127,7 +127,9 @@ fn track(skb: Skb, place: Place, state: &LinkState, counters: &mut Counters) -> 
         return CONTINUE;
     };
     let (mut link, packet) = (Link { state, counters }, (|| skb.frame(), place));
-    carry_out(skb, link.track((&KernelTable, &KernelClock), seen, packet)) as i32
+    let verdict = link.track((&KernelTable, &KernelClock), seen, packet);
+    skb.schedule(seen);
+    carry_out(skb, verdict) as i32
 }
 
 #[inline(always)]

@@ -1,0 +1,55 @@
+//! Marks and drops that keep a flow's wait short, where no window does.
+//!
+//! A wait that stands still costs only its own flow, and BBR keeps one whatever it loses. So a flow is
+//! dropped only while its wait is both long and growing. Marks cost nothing, and get no such mercy.
+
+use super::tuning::{
+    AQM_INTERVAL_MICROS, FRAME_BYTES, PATIENT_LOOKS, TOLERATED_WAIT_NANOS, WAITING_FRAMES,
+};
+use crate::flow::backstop::Judgement;
+use crate::flow::sighting::Sighting;
+use crate::packet::Ecn;
+use crate::shared::Shared;
+
+#[repr(C)]
+pub(super) struct Aqm {
+    /// The wait at the last look, in units of [`Self::WAIT_UNIT_NANOS`].
+    last_wait: Shared<u16>,
+    /// How many looks in a row have found it long.
+    long_looks: Shared<u16>,
+    last_look: Shared<u32>,
+}
+
+impl Aqm {
+    const WAIT_UNIT_NANOS: u64 = 1 << 16;
+
+    /// For a packet that waits this long for its flow's own clock.
+    #[inline(always)]
+    pub(super) fn judge(&self, wait_nanos: u64, seen: &Sighting) -> Judgement {
+        let (now, looks) = (seen.now.micros, self.long_looks.get());
+        let frames = seen.due.rate.nanos_for(WAITING_FRAMES * FRAME_BYTES);
+        if wait_nanos <= TOLERATED_WAIT_NANOS + frames {
+            self.look(0, 0, now.0);
+            return Judgement::Within;
+        }
+        // ECT(1) promises a sender that wants every packet of a queue marked (RFC 9331).
+        if seen.ecn == Ecn::Ect1 || seen.ecn != Ecn::NotEct && looks >= PATIENT_LOOKS {
+            return Judgement::Warn;
+        }
+        // The sender hears of a warning only after the wait.
+        if now.since(&self.last_look) < AQM_INTERVAL_MICROS + (wait_nanos / 1000) as u32 {
+            return Judgement::Within;
+        }
+        let wait = (wait_nanos / Self::WAIT_UNIT_NANOS) as u16;
+        let is_growing = wait > self.last_wait.get();
+        self.look(wait, looks.saturating_add(1), now.0);
+        if is_growing { Judgement::Warn } else { Judgement::Within }
+    }
+
+    #[inline(always)]
+    fn look(&self, wait: u16, long_looks: u16, now_micros: u32) {
+        self.last_wait.set(wait);
+        self.long_looks.set(long_looks);
+        self.last_look.set(now_micros);
+    }
+}

@@ -1,0 +1,141 @@
+//! The virtual clock of a link.
+
+use super::tuning::{
+    ASSUMED_ROUND_TRIP_MICROS, FRAME_BYTES, LONGEST_WAIT_NANOS, QUEUED_PART, USUAL_BUSY_MICROS,
+    WAITING_FRAMES,
+};
+use crate::flow::{ByteRate, Nanos};
+use crate::shared::Shared;
+
+/// Every CPU writes it, so it has a cache line to itself.
+#[derive(Debug, Default)]
+#[repr(C, align(64))]
+pub struct LinkClock {
+    /// A [`ByteRate`], which the daemon sets.
+    pub rate: Shared<u64>,
+    /// When all that has been charged will have passed, in [`Nanos`].
+    queue_end: Shared<u64>,
+    /// The same for small packets that skipped the queue, which bounds them.
+    small_end: Shared<u64>,
+    /// When the next large one may.
+    large_end: Shared<u64>,
+    /// The same for the first windows of data that has yet to be seen, and charged.
+    promised_end: Shared<u64>,
+    /// When the wait was last seen to be short.
+    last_calm: Shared<u64>,
+    /// When the line will have carried all that has arrived, and when it last had nothing to carry.
+    line_end: Shared<u64>,
+    last_pause: Shared<u64>,
+}
+
+impl LinkClock {
+    /// How long the next bytes would wait, in microseconds.
+    #[inline(always)]
+    pub fn wait_micros(&self, now: Nanos) -> u32 {
+        micros_until(&self.queue_end, now)
+    }
+
+    #[inline(always)]
+    pub(super) fn promised_micros(&self, now: Nanos) -> u32 {
+        micros_until(&self.promised_end, now)
+    }
+
+    /// Most connections never use theirs, so a promise lapses within an assumed round trip.
+    #[inline(always)]
+    pub(super) fn promise(&self, bytes: u32, now: Nanos) {
+        let end = self.promised_end.get().max(now.0) + self.rate().nanos_for(bytes);
+        self.promised_end.set(end.min(now.0 + u64::from(ASSUMED_ROUND_TRIP_MICROS) * 1000));
+    }
+
+    #[inline(always)]
+    pub(super) fn rate(&self) -> ByteRate {
+        ByteRate(self.rate.get())
+    }
+
+    /// For how long the wait has been at least `long_micros`, or zero if it is less now.
+    #[inline(always)]
+    pub(super) fn crowded_micros(&self, long_micros: u32, now: Nanos) -> u32 {
+        if self.wait_micros(now) < long_micros {
+            self.last_calm.set(now.0);
+            return 0;
+        }
+        micros_since(&self.last_calm, now) | 1
+    }
+
+    #[inline(always)]
+    pub(super) fn is_full(&self, now: Nanos) -> bool {
+        self.queue_end.get() >= now.0 + LONGEST_WAIT_NANOS
+    }
+
+    /// Charges `bytes`, and returns when their turn comes.
+    #[inline(always)]
+    pub(super) fn advance(&self, bytes: u32, now: Nanos) -> Nanos {
+        if self.is_full(now) {
+            return Nanos(now.0 + LONGEST_WAIT_NANOS);
+        }
+        advance(&self.queue_end, self.rate().nanos_for(bytes).min(LONGEST_WAIT_NANOS), now)
+    }
+
+    /// Whether a small packet may skip the queue, where such traffic may run ahead by `burst_nanos`. It
+    /// must still be charged.
+    #[inline(always)]
+    pub(super) fn admits_small(&self, bytes: u32, burst_nanos: u64, now: Nanos) -> bool {
+        let has_room = self.small_end.get() <= now.0 + burst_nanos;
+        if has_room {
+            let nanos = self.rate().nanos_for(bytes + bytes / (QUEUED_PART - 1));
+            advance(&self.small_end, nanos.min(LONGEST_WAIT_NANOS), now);
+        }
+        has_room
+    }
+
+    /// The same for a large one. Its turn stays empty, but only after the wait. Until then it is in the
+    /// way of those that have theirs, so no more than two frames may be.
+    #[inline(always)]
+    pub(super) fn admits_large(&self, bytes: u32, now: Nanos) -> bool {
+        let has_room = self.large_end.get() <= now.0;
+        if has_room {
+            let wait = u64::from(self.wait_micros(now)) * 1000;
+            let spacing = wait * u64::from(bytes) / u64::from(WAITING_FRAMES * FRAME_BYTES);
+            self.large_end.set(now.0 + spacing.min(LONGEST_WAIT_NANOS));
+        }
+        has_room
+    }
+
+    /// Takes note of `bytes` that have crossed a line of this `rate`.
+    #[inline(always)]
+    pub(in crate::flow) fn note_arrival(&self, bytes: u32, rate: ByteRate, now: Nanos) {
+        let end = self.line_end.get();
+        if end < now.0 {
+            self.last_pause.set(now.0);
+        }
+        // A line that is faster than it is said to be must not run up a debt.
+        let latest = now.0 + u64::from(USUAL_BUSY_MICROS) * 1000;
+        self.line_end.set((end.max(now.0) + rate.nanos_for(bytes)).min(latest));
+    }
+
+    /// For how long that line has not paused.
+    #[inline(always)]
+    pub(super) fn busy_micros(&self, now: Nanos) -> u32 {
+        if self.line_end.get() < now.0 { 0 } else { micros_since(&self.last_pause, now) }
+    }
+}
+
+#[inline(always)]
+fn micros_until(clock: &Shared<u64>, now: Nanos) -> u32 {
+    (clock.get().saturating_sub(now.0).min(LONGEST_WAIT_NANOS) / 1000) as u32
+}
+
+#[inline(always)]
+fn micros_since(time: &Shared<u64>, now: Nanos) -> u32 {
+    (now.0.saturating_sub(time.get()).min(LONGEST_WAIT_NANOS) / 1000) as u32
+}
+
+/// An idle clock saves nothing up. If another CPU has just moved it on, that serves as well.
+#[inline(always)]
+fn advance(clock: &Shared<u64>, nanos: u64, now: Nanos) -> Nanos {
+    let end = clock.get();
+    if end < now.0 {
+        clock.compare_exchange(end, now.0);
+    }
+    Nanos(clock.fetch_add(nanos).max(now.0))
+}

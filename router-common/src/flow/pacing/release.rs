@@ -1,0 +1,190 @@
+//! The windows of a paced link, and the times of the packets that answer its flows.
+//!
+//! An acknowledgement that moves a window's edge by n bytes *releases* n bytes, which arrive a round
+//! trip later. If it leaves when the link's clock has room for them, they reach the line already paced.
+
+use super::data::target_wait_micros;
+use super::tuning::{
+    ASSUMED_ROUND_TRIP_MICROS, DOUBLING_PART, DOUBLING_SEGMENTS, FIRST_BURST_MICROS,
+    FIRST_SEGMENTS, LONGEST_VOICE_WAIT_NANOS, SMALL_BURST_NANOS, SMALL_BYTES, UNUSED_WINDOW_FACTOR,
+    WAITING_FRAMES, WAITING_PART,
+};
+use crate::datapath::{Link, count};
+use crate::flow::sighting::Sighting;
+use crate::flow::track::MOST_ACKNOWLEDGEMENT_BYTES;
+use crate::flow::{Flow, Nanos};
+use crate::shared::Shared;
+
+/// What the link's clock has been charged for a flow's data before it came. Both are on the wire.
+#[repr(C)]
+pub(super) struct Prepaid {
+    bytes: Shared<u32>,
+    /// What has come since its last request after a silence.
+    response_bytes: Shared<u32>,
+}
+
+impl Prepaid {
+    #[inline(always)]
+    pub(super) fn clear(&self) {
+        self.bytes.set(0);
+        self.response_bytes.set(0);
+    }
+
+    /// Returns the part of an arrival that has yet to be charged.
+    #[inline(always)]
+    pub(super) fn redeem(&self, bytes: u32) -> u32 {
+        let prepaid = self.bytes.get();
+        self.bytes.set(prepaid.saturating_sub(bytes));
+        self.response_bytes.set(self.response_bytes.get().saturating_add(bytes));
+        bytes.saturating_sub(prepaid)
+    }
+}
+
+impl Link<'_> {
+    /// The window for an acknowledgement, which also gets its time.
+    #[inline(never)]
+    pub(in crate::flow) fn release(&mut self, flow: &Flow, seen: &mut Sighting) -> u16 {
+        let (held, edge) = (flow.window.open(), flow.window.edge());
+        let newly = flow.take_acknowledgement(seen);
+        let full = flow.full_segment(&seen.segment, self.state.format.framing());
+        count(&mut self.counters.acknowledged_bytes, full.on_the_wire(newly));
+        let wanted = self.next_window(flow, seen, held, newly);
+        let window = flow.grant(seen, newly, wanted, self.least_window(flow, seen));
+        // A sender whose own window is the smaller, as after a pause, may be in slow start.
+        self.time_release(flow, seen, flow.window.edge().wrapping_sub(edge).max(2 * newly));
+        flow.start_probe(seen, edge);
+        window
+    }
+
+    /// The window of a SYN from the receiver.
+    #[inline(never)]
+    pub(in crate::flow) fn release_with_syn(&mut self, flow: &Flow, seen: &mut Sighting) -> u16 {
+        let (clock, segment) = (&self.state.clock, flow.handshake.segment_bytes());
+        if !self.paces_answers() {
+            // This data will wait here, so a burst does no harm, but many make a long wait.
+            let wait = clock.wait_micros(seen.now.nanos) + clock.promised_micros(seen.now.nanos);
+            let first = first_window(flow, seen, FIRST_SEGMENTS * segment, wait);
+            clock.promise(first, seen.now.nanos);
+            return flow.open_window(&seen.segment, first);
+        }
+        // The handshake's last acknowledgement releases the rest, when its turn is known.
+        if !flow.handshake.is_complete() {
+            return flow.open_window(&seen.segment, WAITING_FRAMES * segment);
+        }
+        let window = flow.open_window(&seen.segment, self.first_release(flow, seen));
+        self.time_release(flow, seen, 0);
+        flow.round_trip.leave_out_wait(seen);
+        window
+    }
+
+    /// For an answer whose window is not the link's to choose. It waits as the flow's latest data
+    /// would have, so that the sender sees a queue.
+    #[inline(always)]
+    pub(in crate::flow) fn time_answer(&self, flow: &Flow, seen: &mut Sighting) {
+        if self.paces_answers() {
+            let due = flow.paced().in_order(seen.now.nanos);
+            let may_be_voice = !seen.is_tcp() && seen.frame_bytes > MOST_ACKNOWLEDGEMENT_BYTES;
+            let latest = seen.now.nanos.0 + LONGEST_VOICE_WAIT_NANOS;
+            seen.departure = if may_be_voice { Nanos(due.0.min(latest)) } else { due };
+        }
+    }
+
+    /// Where a window of `held` bytes goes, when `newly` of them are acknowledged. Its goal is the
+    /// share, over the path and the target wait.
+    #[inline(never)]
+    fn next_window(&self, flow: &Flow, seen: &Sighting, held: u32, newly: u32) -> u32 {
+        if self.paces_answers() && flow.paced().last_departure.get() == 0 {
+            return self.first_release(flow, seen);
+        }
+        let (segment, rate) = (flow.handshake.segment_bytes(), seen.due.rate);
+        let full = flow.full_segment(&seen.segment, self.state.format.framing());
+        let (path, target) = (flow.path_micros(&self.state.share), target_wait_micros(rate));
+        let wait = self.state.clock.wait_micros(seen.now.nanos);
+        let used = flow.pace.rate().over(path + wait.max(target));
+        let useful = UNUSED_WINDOW_FACTOR * used + DOUBLING_SEGMENTS * segment;
+        let due = full.payload_in(rate.over(path + target).into());
+        let goal = due.min(useful);
+        // Until a loss is repaired, the window must hold what follows it as well.
+        if seen.segment.has_sack() {
+            return (held + segment).min(2 * goal);
+        }
+        let allowed = (rate.over(target) / WAITING_PART).max(WAITING_FRAMES * segment);
+        let fair =
+            (u64::from(allowed) * u64::from(path + wait) / u64::from(wait | 1)).min(goal.into());
+        // A long wait means that the law lags. Each flow then keeps an equal part of it, as under
+        // FAST TCP. Slow start and bunched acknowledgements make one too, but not for a round trip.
+        let goal = match self.state.clock.crowded_micros(2 * target, seen.now.nanos) {
+            lately if lately != 0 && lately >= path => fair as u32,
+            lately if lately != 0 && wait >= path / 2 => goal.min(held.max(fair as u32)),
+            _ => goal,
+        };
+        if held >= goal {
+            return goal.max(held.saturating_sub(newly / 2));
+        }
+        let doubles =
+            !self.paces_answers() || held < (DOUBLING_SEGMENTS * segment).max(due / DOUBLING_PART);
+        let growth = if doubles { newly } else { newly / 2 };
+        goal.min(held + growth + (1 << flow.handshake.scale()) - 1)
+    }
+
+    /// The first window of a flow whose data crosses the line before it is seen.
+    #[inline(always)]
+    fn first_release(&self, flow: &Flow, seen: &Sighting) -> u32 {
+        let (clock, segment) = (&self.state.clock, flow.handshake.segment_bytes());
+        let burst = clock.rate().over(FIRST_BURST_MICROS).min(FIRST_SEGMENTS * segment);
+        first_window(flow, seen, burst, clock.wait_micros(seen.now.nanos))
+    }
+
+    /// Two segments are answered at once, whatever a receiver's delay for a lone one.
+    #[inline(always)]
+    fn least_window(&self, flow: &Flow, seen: &Sighting) -> u32 {
+        WAITING_FRAMES * flow.handshake.segment_bytes().saturating_sub(seen.segment.option_bytes())
+    }
+
+    /// Gives an answer its time, where it lets its sender spend at most `most` bytes of the window.
+    #[inline(never)]
+    fn time_release(&mut self, flow: &Flow, seen: &mut Sighting, most: u32) -> u32 {
+        if !self.paces_answers() || !flow.has_fine_window() {
+            self.time_answer(flow, seen);
+            return 0;
+        }
+        let (clock, paced, now) = (&self.state.clock, flow.paced(), seen.now.nanos);
+        let full = flow.full_segment(&seen.segment, self.state.format.framing());
+        let (prepaid, unsent) = (paced.prepaid(), full.on_the_wire(flow.window.unsent()) as u32);
+        let mut most = full.on_the_wire(most) as u32;
+        if paced.last_departure.get() == 0 {
+            most = unsent;
+            prepaid.bytes.set(0);
+            prepaid.response_bytes.set(unsent);
+        } else if seen.segment.payload != 0 && paced.silence(now) > flow.round_trip.micros() {
+            // What was released before never came. This request is likely to bring what the last
+            // did, up to the window with which a sender restarts (RFC 5681).
+            let restart = full.on_the_wire(FIRST_SEGMENTS * flow.handshake.segment_bytes()) as u32;
+            most = restart.min(prepaid.response_bytes.get());
+            prepaid.clear();
+        }
+        let (released, mut time) = (unsent.saturating_sub(prepaid.bytes.get()).min(most), now);
+        if released != 0 && !flow.handshake.has_ended() {
+            prepaid.bytes.set(prepaid.bytes.get() + released);
+            let turn = clock.advance(released, now);
+            if released > SMALL_BYTES || !clock.admits_small(released, SMALL_BURST_NANOS, now) {
+                time = turn;
+            }
+        }
+        seen.departure = paced.depart(time);
+        0
+    }
+}
+
+/// In whole segments, up to `most` bytes. Flows that start together meet a longer and longer `wait`, and
+/// get less and less, so that they fill the path about once.
+#[inline(always)]
+fn first_window(flow: &Flow, seen: &Sighting, most: u32, wait: u32) -> u32 {
+    let path = match flow.round_trip.micros() {
+        0 => ASSUMED_ROUND_TRIP_MICROS,
+        known => known,
+    };
+    let window = (u64::from(most) * u64::from(path) / u64::from((path + wait) | 1)) as u32;
+    let payload = flow.handshake.segment_bytes().saturating_sub(seen.segment.option_bytes()) | 1;
+    ((window + payload / 2) / payload).max(WAITING_FRAMES) * payload
+}

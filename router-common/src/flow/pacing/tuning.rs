@@ -1,0 +1,63 @@
+//! The constants of pacing, each with its reason.
+
+use crate::flow::ByteRate;
+
+const MILLISECOND: u64 = 1_000_000;
+
+pub(super) const FRAME_BYTES: u32 = 1514;
+
+/// Nothing waits longer. Two segments for each of 150 flows take 1.8 s at 2 Mbit/s.
+pub const LONGEST_WAIT_NANOS: u64 = 2000 * MILLISECOND;
+/// The least wait that a full link aims for. It keeps the link busy through a late acknowledgement.
+pub(super) const LEAST_TARGET_WAIT_MICROS: u32 = 3000;
+/// Each busy flow keeps at least this many frames waiting, so that no window is below two segments.
+pub(super) const WAITING_FRAMES: u32 = 2;
+/// Where the wait is twice its target, a flow keeps this part of what it should have waiting. The
+/// less it keeps, the less of its last window an object leaves unused.
+pub(super) const WAITING_PART: u32 = 4;
+/// The round trip of a flow that shows none, as PIE assumes (RFC 8033).
+pub(super) const ASSUMED_ROUND_TRIP_MICROS: u32 = 100_000;
+
+/// Voice, games and name look-ups stay below this size.
+pub(super) const SMALL_BYTES: u32 = 400;
+/// A flow of small packets counts as sparse up to 320 kbit/s, however many flows share the link. That
+/// holds G.711 in packets of 10 ms, over IPv6 and ATM.
+pub(super) const VOICE_RATE: ByteRate = ByteRate((320_000 << 16) / 8_000_000);
+/// Packets that skip the queue leave one part in this many of the link to those that wait.
+pub(super) const QUEUED_PART: u32 = 8;
+/// How far small packets, and acknowledgements, may run ahead of that. The first is the greater, so
+/// that no flood of acknowledgements puts a call in the queue.
+pub(super) const SMALL_BURST_NANOS: u64 = 100 * MILLISECOND;
+pub(super) const ACKNOWLEDGEMENT_BURST_NANOS: u64 = 50 * MILLISECOND;
+
+/// A first window arrives back to back, so it is no more than this much of the link.
+pub(super) const FIRST_BURST_MICROS: u32 = 4000;
+/// Nor is it more than a sender may use (RFC 6928).
+pub(super) const FIRST_SEGMENTS: u32 = 10;
+/// A window doubles in each round trip up to this many segments, or to this part of its goal, and
+/// then grows by half. Pacing stretches the acknowledgements' train, so HyStart ends slow start with
+/// half of the path in flight. The sender's own window must by then be twice ours.
+pub(super) const DOUBLING_SEGMENTS: u32 = 32;
+pub(super) const DOUBLING_PART: u32 = 8;
+/// A window is at most this many times what its flow sent in an earlier round trip, since the rest
+/// could come as one burst. Slow start needs more than two.
+pub(super) const UNUSED_WINDOW_FACTOR: u32 = 3;
+
+/// What arrives unannounced counts for one part in this many more. Its sender probes above the rate
+/// that it is given, and the queue that this makes is the provider's.
+pub(super) const UNANNOUNCED_PART: u32 = 32;
+/// A line that has not paused for longer than this has a queue.
+pub(super) const USUAL_BUSY_MICROS: u32 = 16_000;
+/// From then on, what arrives unannounced counts for more by the time over this, up to half as much again.
+pub(super) const DRAIN_MICROS: u32 = 256_000;
+/// An answer that is longer than an acknowledgement may be a voice, and waits no longer than this.
+pub(super) const LONGEST_VOICE_WAIT_NANOS: u64 = 20 * MILLISECOND;
+
+/// CoDel's target and interval (RFC 8289).
+pub(super) const TOLERATED_WAIT_NANOS: u64 = 5 * MILLISECOND;
+pub(super) const AQM_INTERVAL_MICROS: u32 = 100_000;
+/// After so many intervals with a long wait, a sender on any path has had time to answer a warning.
+pub(super) const PATIENT_LOOKS: u16 = 4;
+/// A flow may run ahead of its share by this long and so many frames. BBR keeps a round trip queued.
+pub(super) const FLOW_BUFFER_NANOS: u64 = 250 * MILLISECOND;
+pub(super) const FLOW_BUFFER_FRAMES: u32 = 16;

@@ -10,6 +10,7 @@ mod delay;
 pub mod downloads;
 pub mod frames;
 pub mod generator;
+pub mod home;
 pub mod http;
 pub mod interrupt;
 pub mod line;

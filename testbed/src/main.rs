@@ -1,15 +1,18 @@
-//! The privileged half of `cargo xtask demo`, `testbed` and `bench`.
+//! The privileged half of `cargo xtask demo`, `compare`, `testbed` and `bench`.
 
 mod bench;
+mod call_chart;
+mod compare;
+mod demo;
 mod generate;
 mod soak;
 
+use std::env;
 use std::net::IpAddr;
 use std::os::unix::fs::chown;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
-use std::{env, fs};
 
 use anyhow::{Result, ensure};
 use clap::{Args, Parser};
@@ -18,27 +21,21 @@ use router_scenario::report::{self, Run};
 use router_scenario::scenario::{Sizes, Transport};
 use router_units::Bytes;
 use router_units::text::{ParseError, Spelled};
-use testbed::process::built;
 use testbed::run::{run, run_with_accounts, without_control};
 use testbed::{http, interrupt};
-
-/// Each scenario, and what it shows.
-const DEMO: [(&str, &str); 3] = [
-    (
-        "alone/round-trips-cubic",
-        "Two flows with a round trip of 20 ms and two of 80 ms, with no agent anywhere",
-    ),
-    ("alone/download", "Eight downloads behind a provider's 200 ms buffer, with no agent anywhere"),
-    ("live/tcp-weights", "Two flows under host agents, with weights 1 and 3"),
-];
 
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Command {
-    /// Run one network without and with control, and compare the two
-    Demo,
+    /// Show a call during page loads under a FIFO, SQM and router-ctl, and then fair shares
+    Demo {
+        #[command(subcommand)]
+        step: Option<demo::Step>,
+    },
     /// Run a scenario on namespaces and veths
     Testbed(RunOptions),
+    /// Run a home's scenarios under SQM and under router-ctl
+    Compare(compare::Options),
     /// Measure the datapath, the controller and the simulator
     Bench(bench::Options),
     /// Send packets with rate records out of an interface, as fast as one core can
@@ -85,8 +82,9 @@ struct RunOptions {
 
 fn main() -> ExitCode {
     let outcome = match Command::parse() {
-        Command::Demo => interrupt::catch().and_then(|()| demo()),
+        Command::Demo { step } => interrupt::catch().and_then(|()| demo::run(step.as_ref())),
         Command::Testbed(options) => interrupt::catch().and_then(|()| scenario(&options)),
+        Command::Compare(options) => interrupt::catch().and_then(|()| compare::run(&options)),
         Command::Bench(options) => interrupt::catch().and_then(|()| bench::run(&options)),
         Command::Generate(options) => generate::run(&options),
         Command::Soak { time } => interrupt::catch().and_then(|()| soak::run(time)),
@@ -100,27 +98,6 @@ fn main() -> ExitCode {
         return ExitCode::FAILURE;
     }
     ExitCode::SUCCESS
-}
-
-fn demo() -> Result<()> {
-    eprintln!(
-        "Stock iperf3 over 100 Mbit/s. Unless a title says otherwise, the round trip is 20 ms and the buffer 40 ms."
-    );
-    let folder = built("testbed").ancestors().nth(2).unwrap_or(Path::new(".")).join("demo");
-    fs::create_dir_all(&folder)?;
-    give_to_user(&folder);
-    for (name, title) in DEMO {
-        let scenario = builtin::load(Path::new(name))?;
-        eprintln!();
-        let runs = [
-            run("plain CUBIC", without_control(&scenario, Transport::Cubic))?,
-            run("router-ctl", scenario)?,
-        ];
-        let page = folder.join(name.replace('/', "-")).with_extension("html");
-        write_files(&runs, Some(&page), None)?;
-        println!("\n{title}\n{}Charts: {}", report::comparison(&runs), page.display());
-    }
-    Ok(())
 }
 
 fn scenario(options: &RunOptions) -> Result<()> {

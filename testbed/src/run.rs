@@ -115,6 +115,9 @@ fn check(scenario: &Scenario) -> Result<()> {
     if let Some(link) = scenario.links.iter().find(|link| link.noise > 0.0) {
         bail!("{}: link {:?} has noise, which only the simulator runs", scenario.name, link.name);
     }
+    if let Some(flow) = scenario.flows.iter().find(|flow| flow.every.is_some()) {
+        bail!("{}: flow {:?} repeats, which only `compare` runs", scenario.name, flow.name);
+    }
     if let Some(flow) = scenario.flows.iter().find(|flow| flow.count > MOST_FLOWS_IN_GROUP) {
         bail!(
             "{}: flow {:?} has a count above the testbed's limit of {MOST_FLOWS_IN_GROUP}",

@@ -2,7 +2,9 @@
 //! kernel under sudo.
 
 mod arm;
+mod compare;
 mod debian;
+mod demo;
 mod dist;
 mod ebpf;
 mod fuzz;
@@ -30,10 +32,12 @@ use crate::process::{Run, build_release, privileged, target_dir};
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask", about = "Builds, tests and shows router-ctl")]
 enum Task {
-    /// Run one network without and with control, and compare the two
-    Demo(Forwarded),
+    /// Show a call during page loads under a FIFO, SQM and router-ctl, and then fair shares
+    Demo,
     /// Run a scenario on namespaces and veths
     Testbed(Forwarded),
+    /// Run a home's scenarios under SQM and under router-ctl, in guests
+    Compare(Forwarded),
     /// Measure the datapath, the controller and the simulator
     Bench(Forwarded),
     /// Send packets with rate records out of an interface, as fast as one core can
@@ -72,8 +76,9 @@ struct Forwarded {
 
 fn main() -> ExitCode {
     let outcome = match Task::parse() {
-        Task::Demo(forwarded) => testbed("demo", forwarded),
+        Task::Demo => demo::run(),
         Task::Testbed(forwarded) => testbed("testbed", forwarded),
+        Task::Compare(forwarded) => compare::run(&forwarded.arguments),
         Task::Bench(forwarded) => {
             packages::ensure(packages::SERVICES).and_then(|()| testbed("bench", forwarded))
         }

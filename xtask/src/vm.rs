@@ -24,15 +24,18 @@ pub(crate) const KERNELS: [(&str, &str); 2] =
 /// The live tests that also run in a guest have one of these in their names.
 const CLOSED_LOOPS: [&str; 2] = ["a_slow_link_is_shared_by_weight", "::in_a_guest_"];
 /// The kernel tests of what differs most between kernels: loading, attaching, the agent and qdiscs.
-const CORE: [&str; 7] = [
+const CORE: [&str; 8] = [
     "agent::",
     "attachment::",
     "failures::a_killed",
     "groups::a_packet",
     "hosts::sockets::",
+    "pacing::",
     "parity::",
     "::in_a_guest_",
 ];
+/// Each of a home's tests takes minutes, so `--core` runs only those with this in their names.
+const CORE_OF_HOME: (&str, &str) = ("home::", "a_call_does_not_notice");
 const NEEDS_CAPTURES: &str = "captures::";
 const PUBLISHED: [&str; 2] = ["router-ctl, agents", "router-ctl, CUBIC"];
 const MOST_GUESTS: usize = 4;
@@ -69,7 +72,7 @@ pub(crate) struct Options {
     /// Give the script a clock that counts instructions, as the tests and --bench have
     #[arg(long, requires = "run")]
     count_instructions: bool,
-    /// Of the kernel tests, run only those of what differs most between kernels
+    /// Of the kernel tests, run only those of what differs most between kernels, and of a home's only one
     #[arg(long, conflicts_with_all = ["bench", "run"])]
     core: bool,
     /// Run only the tests whose names contain one of these
@@ -93,6 +96,13 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     chosen.try_for_each(|(version, meta_package)| {
         run_on(&Kernel::fetch(version, meta_package)?, options)
     })
+}
+
+/// With all that its guests need.
+pub(crate) fn newest_kernel() -> Result<Kernel> {
+    packages::ensure(&[TOOLS, packages::TESTBED].concat())?;
+    let [.., (version, meta_package)] = KERNELS;
+    Kernel::fetch(version, meta_package)
 }
 
 fn run_on(kernel: &Kernel, options: &Options) -> Result<()> {
@@ -125,6 +135,8 @@ fn test(kernel: &Kernel, Options { filters, core, .. }: &Options) -> Result<()> 
     tests.retain(|name| !core || CORE.iter().any(|part| name.contains(part)));
     let closed = if is_arm { &CLOSED_LOOPS[..1] } else { &CLOSED_LOOPS };
     loops.retain(|name| closed.iter().any(|part| name.contains(part)));
+    loops
+        .retain(|name| !core || !name.starts_with(CORE_OF_HOME.0) || name.contains(CORE_OF_HOME.1));
     ensure!(tests.len() + loops.len() > 0, "no test for a guest has such a name");
     ensure!(!loops.is_empty() || !filters.is_empty(), "no live test is named as a closed loop");
     kernel.boot_each(&deal(&functional, &tests, "")?, Clock::InstructionsAndRealWaits)?;
@@ -142,13 +154,14 @@ fn as_published(contender: &str) -> String {
 }
 
 /// Reads a closed loop's programs and their libraries, while a leap of the clock can do no harm.
-fn preloading(tests: &Path) -> String {
-    let folder = tests.ancestors().nth(2).unwrap_or(tests);
+pub(crate) fn preloading(program: &Path) -> String {
+    let is_build = |folder: &&Path| folder.join("router-ctl").is_file();
+    let folder = program.ancestors().find(is_build).unwrap_or(program);
     let [ours, testbed] = ["router-ctl", "testbed"].map(|name| quote(folder.join(name)));
     format!(
-        r#"set -- {} {ours} {testbed} $(command -v ip; command -v tc; command -v iperf3)
+        r#"set -- {} {ours} {testbed} $(for tool in ip tc iperf3 gtlsclient gtlsserver; do command -v $tool; done)
 cat "$@" $(ldd "$@" | grep -o '/[^ ]*\.so[^ ]*' | sort -u) >/dev/null && "#,
-        quote(tests)
+        quote(program)
     )
 }
 
@@ -190,7 +203,7 @@ fn pktgen(kernel: &Kernel) -> Result<()> {
 }
 
 /// A guest can use only one core.
-fn most_guests() -> Result<usize> {
+pub(crate) fn most_guests() -> Result<usize> {
     Ok(thread::available_parallelism()?.get().min(MOST_GUESTS))
 }
 

@@ -17,6 +17,7 @@ use super::{
 };
 
 const LONGEST_PATH: usize = 64;
+const SHORTEST_PERIOD: Duration = Duration::from_millis(10);
 /// With its Ethernet, IPv4 and UDP headers.
 const CALL_FRAME: Bytes = Bytes::new((14 + 20 + 8 + CALL_PAYLOAD_BYTES) as f64);
 
@@ -46,6 +47,8 @@ pub(super) struct FlowKeys {
     ecn: Option<Field>,
     arrivals: Option<Field>,
     sizes: Option<Field>,
+    every: Option<Field>,
+    keep_alive: Option<Field>,
     reverse: Option<Field>,
     records: Option<Field>,
 }
@@ -105,6 +108,8 @@ impl FlowKeys {
             records: document.optional("records", &self.records)?.unwrap_or(false),
             arrivals: document.optional("arrivals", &self.arrivals)?,
             sizes: document.optional("sizes", &self.sizes)?.unwrap_or_default(),
+            every: document.optional("every", &self.every)?,
+            keep_alive: document.optional("keep_alive", &self.keep_alive)?.unwrap_or(false),
         };
         match self.fault(&flow) {
             Some((field, cause)) => Err(document.error_at(span_or(field, &self.name), cause)),
@@ -144,6 +149,14 @@ impl FlowKeys {
                 &self.arrivals,
                 "arrivals need a size and a TCP transport, and take the place of count",
             )
+        } else if flow.every.is_some_and(|period| period < SHORTEST_PERIOD) {
+            (&self.every, "every: give 10ms or more")
+        } else if flow.every.is_some()
+            && (flow.size.is_none() || !flow.transport.is_tcp() || flow.arrivals.is_some())
+        {
+            (&self.every, "every needs a size and a TCP transport, and cannot go with arrivals")
+        } else if flow.keep_alive && flow.every.is_none() {
+            (&self.keep_alive, "keep_alive: give every too, or no connection is used twice")
         } else {
             return None;
         })

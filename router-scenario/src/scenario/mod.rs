@@ -131,6 +131,10 @@ pub struct Flow {
     /// Transfers a second, at random times, in place of `count` flows.
     pub arrivals: Option<f64>,
     pub sizes: Sizes,
+    /// The time from one start of all its transfers to the next, as of a page that is loaded again.
+    pub every: Option<Duration>,
+    /// Whether those keep their connections.
+    pub keep_alive: bool,
 }
 
 /// A flow's round trip from some time on.

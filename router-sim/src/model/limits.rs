@@ -79,6 +79,7 @@ fn unsupported(scenario: &Scenario, flow: &Flow) -> Option<String> {
         Transport::Cubic | Transport::Bbr | Transport::Dctcp => {
             return Some(format!("is {} TCP, which only the testbed runs", flow.transport.spell()));
         }
+        _ if flow.every.is_some() => "repeats, which only `cargo xtask compare` runs",
         _ if flow.arrivals.is_some() => "has arrivals, which only the testbed runs",
         _ if families().next().is_none() && flow.peak_rate.is_none() => {
             "crosses no law, so nothing sets its rate: give a link a law"

@@ -23,7 +23,7 @@ pub(crate) struct Shaper {
 }
 
 impl Shaper {
-    pub(super) fn add(namespace: &Namespace, device: &str, link: &Link) -> Result<Self> {
+    pub(crate) fn add(namespace: &Namespace, device: &str, link: &Link) -> Result<Self> {
         let shaper = Self { namespace: namespace.clone(), device: device.to_owned() };
         shaper.set(link, link.at(Duration::ZERO).0)?;
         if !link.qdisc.is_empty() {

@@ -2,7 +2,7 @@
 
 mod bulk;
 mod call;
-mod quic;
+pub(crate) mod quic;
 mod transfers;
 mod udp;
 
@@ -70,7 +70,8 @@ impl<'a> Traffic<'a> {
                 bulk::serve(&traffic)?
             });
         } else if flow.transport.is_quic() {
-            traffic.server = Some(quic::serve(&traffic)?);
+            traffic.server =
+                Some(quic::serve(&hosts.sender, hosts.sender_address.into(), flow.transport)?);
         }
         Ok(traffic)
     }

@@ -1,6 +1,7 @@
 //! A home's downloads, uploads and pages. All of TCP's ends run on one thread, since a process for each
 //! would not start together with the others.
 
+use std::fs::File;
 use std::io;
 use std::net::SocketAddr;
 use std::ops::Range;
@@ -27,6 +28,8 @@ use crate::traffic::quic;
 const PORT: u16 = 8080;
 /// About as long as a browser's.
 const REQUEST_BYTES: usize = 300;
+/// More than the call, the runtime and the daemon's pipes need.
+const OTHER_DESCRIPTORS: u32 = 64;
 const CHUNK: usize = 1 << 16;
 const COUNT_PERIOD: Duration = Duration::from_millis(100);
 
@@ -66,6 +69,8 @@ impl<'a> Loads<'a> {
             };
             listeners.push(flow.transport.is_tcp().then(listen).transpose()?);
         }
+        let sockets: u32 = scenario.flows.iter().map(|flow| 2 * flow.count).sum();
+        make_room_for_descriptors(sockets + OTHER_DESCRIPTORS)?;
         Ok(Self { scenario, home, listeners, _quic_servers: quic_servers })
     }
 
@@ -123,6 +128,11 @@ impl<'a> Loads<'a> {
             time = (time + COUNT_PERIOD).min(if time < omit { omit } else { duration });
         }
     }
+}
+
+/// A table of descriptors that grows stalls its thread for a grace period, and so every server at once.
+fn make_room_for_descriptors(count: u32) -> io::Result<()> {
+    (0..count).map(|_| File::open("/dev/null")).collect::<io::Result<Vec<_>>>().map(drop)
 }
 
 impl Group {

@@ -50,8 +50,11 @@ impl Link<'_> {
         count(&mut self.counters.acknowledged_bytes, full.on_the_wire(newly));
         let wanted = self.next_window(flow, seen, held, newly);
         let window = flow.grant(seen, newly, wanted, self.least_window(flow, seen));
-        // A sender whose own window is the smaller, as after a pause, may be in slow start.
-        self.time_release(flow, seen, flow.window.edge().wrapping_sub(edge).max(2 * newly));
+        // A sender whose own window is the smaller replaces what is acknowledged, however the edge
+        // moves. In slow start it sends twice that.
+        let least = if self.has_room_to_spare(flow, seen) { newly } else { 0 };
+        let most = flow.window.edge().wrapping_sub(edge).max(2 * newly);
+        self.time_release(flow, seen, least, most);
         flow.start_probe(seen, edge);
         window
     }
@@ -72,7 +75,7 @@ impl Link<'_> {
             return flow.open_window(&seen.segment, WAITING_FRAMES * segment);
         }
         let window = flow.open_window(&seen.segment, self.first_release(flow, seen));
-        self.time_release(flow, seen, 0);
+        self.time_release(flow, seen, 0, 0);
         flow.round_trip.leave_out_wait(seen);
         window
     }
@@ -93,8 +96,10 @@ impl Link<'_> {
     /// share, over the path and the target wait.
     #[inline(never)]
     fn next_window(&self, flow: &Flow, seen: &Sighting, held: u32, newly: u32) -> u32 {
+        // A window is rounded down to its scale, and a sender holds back a segment that does not fit.
+        let rounding = (1 << flow.handshake.scale()) - 1;
         if self.paces_answers() && flow.paced().last_departure.get() == 0 {
-            return self.first_release(flow, seen);
+            return self.first_release(flow, seen) + rounding;
         }
         let (segment, rate) = (flow.handshake.segment_bytes(), seen.due.rate);
         let full = flow.full_segment(&seen.segment, self.state.format.framing());
@@ -124,7 +129,15 @@ impl Link<'_> {
         let doubles =
             !self.paces_answers() || held < (DOUBLING_SEGMENTS * segment).max(due / DOUBLING_PART);
         let growth = if doubles { newly } else { newly / 2 };
-        goal.min(held + growth + (1 << flow.handshake.scale()) - 1)
+        goal.min(held + growth + rounding)
+    }
+
+    /// Whether a flow's window is clearly more than it sends in a round trip.
+    #[inline(never)]
+    fn has_room_to_spare(&self, flow: &Flow, seen: &Sighting) -> bool {
+        let round_trip = flow.round_trip.micros() + self.state.clock.wait_micros(seen.now.nanos);
+        let usual = DOUBLING_SEGMENTS * flow.handshake.segment_bytes();
+        flow.window.open() > flow.pace.rate().over(round_trip) + usual
     }
 
     /// The first window of a flow whose data crosses the line before it is seen.
@@ -141,9 +154,9 @@ impl Link<'_> {
         WAITING_FRAMES * flow.handshake.segment_bytes().saturating_sub(seen.segment.option_bytes())
     }
 
-    /// Gives an answer its time, where it lets its sender spend at most `most` bytes of the window.
+    /// Gives an answer its time, where it lets its sender spend from `least` to `most` bytes.
     #[inline(never)]
-    fn time_release(&mut self, flow: &Flow, seen: &mut Sighting, most: u32) -> u32 {
+    fn time_release(&mut self, flow: &Flow, seen: &mut Sighting, least: u32, most: u32) -> u32 {
         if !self.paces_answers() || !flow.has_fine_window() {
             self.time_answer(flow, seen);
             return 0;
@@ -163,9 +176,10 @@ impl Link<'_> {
             most = restart.min(prepaid.response_bytes.get());
             prepaid.clear();
         }
-        let (released, mut time) = (unsent.saturating_sub(prepaid.bytes.get()).min(most), now);
+        let opened = unsent.saturating_sub(prepaid.bytes.get()).min(most);
+        let (released, mut time) = (opened.max(full.on_the_wire(least) as u32), now);
         if released != 0 && !flow.handshake.has_ended() {
-            prepaid.bytes.set(prepaid.bytes.get() + released);
+            prepaid.bytes.set(prepaid.bytes.get() + opened);
             let turn = clock.advance(released, now);
             if released > SMALL_BYTES || !clock.admits_small(released, SMALL_BURST_NANOS, now) {
                 time = turn;

@@ -86,7 +86,7 @@ fn answers_wait_as_their_data_would_have_but_a_voice_for_20_ms_at_most() {
     assert_eq!(router.wait, Duration::ZERO);
 }
 
-/// Opens them together, and returns each one's first window in segments, and its wait.
+/// Opens them together, and returns each one's first window in whole segments, and its wait.
 fn open_together(router: &mut Router, count: u16) -> (Vec<Connection>, Vec<(u32, Duration)>) {
     let open = |port| Connection { port, ..Connection::opened_by(End::Receiver) };
     let all: Vec<Connection> = (1..=count).map(open).collect();
@@ -97,7 +97,7 @@ fn open_together(router: &mut Router, count: u16) -> (Vec<Connection>, Vec<(u32,
     all.iter().for_each(|own| assert_eq!(router.forward(&own.syn(End::Sender)), Fate::Passed));
     let finish = |own: &Connection| {
         let window = u32::from(router.answer(&own.bare(End::Receiver))) << 7;
-        ((window + SEGMENT / 2) / SEGMENT, router.wait)
+        (window / SEGMENT, router.wait)
     };
     let firsts = all.iter().map(finish).collect();
     (all, firsts)

@@ -45,7 +45,7 @@ fn a_killed_daemons_filters_go_even_if_the_next_needs_none() {
     let mut killed = Daemon::start(&line.router, "--iface in --download 1gbit").unwrap();
     killed.process.stop(Signal::SIGKILL).unwrap();
     assert_eq!(filters(), if has_tcx() { 0 } else { 2 });
-    let flags = "--iface in --download 1gbit --hook xdp --param window=off";
+    let flags = "--iface in --download 1gbit --hook xdp --param window=off --pacing off";
     let _next = Daemon::start(&line.router, flags).unwrap();
     assert_eq!(filters(), 0);
 }

@@ -49,7 +49,7 @@ fn page_spares_the_call(name: &str, p99_ms: f64) -> f64 {
 }
 
 /// A known failure: a page should take at most 5% longer than under SQM, and in some runs takes up to
-/// 6% longer, since each object leaves its last window unused. Only what is worse than that fails.
+/// 6% longer, since each object leaves its last window unused. The test fails only beyond 10%.
 #[track_caller]
 fn report_page_time(name: &str, over_sqm: f64) {
     if over_sqm > 1.05 {

@@ -3,7 +3,7 @@
 use core::mem::offset_of;
 
 use crate::flow::groups::Tab;
-use crate::flow::{ByteRate, LinkClock, Reading};
+use crate::flow::{ByteRate, Line, Reading, VirtualClock};
 use crate::framing::Framing;
 use crate::record::WirePrice;
 use crate::shared::Shared;
@@ -54,7 +54,7 @@ pub mod pacing {
 #[derive(Debug, Default)]
 #[repr(C, align(64))]
 pub struct LinkState {
-    /// A [`PriceWord`]. The programs write only this, `alarm` and `clock`.
+    /// A [`PriceWord`]. The programs write only this, `alarm`, `clock` and `line`.
     pub price: Shared<u64>,
     /// Grows with every update, in all but its low 16 bits. See [`Counters::longest_rtt`].
     pub epoch: Shared<u64>,
@@ -81,9 +81,16 @@ pub struct LinkState {
     /// Odd and secret. With a new one, the link has forgotten its flows.
     pub flow_seed: Shared<u64>,
     pub share: Share,
-    pub clock: LinkClock,
+    /// Every CPU writes the next two, so they have a cache line to themselves.
+    own_line: [CacheLine; 0],
+    pub clock: VirtualClock,
+    pub line: Line,
     pub trust: Trust,
 }
+
+#[derive(Debug)]
+#[repr(align(64))]
+struct CacheLine;
 
 /// What each flow without a trusted record may have.
 #[derive(Debug, Default)]
@@ -93,6 +100,8 @@ pub struct Share {
     pub rate: Shared<u64>,
     /// The [`ByteRate`] from which a line counts as full, between the target and the capacity.
     pub full_line_rate: Shared<u64>,
+    /// The link's load over its [`crate::flow::room_for_packets`], as a [`ByteRate`].
+    pub turnover: Shared<u64>,
     /// The part of any flow's rate that marks and drops go by, in [`PART_BITS`].
     pub policed_part: Shared<u32>,
     /// The rate's inverse, as a [`WirePrice`].
@@ -117,7 +126,7 @@ pub struct Share {
     pub refusals: [Shared<u32>; Rationed::COUNT],
     /// Nonzero if the rate is a limit on a faster line. Nothing then queues, and nothing is spared.
     pub is_limit: Shared<u32>,
-    /// Under a limit, the same for any packet.
+    /// Under a limit, the same for any packet that no clock holds.
     pub refusal: Shared<u32>,
 }
 

@@ -3,7 +3,7 @@
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use nix::sys::signal::Signal;
 use router_daemon::status::LinkStatus;
@@ -273,4 +273,48 @@ fn a_port_that_cannot_be_the_other_one_is_refused() {
         let flags = format!("run --iface wan --download 10mbit {flags}");
         assert_refused(&router_ctl(&net.middle, &flags), words);
     }
+}
+
+#[test]
+#[ignore = "it needs fq, which `cargo xtask vm` has"]
+fn in_a_guest_what_must_wait_goes_up_to_fq_in_order_and_the_rest_stays_in_xdp() {
+    const CHUNK: usize = 60_000;
+    const ROUNDS: usize = 10;
+    const SINGLES: usize = 20;
+    let net = Bridged::new();
+    tc(&net.middle, "qdisc del dev wan root");
+    let flags = LINE.replace("200mbit", "10mbit") + " --pacing on";
+    let Some(daemon) = net.open(Daemon::start(&net.middle, &flags).unwrap()) else { return };
+    for (number, sender, receiver, address) in
+        [(0, &net.server, &net.user, "10.9.0.2"), (1, &net.user, &net.server, SERVER)]
+    {
+        let listener = receiver.enter(|| TcpListener::bind((address, 0))).unwrap();
+        let mut stream = sender.enter(|| TcpStream::connect(listener.local_addr()?)).unwrap();
+        let (mut far_end, mut bytes) = (listener.accept().unwrap().0, vec![0; CHUNK]);
+        let (before, start) = (daemon.links().unwrap(), Instant::now());
+        let mut bulk_time = Duration::ZERO;
+        for length in [[CHUNK].as_slice(), &[1000; SINGLES]].concat().repeat(ROUNDS) {
+            let sent = start.elapsed();
+            thread::scope(|scope| {
+                scope.spawn(|| stream.write_all(&vec![1; length]).unwrap());
+                far_end.read_exact(&mut bytes[..length]).unwrap();
+            });
+            bulk_time += if length == CHUNK { start.elapsed() - sent } else { Duration::ZERO };
+            thread::sleep(Duration::from_millis(10));
+        }
+        let least_bytes = (ROUNDS * (CHUNK + SINGLES * 1000)) as u64;
+        let counted = || daemon.links().unwrap()[number].bytes - before[number].bytes;
+        eventually("all is counted", || counted() >= least_bytes);
+        assert!(counted() < least_bytes * 11 / 10, "frames were counted twice");
+        let redirected = daemon.links().unwrap()[number].redirected - before[number].redirected;
+        assert!(
+            redirected >= (ROUNDS * SINGLES * 9 / 10) as u64,
+            "only {redirected} stayed in XDP"
+        );
+        // A window that stood open comes at once, so only an upload is held from its first byte.
+        let bps = (ROUNDS * CHUNK * 8) as f64 / bulk_time.as_secs_f64();
+        assert!(bps < [15e6, 10.5e6][number], "bulk crossed at {bps} bit/s");
+        assert_eq!(receiver.count("TcpExtTCPOFOQueue").unwrap(), 0);
+    }
+    assert!(daemon.links().unwrap().iter().all(|link| link.pacing && link.dropped == 0));
 }

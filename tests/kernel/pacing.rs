@@ -74,18 +74,15 @@ fn a_line_is_paced_if_the_kernel_has_fq_and_otherwise_says_why_not() {
 }
 
 #[test]
-fn a_capacity_is_not_paced_unless_asked_and_hosts_say_why_they_are_not() {
+fn a_capacity_is_not_paced_unless_asked_and_a_law_without_flows_says_why_it_is_not() {
     let line = Line::new().unwrap();
     let daemon = Daemon::start(&line.router, "--iface out --capacity 30mbit").unwrap();
     let link = daemon.link().unwrap();
     assert_eq!((link.pacing, link.pacing_problem, kinds(&line).as_str()), (false, None, "noqueue"));
     stop(daemon);
-    let by_host = "--iface out --upload 6mbit --share host";
-    assert!(has_problem(
-        &Daemon::start(&line.router, by_host).unwrap(),
-        "groups, hosts or weights"
-    ));
-    assert_run_refused(&line, &format!("{by_host} --pacing on"), "pacing is on, but");
+    let marking = "--iface out --upload 6mbit --law rem";
+    assert!(has_problem(&Daemon::start(&line.router, marking).unwrap(), "keeps no flows"));
+    assert_run_refused(&line, &format!("{marking} --pacing on"), "pacing is on, but");
 }
 
 #[test]

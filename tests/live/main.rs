@@ -13,6 +13,7 @@ mod laws;
 mod limits;
 mod network;
 mod other_stack;
+mod plans;
 mod safety;
 mod tcp;
 mod tools;

@@ -34,8 +34,8 @@ const CORE: [&str; 8] = [
     "parity::",
     "::in_a_guest_",
 ];
-/// Each of a home's tests takes minutes, so `--core` runs only those with this in their names.
-const CORE_OF_HOME: (&str, &str) = ("home::", "a_call_does_not_notice");
+/// The tests of homes and plans take minutes each, so `--core` runs only those with this in their names.
+const CORE_OF_SLOW: ([&str; 2], &str) = (["home::", "plans::"], "a_call_does_not_notice");
 const NEEDS_CAPTURES: &str = "captures::";
 const PUBLISHED: [&str; 2] = ["router-ctl, agents", "router-ctl, CUBIC"];
 const MOST_GUESTS: usize = 4;
@@ -72,7 +72,7 @@ pub(crate) struct Options {
     /// Give the script a clock that counts instructions, as the tests and --bench have
     #[arg(long, requires = "run")]
     count_instructions: bool,
-    /// Of the kernel tests, run only those of what differs most between kernels, and of a home's only one
+    /// Of the kernel tests, run only those of what differs most between kernels, and of the closed loops only a few
     #[arg(long, conflicts_with_all = ["bench", "run"])]
     core: bool,
     /// Run only the tests whose names contain one of these
@@ -135,8 +135,8 @@ fn test(kernel: &Kernel, Options { filters, core, .. }: &Options) -> Result<()> 
     tests.retain(|name| !core || CORE.iter().any(|part| name.contains(part)));
     let closed = if is_arm { &CLOSED_LOOPS[..1] } else { &CLOSED_LOOPS };
     loops.retain(|name| closed.iter().any(|part| name.contains(part)));
-    loops
-        .retain(|name| !core || !name.starts_with(CORE_OF_HOME.0) || name.contains(CORE_OF_HOME.1));
+    let is_slow = |name: &str| CORE_OF_SLOW.0.iter().any(|module| name.starts_with(module));
+    loops.retain(|name| !core || !is_slow(name) || name.contains(CORE_OF_SLOW.1));
     ensure!(tests.len() + loops.len() > 0, "no test for a guest has such a name");
     ensure!(!loops.is_empty() || !filters.is_empty(), "no live test is named as a closed loop");
     kernel.boot_each(&deal(&functional, &tests, "")?, Clock::InstructionsAndRealWaits)?;

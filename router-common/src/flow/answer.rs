@@ -2,22 +2,19 @@
 
 use core::hint::cold_path;
 
-use super::allowance::Terms;
 use super::clock::Precision;
 use super::groups::NewHost;
 use super::handshake::{End, Syn};
+use super::policing::in_whole_units;
 use super::sighting::Sighting;
 use super::table::{Entry, Standing};
 use super::track::Absent;
-use super::{Clock, Flow, Table};
+use super::{Clock, Table};
 use crate::datapath::{Link, count};
 use crate::frame::Frame;
 use crate::maps::mode;
 use crate::packet::{Place, Segment};
 use crate::require;
-
-/// Less would waste more than a tenth of the link on headers.
-const LEAST_PAYLOAD_BYTES: u32 = 700;
 
 impl Link<'_> {
     /// The window that a packet which goes against the link's direction should have, if it is TCP and
@@ -50,7 +47,8 @@ impl Link<'_> {
         require(
             header.u8::<13>() & Segment::SYN != 0 && header.u16::<20>() == Segment::SIZE_OPTION,
         )?;
-        require(share.most_segment_bytes.get() | share.is_limit.get() != 0)?;
+        let may_rest = share.is_limit.get() != 0 && !self.paces();
+        require(share.most_segment_bytes.get() != 0 || may_rest)?;
         require(self.state.mode.get() & mode::LOWER_WINDOWS != 0 && header.u8::<12>() >> 4 > 5)?;
         let (mut segment, announced) = (Segment::default(), u32::from(header.u16::<22>()));
         segment.read(frame, place, 0);
@@ -93,7 +91,7 @@ impl Link<'_> {
         // A host agent starts at its full rate, and needs all of its first window.
         let is_limited = is_lowering && !segment.has_record();
         if is_limited && self.paces() {
-            return self.release_with_syn(flow, seen);
+            return self.release_with_syn(table, flow, seen);
         }
         flow.first_window(segment, is_limited.then_some(&seen.due))
     }
@@ -127,7 +125,7 @@ impl Link<'_> {
                 self.refresh(entry, seen, Standing::Established);
             }
             return Some(if self.paces() {
-                self.release(flow, seen)
+                self.release(table, flow, seen)
             } else {
                 self.lower(flow, seen)
             });
@@ -137,33 +135,5 @@ impl Link<'_> {
             self.time_answer(flow, seen);
         }
         None
-    }
-
-    #[inline(never)]
-    fn lower(&mut self, flow: &Flow, seen: &Sighting) -> u16 {
-        let segment = &seen.segment;
-        let terms = Terms {
-            share: &self.state.share,
-            due: &seen.due,
-            full: flow.full_segment(segment, self.state.format.framing()),
-            draw: self.random(),
-            now: &seen.now,
-        };
-        let grant = flow.lower_window(seen, &terms);
-        count(&mut self.counters.acknowledged_bytes, grant.delivered_bytes);
-        count(&mut self.counters.excess_bytes, grant.forgiven_bytes.into());
-        grant.window
-    }
-}
-
-/// The largest segment that a window of the receiver's scale can hold exactly. A rest needs that: with
-/// room for a byte more, the sender sends two segments, and the receiver answers them at once.
-#[inline(always)]
-fn in_whole_units(syn: &Segment) -> u32 {
-    let (most, options) = (u32::from(syn.most_bytes), syn.option_bytes());
-    let scale = if syn.scale == Segment::NO_SCALE { 0 } else { syn.scale & 15 };
-    match most.saturating_sub(options) >> scale << scale {
-        payload @ LEAST_PAYLOAD_BYTES.. => payload + options,
-        _ => u32::MAX,
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! The packet path knows nothing of the tree. It counts in one group, and reads that group's rate.
 
-use super::{Address, ByteRate, Key, Nanos};
+use super::{Address, ByteRate, Key, Nanos, VirtualClock};
 use crate::frame::{forget, forget_wide};
 use crate::shared::Shared;
 
@@ -30,6 +30,11 @@ pub trait Directory {
         None
     }
 
+    #[inline(always)]
+    fn has_weights(&self) -> bool {
+        self.policy().is_some_and(|policy| policy.rule_count.get() != 0)
+    }
+
     /// Entry 0 is the link's own.
     fn group(&self, _number: u32) -> Option<&Group> {
         None
@@ -53,7 +58,8 @@ pub enum Register {
     Hosts,
 }
 
-/// One cache line, whatever the number of CPUs. The daemon takes the counts, and leaves zeros.
+/// One cache line, and another on a paced link, whatever the number of CPUs. The daemon takes the counts,
+/// and leaves zeros.
 #[derive(Debug, Default)]
 #[repr(C, align(64))]
 pub struct Group {
@@ -79,9 +85,15 @@ pub struct Group {
     pub fastest_kilobits: Shared<u32>,
     /// Nonzero while the daemon reads these counts.
     pub is_awake: Shared<u32>,
+
+    pub clock: VirtualClock,
+    /// When what the link has been charged for it will have passed at the group's rate, in [`Nanos`].
+    pub(super) charged_end: Shared<u64>,
+    /// As [`crate::maps::Counters::demand_bytes`].
+    pub demand_bytes: Shared<u64>,
 }
 
-const _: () = assert!(size_of::<Group>() == 64);
+const _: () = assert!(core::mem::offset_of!(Group, clock) == 64 && size_of::<Group>() == 128);
 
 /// What one CPU has yet to add to a [`Group::passed`]. Packets that share a reading of the clock and a
 /// group count here, so that CPUs do not take the group's line from each other with each of them.

@@ -1,11 +1,10 @@
 //! What one flow is due from its group, and what its packets cost that group.
 
-use super::backstop::Judgement;
 use super::groups::{
     BYTE_BITS, Directory, Group, Membership, NewHost, Policy, Tab, WEIGHT_FRACTION_BITS,
 };
 use super::sighting::{Due, Sighting};
-use super::{Flow, Key, Table};
+use super::{Flow, Judgement, Key, Table};
 use crate::datapath::Link;
 use crate::packet::Packet;
 use crate::record::WirePrice;
@@ -17,7 +16,7 @@ const ROUND_TRIP_PART: u32 = 8;
 #[derive(Clone, Copy)]
 pub(super) struct Home<'a> {
     policy: &'a Policy,
-    pub group: &'a Group,
+    group: &'a Group,
 }
 
 impl<'a> Home<'a> {
@@ -37,6 +36,7 @@ impl Due {
             self.growth_bytes = self.growth_bytes.min(group.growth_bytes.get());
             self.membership = membership;
             self.is_queueless |= membership.0;
+            self.is_capped |= group.is_capped.get();
         }
     }
 }
@@ -94,7 +94,7 @@ impl Link<'_> {
     /// Whether a group or a limit that its flows' shares fail to hold refuses this packet.
     #[inline(always)]
     pub(super) fn limit(&mut self, home: Option<Home<'_>>, seen: &Sighting) -> Judgement {
-        let mut refusal = self.state.share.refusal.get();
+        let mut refusal = if self.paces() { 0 } else { self.state.share.refusal.get() };
         if let Some(Home { group, .. }) = home {
             let rationed = if seen.is_rationed { group.rationed_refusal.get() } else { 0 };
             refusal = refusal.max(rationed).max(group.refusal.get());

@@ -4,16 +4,16 @@
 //! and its *receiver* the end whose acknowledgements come back. Every field is a relaxed atomic: two
 //! CPUs that race can lose a count, but only the window's edge must be exact.
 
-mod allowance;
 mod answer;
-mod backstop;
 mod clock;
+mod full_segment;
 pub mod groups;
 mod handshake;
 mod key;
 mod members;
 mod pace;
 mod pacing;
+mod policing;
 mod round_trip;
 mod sighting;
 mod table;
@@ -22,15 +22,14 @@ mod window;
 
 use core::mem::ManuallyDrop;
 
-use self::allowance::Credit;
-use self::backstop::Backstop;
 pub use self::clock::{Clock, Reading};
 use self::groups::Membership;
 use self::handshake::Handshake;
 pub use self::key::{Address, Key};
 use self::pace::Pace;
 use self::pacing::Paced;
-pub use self::pacing::{LONGEST_WAIT_NANOS, LinkClock};
+pub use self::pacing::{LONGEST_WAIT_NANOS, Line, VirtualClock, room_for_packets};
+use self::policing::Policed;
 use self::round_trip::RoundTrip;
 pub use self::sighting::Sighting;
 pub use self::table::{BUCKET_SIZE, Bucket, Label, SHARED_ENTRIES, Slices, Table, entries_for};
@@ -55,14 +54,6 @@ pub struct Flow {
 union Control {
     policed: ManuallyDrop<Policed>,
     paced: ManuallyDrop<Paced>,
-}
-
-/// What a link keeps of a flow where nothing can hold a packet.
-#[derive(Default)]
-#[repr(C)]
-struct Policed {
-    backstop: Backstop,
-    credit: Credit,
 }
 
 impl Default for Control {
@@ -90,6 +81,16 @@ pub enum Told {
     Protected,
     /// It sent beyond the window that it was given.
     Overran,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+enum Judgement {
+    Within,
+    /// Tell the sender to slow down: by a mark if it can be marked, or else by a drop.
+    Warn,
+    /// This packet is beyond its share and its burst.
+    Refuse,
 }
 
 /// The time since the machine started.

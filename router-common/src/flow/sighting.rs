@@ -31,8 +31,12 @@ pub struct Sighting {
     pub(super) dscp: u8,
     /// Whether no share governs it.
     pub(super) is_rationed: bool,
+    /// Whether it is then rationed as a SYN is.
+    pub(super) is_opening: bool,
     /// Whether it is an answer with another window than the receiver's last.
     pub(super) updates_window: bool,
+    /// Whether it leaves at once, whatever its time.
+    pub(super) is_hurried: bool,
 }
 
 /// The fields are those of [`Share`].
@@ -44,6 +48,8 @@ pub(super) struct Due {
     pub membership: Membership,
     /// Nonzero under a limit or in a group.
     pub is_queueless: u32,
+    /// Nonzero under a limit or a maximum.
+    pub is_capped: u32,
 }
 
 impl Sighting {
@@ -97,6 +103,19 @@ impl Sighting {
         Some(())
     }
 
+    /// Reads only which flow a packet answers.
+    #[inline(always)]
+    pub fn read_answered_key(&mut self, packet: &Packet<'_>) -> Option<()> {
+        self.key = Key::answered_by(packet)?;
+        Some(())
+    }
+
+    /// Says that it leaves at once, until [`Self::take_departure`].
+    #[inline(always)]
+    pub fn hurry(&mut self) {
+        self.is_hurried = true;
+    }
+
     #[inline(always)]
     pub fn is_tcp(&self) -> bool {
         self.key.protocol() == TCP
@@ -105,13 +124,21 @@ impl Sighting {
     /// When the packet is to leave, if the link has said. The next packet has no time.
     #[inline(always)]
     pub fn take_departure(&mut self) -> Option<Nanos> {
+        self.is_hurried = false;
         Some(core::mem::take(&mut self.departure)).filter(|time| time.0 != 0)
     }
 
     /// How long the link makes it wait.
     #[inline(always)]
     pub(super) fn wait_micros(&self) -> u32 {
-        (self.departure.0.saturating_sub(self.now.nanos.0) / 1000) as u32
+        let wait = (self.departure.0.saturating_sub(self.now.nanos.0) / 1000) as u32;
+        if self.is_hurried { 0 } else { wait }
+    }
+
+    /// The mean size of its packets on the link.
+    #[inline(always)]
+    pub(super) fn packet_bytes(&self) -> u32 {
+        self.bytes / self.packets.max(1)
     }
 
     #[inline(always)]
@@ -144,6 +171,7 @@ impl Due {
             growth_bytes: share.growth_bytes.get(),
             membership: Membership::default(),
             is_queueless: share.is_limit.get(),
+            is_capped: share.is_limit.get(),
         }
     }
 

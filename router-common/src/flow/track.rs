@@ -2,18 +2,18 @@
 
 use core::hint::cold_path;
 
-use super::backstop::Judgement;
 use super::clock::Precision;
 use super::groups::NewHost;
 use super::handshake::{End, Syn};
 use super::sighting::{Due, Sighting};
 use super::table::{Entry, Search, Standing};
-use super::{ByteRate, Clock, Flow, Key, Micros, Table, Told};
+use super::{ByteRate, Clock, Flow, Judgement, Key, Micros, Table, Told};
 use crate::datapath::{Link, Verdict, count};
 use crate::frame::{Frame, forget};
 use crate::maps::{Rationed, calmness, mode};
 use crate::packet::{Ecn, Packet, Place, Segment, TCP, is_network_control};
 use crate::record::WireRtt;
+use crate::require;
 
 /// With every tag and option. Anything longer is padded.
 pub(super) const MOST_ACKNOWLEDGEMENT_BYTES: u32 = 160;
@@ -47,7 +47,7 @@ impl Link<'_> {
                     false => seen.classify(table, Some(entry.flow), NewHost::Announce),
                 }
             }
-            self.judge_known(entry, seen)
+            self.judge_known(table, entry, seen)
         } else {
             cold_path();
             self.begin(seen, clock, Precision::Exact);
@@ -55,11 +55,14 @@ impl Link<'_> {
                 self.note_stamped(table, seen);
                 return Verdict::Pass;
             }
-            self.judge_newcomer(table, seen)
+            match self.meet_newcomer(table, seen) {
+                Some(flow) => self.hold(table, flow, seen),
+                None => self.ration_newcomer(table, seen),
+            }
         };
         if self.paces_answers() {
             let line = ByteRate(self.state.share.full_line_rate.get());
-            self.state.clock.note_arrival(seen.bytes, line, seen.now.nanos);
+            self.state.line.note_arrival(seen.bytes, line, seen.now.nanos);
         }
         let mut judgement = judgement as u32;
         if judgement == Judgement::Within as u32 && !seen.due.has_no_queue() && !table.has_groups()
@@ -74,8 +77,7 @@ impl Link<'_> {
         let mut outcome = Outcome::Pass as u32;
         if judgement != Judgement::Within as u32 {
             cold_path();
-            let is_capped = home.is_some_and(|home| home.group.is_capped.get() != 0);
-            outcome = self.enforce(seen, judgement == Judgement::Refuse as u32, is_capped) as u32;
+            outcome = self.enforce(seen, judgement == Judgement::Refuse as u32) as u32;
         }
         let outcome = forget(outcome);
         if let Some(home) = home {
@@ -98,7 +100,7 @@ impl Link<'_> {
 
     /// For a packet that is not within its share.
     #[inline(always)]
-    fn enforce(&mut self, seen: &Sighting, is_refused: bool, is_capped: bool) -> Outcome {
+    fn enforce(&mut self, seen: &Sighting, is_refused: bool) -> Outcome {
         let may_drop = self.state.mode.get() & mode::DROP_EXCESS != 0;
         if is_refused && !may_drop {
             count(&mut self.counters.excess_bytes, seen.bytes.into());
@@ -106,8 +108,7 @@ impl Link<'_> {
         if !may_drop || !is_refused && seen.ecn != Ecn::NotEct {
             return if seen.ecn == Ecn::NotEct { Outcome::Pass } else { Outcome::Mark };
         }
-        if self.state.share.is_limit.get() == 0
-            && !is_capped
+        if seen.due.is_capped == 0
             && is_network_control(seen.dscp, seen.key.protocol(), seen.key.ports())
             && self.spares_control(seen.bytes.into())
         {
@@ -117,36 +118,39 @@ impl Link<'_> {
         Outcome::Drop
     }
 
-    /// For a SYN, or a packet whose flow has no entry yet.
+    /// For a SYN, or a packet whose flow has no entry yet. Returns the entry whose share is to hold it, if
+    /// any. The stack has no room for that below this call.
     #[inline(never)]
-    fn judge_newcomer(&mut self, table: &impl Table, seen: &mut Sighting) -> Judgement {
+    fn meet_newcomer<'a>(
+        &mut self,
+        table: &'a impl Table,
+        seen: &mut Sighting,
+    ) -> Option<&'a Flow> {
         let (is_syn, search) = (seen.segment.has(Segment::SYN), self.search(table, &seen.key));
         let (entry, host) = match search.find(table, &seen.key) {
             Ok(None) => (self.claim(table, &search, seen), NewHost::Ignore),
             found => (found.unwrap_or(None), NewHost::Announce),
         };
         seen.classify(table, entry.map(|entry| entry.flow), host);
+        seen.is_opening = is_syn || entry.is_none();
         let Some(entry) = entry else {
             count(&mut self.counters.untracked, seen.packets.into());
-            return match search.shared(table, self.paces().into()) {
-                Some(flow) if !is_syn => self.hold(flow, seen),
-                _ => self.ration(Rationed::Openings, seen),
-            };
+            return search.shared(table, self.paces().into()).filter(|_| !is_syn);
         };
-        if !is_syn {
-            return self.ration(Rationed::Newcomers, seen);
-        }
+        require(is_syn)?;
         let syn = self.on_syn(entry.flow, seen, End::Sender);
         self.refresh(entry, seen, Standing::Passing);
         // Whoever tries again is no flood of forged addresses.
-        match syn {
-            Syn::Repeat => self.hold(entry.flow, seen),
-            _ => self.ration(Rationed::Openings, seen),
-        }
+        (syn == Syn::Repeat).then_some(entry.flow)
     }
 
     #[inline(always)]
-    fn judge_known(&mut self, entry: Entry<'_>, seen: &mut Sighting) -> Judgement {
+    fn judge_known(
+        &mut self,
+        table: &impl Table,
+        entry: Entry<'_>,
+        seen: &mut Sighting,
+    ) -> Judgement {
         let (flow, segment, now) = (entry.flow, &seen.segment, seen.now.micros);
         let (rate, is_followed) = (seen.due.rate, flow.handshake.is_complete());
         let pause = || match self.paces() {
@@ -168,30 +172,38 @@ impl Link<'_> {
                 u64::from(flow.pace.add(seen.bytes, 0, now)) > rate.kilobits_per_second();
             seen.is_rationed = is_above_share;
             let is_beyond = self.is_beyond_ration(Rationed::Acknowledgements, seen.bytes.into());
-            return self.pass_rationed(seen, is_beyond && is_above_share);
+            return self.pass_rationed(table, seen, is_beyond && is_above_share);
         }
         // A window counts only new data, so it cannot hold repeats, or packets that are mostly headers.
         let is_mostly_new = used >= seen.frame_bytes - seen.frame_bytes / 4;
-        let is_held = is_lowering && !flow.needs_backstop() && is_mostly_new;
-        self.pass(flow, seen, !is_held)
+        let is_overdrawn = !self.paces() && flow.handshake.is_overdrawn();
+        let is_held = is_lowering && is_followed && !is_overdrawn && is_mostly_new;
+        self.pass(table, flow, seen, !is_held)
     }
 
     /// The backstop's judgement.
     #[inline(never)]
-    fn hold(&mut self, flow: &Flow, seen: &mut Sighting) -> Judgement {
-        self.pass(flow, seen, true)
+    fn hold(&mut self, table: &impl Table, flow: &Flow, seen: &mut Sighting) -> Judgement {
+        self.pass(table, flow, seen, true)
     }
 
     #[inline(always)]
-    fn pass(&mut self, flow: &Flow, seen: &mut Sighting, is_policed: bool) -> Judgement {
+    fn pass(
+        &mut self,
+        table: &impl Table,
+        flow: &Flow,
+        seen: &mut Sighting,
+        is_policed: bool,
+    ) -> Judgement {
         let (share, now) = (&self.state.share, seen.now.micros);
         let judgement = match (self.paces(), is_policed) {
-            (true, false) if flow.has_fine_window() => self.pace_windowed(flow, seen),
-            (true, _) => self.pace_by_share(flow, seen),
+            (true, false) if flow.has_fine_window() => self.pace_windowed(table, flow, seen),
+            (true, _) => self.pace_by_share(table, flow, seen),
             (false, true) => flow.policed().backstop.judge(share, seen, now),
             (false, false) => Judgement::Within,
         };
         if judgement != Judgement::Refuse {
+            flow.note_way(seen);
             self.measure(flow, seen, now);
         }
         judgement
@@ -217,22 +229,26 @@ impl Link<'_> {
         }
     }
 
-    #[inline(always)]
-    fn ration(&mut self, class: Rationed, seen: &mut Sighting) -> Judgement {
+    #[inline(never)]
+    fn ration_newcomer(&mut self, table: &impl Table, seen: &mut Sighting) -> Judgement {
+        let is_opening = forget(seen.is_opening.into()) != 0;
+        let class = if is_opening { Rationed::Openings } else { Rationed::Newcomers };
         seen.is_rationed = true;
         let is_beyond = self.is_beyond_ration(class, seen.bytes.into());
-        self.pass_rationed(seen, is_beyond)
+        self.pass_rationed(table, seen, is_beyond)
     }
 
     #[inline(always)]
-    fn pass_rationed(&mut self, seen: &mut Sighting, is_refused: bool) -> Judgement {
+    fn pass_rationed(
+        &mut self,
+        table: &impl Table,
+        seen: &mut Sighting,
+        is_refused: bool,
+    ) -> Judgement {
         if is_refused {
             return Judgement::Refuse;
         }
-        if self.paces() {
-            self.pace_rationed(seen);
-        }
-        Judgement::Within
+        if self.paces() { self.pace_rationed(table, seen) } else { Judgement::Within }
     }
 
     #[inline(always)]

@@ -6,7 +6,6 @@
 
 use core::hint::cold_path;
 
-use super::allowance::Terms;
 use super::round_trip::{Activity, Sender};
 use super::sighting::{Due, Sighting};
 use super::{ByteRate, Flow, lead};
@@ -33,14 +32,6 @@ pub(super) struct Window {
     acknowledged: Shared<u32>,
     /// The end of the data that has been seen.
     sent: Shared<u32>,
-}
-
-/// What comes of an acknowledgement. The bytes are those on the wire.
-pub(super) struct Grant {
-    pub window: u16,
-    pub delivered_bytes: u64,
-    /// What the flow was given beyond its share for good.
-    pub forgiven_bytes: u32,
 }
 
 impl Window {
@@ -184,22 +175,6 @@ impl Flow {
             || behind >> self.handshake.scale() > MOST_WINDOWS_LATE << u16::BITS
     }
 
-    /// The window for an acknowledgement, on a link that does not pace.
-    #[inline(always)]
-    pub(super) fn lower_window(&self, seen: &Sighting, terms: &Terms<'_>) -> Grant {
-        let (segment, edge) = (&seen.segment, self.window.edge.get());
-        let newly = self.take_acknowledgement(seen);
-        let (span, delivered_bytes) = (self.span(segment, terms), terms.full.on_the_wire(newly));
-        let forgiven_bytes = self.settle_credit(segment, delivered_bytes, span, terms);
-        let earned = self.earned_window(segment, span, terms);
-        let least = self.least_window(segment, earned, terms);
-        let window = self.grant(seen, newly, earned, least);
-        if least > self.handshake.segment_bytes() {
-            self.start_probe(seen, edge);
-        }
-        Grant { window, delivered_bytes, forgiven_bytes }
-    }
-
     /// Returns the bytes that it is the first to acknowledge.
     #[inline(always)]
     pub(super) fn take_acknowledgement(&self, seen: &Sighting) -> u32 {
@@ -272,12 +247,6 @@ impl Flow {
     pub(super) fn times_acknowledgement(&self, segment: &Segment) -> bool {
         self.round_trip.is_met_by_acknowledgement(segment)
             || self.round_trip.is_ready_for(segment) && self.window.news_in(segment) != 0
-    }
-
-    /// Whether its windows fail to hold it to its share.
-    #[inline(always)]
-    pub(super) fn needs_backstop(&self) -> bool {
-        !self.handshake.is_complete() || self.handshake.is_overdrawn()
     }
 
     #[inline(always)]

@@ -8,6 +8,7 @@ mod frames;
 mod handshakes;
 mod pacing;
 mod path;
+mod plans;
 mod router;
 mod script;
 mod table;

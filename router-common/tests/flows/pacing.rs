@@ -9,9 +9,9 @@ use crate::path::End;
 use crate::router::{Fate, Router};
 use crate::script::{Connection, SEGMENT};
 
-const LINK_BPS: f64 = 1514.0 * 8.0 * 1000.0;
-const FULL: usize = 1472;
-const MS: Duration = Duration::from_millis(1);
+pub(crate) const LINK_BPS: f64 = 1514.0 * 8.0 * 1000.0;
+pub(crate) const FULL: usize = 1472;
+pub(crate) const MS: Duration = Duration::from_millis(1);
 
 fn paced(pacing: u32, shares: f64) -> Router {
     let router = Router::new();
@@ -20,12 +20,12 @@ fn paced(pacing: u32, shares: f64) -> Router {
     router
 }
 
-fn datagram(port: u16, bytes: usize) -> Frame {
+pub(crate) fn datagram(port: u16, bytes: usize) -> Frame {
     Frame { protocol: UDP, ports: (port, 443), payload: vec![0; bytes], ..Frame::default() }
 }
 
 /// How long each waits, in milliseconds, if it is not dropped.
-fn burst(router: &mut Router, frame: &Frame, count: usize) -> Vec<f64> {
+pub(crate) fn burst(router: &mut Router, frame: &Frame, count: usize) -> Vec<f64> {
     let send =
         |_| (router.forward(frame) != Fate::Dropped).then(|| router.wait.div_duration_f64(MS));
     (0..count).filter_map(send).collect()

@@ -3,8 +3,10 @@
 use std::time::Duration;
 
 use router_common::datapath::{Link, Verdict};
+use router_common::flow::groups::{Directory, Group, Policy, Register, WEIGHT_FRACTION_BITS};
 use router_common::flow::{
-    Bucket, ByteRate, Flow, Label, Nanos, SHARED_ENTRIES, Sighting, Slices, Told, entries_for,
+    Address, Bucket, ByteRate, Flow, Label, Nanos, SHARED_ENTRIES, Sighting, Table, Told,
+    entries_for, room_for_packets,
 };
 use router_common::frame::Frame as Bytes;
 use router_common::framing::Size;
@@ -28,8 +30,48 @@ pub(crate) struct Router {
     /// How long the last packet was told to wait.
     pub wait: Duration,
     seen: Sighting,
+    maps: Maps,
+}
+
+/// A packet belongs to the group whose number ends its destination.
+#[derive(Default)]
+struct Maps {
     buckets: Vec<Bucket>,
     flows: Vec<Flow>,
+    policy: Policy,
+    groups: Vec<Group>,
+}
+
+impl Directory for Maps {
+    fn has_groups(&self) -> bool {
+        !self.groups.is_empty()
+    }
+
+    fn policy(&self) -> Option<&Policy> {
+        self.has_groups().then_some(&self.policy)
+    }
+
+    fn group(&self, number: u32) -> Option<&Group> {
+        self.groups.get(number as usize)
+    }
+
+    fn look_up(&self, _: Register, address: &Address) -> u32 {
+        (address[1] as u16).into()
+    }
+}
+
+impl Table for Maps {
+    fn bucket_count(&self) -> u32 {
+        self.buckets.len() as u32
+    }
+
+    fn bucket(&self, number: u32) -> Option<&Bucket> {
+        self.buckets.get(number as usize)
+    }
+
+    fn flow(&self, number: u32) -> Option<&Flow> {
+        self.flows.get(number as usize)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,8 +94,11 @@ impl Router {
             now: Duration::from_secs(1000),
             wait: Duration::ZERO,
             seen: Sighting::default(),
-            buckets: (0..buckets).map(|_| Bucket::default()).collect(),
-            flows: (0..entries).map(|_| Flow::default()).collect(),
+            maps: Maps {
+                buckets: (0..buckets).map(|_| Bucket::default()).collect(),
+                flows: (0..entries).map(|_| Flow::default()).collect(),
+                ..Maps::default()
+            },
         };
         router.state.flow_seed.set(0x6a09_e667_f3bc_c909);
         router.state.random_step.set(0x2545_f491_4f6c_dd1d);
@@ -67,6 +112,35 @@ impl Router {
         self.state.pacing.set(pacing);
         self.state.clock.rate.set(ByteRate::from_bps(link_bps).0);
         self.state.share.full_line_rate.set(ByteRate::from_bps(link_bps * 1.01).0);
+        let room = room_for_packets(ByteRate::from_bps(link_bps));
+        self.state.share.turnover.set(ByteRate::from_bps(link_bps / f64::from(room)).0);
+    }
+
+    /// Gives it groups from 1 on, each with this rate, all of which any one flow may have.
+    pub(crate) fn add_plans(&mut self, count: u16, bps: f64) {
+        self.maps.policy.weights[0].set(1 << WEIGHT_FRACTION_BITS);
+        self.maps.groups = (0..=count).map(|_| Group::default()).collect();
+        for group in &self.maps.groups {
+            for rate in [&group.level, &group.most, &group.clock.rate] {
+                rate.set(ByteRate::from_bps(bps).0);
+            }
+            group.is_capped.set(1);
+        }
+    }
+
+    /// As a bridge's XDP program asks, for a frame that goes the link's way.
+    pub(crate) fn may_hurry(&mut self, frame: &Frame) -> bool {
+        let (mut bytes, now) = (frame.bytes(), self.clock());
+        let size = Traffic { packets: 1, bytes: bytes.len() as u64 }.into();
+        let seen = &mut self.seen;
+        let read = |packet: Packet<'_>| seen.read_common(&packet, size);
+        Packet::if_common(Bytes::new(&mut bytes), &self.state.format, read).unwrap();
+        let mut link = Link { state: &self.state, counters: &mut self.counters };
+        let may_hurry = link.may_hurry((&self.maps, &now), seen);
+        if may_hurry {
+            seen.hurry();
+        }
+        may_hurry
     }
 
     /// With the allowances of a link of 100 Mbit/s that has no queue.
@@ -87,8 +161,7 @@ impl Router {
 
     pub(crate) fn forward_bytes(&mut self, bytes: &mut [u8]) -> Fate {
         let (frame_bytes, now) = (bytes.len() as u64, self.clock());
-        let (frame, table) =
-            (Bytes::new(bytes), Slices { buckets: &self.buckets, flows: &self.flows });
+        let (frame, table) = (Bytes::new(bytes), &self.maps);
         let base = frame_bytes as u32 - u32::from(self.state.format.uncounted_bytes(frame));
         let wire =
             Traffic { packets: 1, bytes: self.state.format.framing().wire_bytes(base).into() };
@@ -101,7 +174,7 @@ impl Router {
                 Packet::if_common(frame, format, |packet| seen.read_common(&packet, size))
                     .or_else(|| seen.read((frame, place), size))
                     .unwrap();
-                link.track((&table, &now), seen, (|| frame, place))
+                link.track((table, &now), seen, (|| frame, place))
             }
             verdict => verdict,
         };
@@ -119,13 +192,13 @@ impl Router {
         let mut bytes = before.clone();
         let frame = Bytes::new(&mut bytes);
         let place = Place::find(frame, &self.state.format).unwrap();
-        let table = Slices { buckets: &self.buckets, flows: &self.flows };
+        let table = &self.maps;
         let (seen, format) = (&mut self.seen, &self.state.format);
         Packet::if_common(frame, format, |packet| seen.read_common_answer(&packet, format))
             .or_else(|| seen.read_answer((frame, place), format))
             .unwrap();
         let mut link = Link { state: &self.state, counters: &mut self.counters };
-        let lowered = link.answer((&table, &now), seen);
+        let lowered = link.answer((table, &now), seen);
         self.take_wait();
         assert_eq!(bytes, before, "only the caller writes to an answer");
         assert!(lowered.is_none_or(|window| window < segment.window), "a window was raised");
@@ -134,7 +207,7 @@ impl Router {
 
     /// What `router-ctl flows` would list.
     pub(crate) fn active(&self) -> impl Iterator<Item = (&Flow, Told)> {
-        (self.flows[SHARED_ENTRIES as usize..].iter().zip(self.labels()))
+        (self.maps.flows[SHARED_ENTRIES as usize..].iter().zip(self.labels()))
             .filter_map(|(flow, label)| Some((flow, label.active(self.clock())?)))
     }
 
@@ -153,7 +226,7 @@ impl Router {
     }
 
     fn labels(&self) -> impl Iterator<Item = Label> {
-        self.buckets.iter().flat_map(|bucket| &bucket.0).map(|label| Label(label.get()))
+        self.maps.buckets.iter().flat_map(|bucket| &bucket.0).map(|label| Label(label.get()))
     }
 
     fn clock(&self) -> Nanos {

@@ -136,7 +136,6 @@ impl LinkFlags {
             links.iter().all(|link| link.law.name() == DEFAULT_LAW && link.law.couples()),
             "pods need the law rcp, with couple on"
         );
-        ensure!(flags.pacing != Some(Pacing::On), "pacing is on, but a pod's limit is policed");
         Ok(links.into_iter().map(|link| LinkConfig { pod: Some(pod.clone()), ..link }).collect())
     }
 

@@ -90,12 +90,6 @@ impl LinkConfig {
     pub fn hindrance_to_pacing(&self) -> Option<&'static str> {
         if !self.law.couples() {
             Some("its law keeps no flows: use rcp, er or nlms, with couple on")
-        } else if self.pod.is_some() {
-            Some("a pod's limit is policed")
-        } else if !self.members.is_empty() {
-            Some("a link with groups, hosts or weights is policed")
-        } else if self.bridge_to.is_some() {
-            Some("bridge_to forwards in XDP, which cannot hold a packet")
         } else if self.queue == QueueSource::Qdisc {
             Some("its queue is the qdisc's backlog, which pacing would fill: leave queue at auto")
         } else {

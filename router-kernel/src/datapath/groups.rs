@@ -105,6 +105,7 @@ impl GroupTable {
         let (passed, round_trip) = (group.passed.take(), group.round_trip_micros.get());
         Counts {
             passed: Bytes::new((passed & ((1 << BYTE_BITS) - 1)) as f64),
+            demand: Bytes::new(group.demand_bytes.take() as f64),
             passed_packets: passed >> BYTE_BITS,
             dropped_packets: group.dropped_packets.take().into(),
             rationed: Bytes::new(group.rationed_bytes.take().into()),
@@ -117,6 +118,7 @@ impl GroupTable {
         let group = self.group(id);
         group.level.set(ByteRate::from_bps(grant.level.bps()).0);
         group.most.set(ByteRate::from_bps(grant.most.bps()).0);
+        group.clock.rate.set(group.most.get());
         group.growth_bytes.set(bytes(grant.growth()));
         group.refusal.set(threshold(grant.refusal.get()));
         group.rationed_refusal.set(threshold(grant.rationed_refusal.get()));

@@ -1,6 +1,6 @@
 //! Writes a law's signal in the form that the programs read.
 
-use router_common::flow::ByteRate;
+use router_common::flow::{ByteRate, room_for_packets};
 use router_common::framing::Framing;
 use router_common::maps::{
     self, CERTAIN, LinkState, PriceWord, Rationed, STEP_FRACTION_BITS, Thresholds, mode,
@@ -57,6 +57,8 @@ pub fn publish(state: &LinkState, signal: &Signal, seen: PriceWord) {
 fn set_share(shared: &maps::Share, share: &Share) -> u32 {
     shared.rate.set(ByteRate::from_bps(share.rate.bps()).0);
     shared.full_line_rate.set(ByteRate::from_bps(share.full_line_rate.bps()).0);
+    let room = room_for_packets(ByteRate::from_bps(share.clock_rate.bps()));
+    shared.turnover.set(ByteRate::from_bps(share.load.bps() / f64::from(room)).0);
     let policed_part = (share.policed_rate / share.rate).min(1.0);
     shared.policed_part.set((policed_part * f64::from(1 << maps::PART_BITS)) as u32);
     shared.burst_bytes.set(bytes(share.burst));

@@ -20,9 +20,18 @@ use crate::{Error, Result};
 
 /// What a frame may have beyond the MTU: its header and a tag.
 const FRAMING_BYTES: u32 = 18;
-const PROGRAMS: [&str; 2] = ["shortcut_forward", "shortcut_answers"];
+/// By [`Stage`].
+const PROGRAMS: [&str; 3] = ["shortcut_forward", "shortcut_gate", "shortcut_answers"];
 
-/// A bank's part in a shortcut. Each array is by [`Role`].
+/// A frame meets the gate of the link that it answers, its own link, and then the first again.
+#[derive(Clone, Copy)]
+enum Stage {
+    Forward,
+    Gate,
+    Answer,
+}
+
+/// A bank's part in a shortcut. Its ways are by [`Role`], and the rest by [`Stage`].
 pub(super) struct Stages {
     programs: Vec<ProgramFd>,
     ways: MappedArray<shortcut::Shortcut>,
@@ -51,7 +60,7 @@ impl Stages {
             stage.fd().doing(ACTION)?.try_clone().doing(ACTION)
         };
         let programs = PROGRAMS.into_iter().map(load).collect::<Result<_>>()?;
-        // SAFETY: the array has an entry for each program, of shared integers.
+        // SAFETY: the array has an entry for each role, of shared integers.
         let ways = unsafe { MappedArray::new(array(object, "SHORTCUTS"), 2) }.doing(ACTION)?;
         Ok(Self { programs, ways, next: take_map(object, "SHORTCUT_NEXT")? })
     }
@@ -73,11 +82,12 @@ impl Shortcut {
         for (port, arriving) in ports.into_iter().zip([Direction::Ingress, Direction::Egress]) {
             let forward = own.member(arriving);
             let answering = own.member(arriving.opposite()).filter(|member| member.sees_answers);
-            let answers = answering.map(|member| member.program(Role::Answer)).transpose()?;
-            let first = match forward {
-                Some(member) => Some(member.lead_to(answers.as_ref())?),
-                None => answers,
-            };
+            let mut first = answering.map(|member| member.program(Stage::Answer)).transpose()?;
+            for (member, stage) in [(forward, Stage::Forward), (answering, Stage::Gate)] {
+                if let Some(member) = member {
+                    first = Some(member.lead_to(stage, first.as_ref())?);
+                }
+            }
             own._attached.extend(first.map(|first| attach_xdp(&first, port)).transpose()?);
         }
         Ok(own)
@@ -135,20 +145,21 @@ impl Member {
         Self { bank, direction: port.direction, sees_answers: port.sees_answers() }
     }
 
-    fn program(&self, role: Role) -> Result<ProgramFd> {
+    fn program(&self, stage: Stage) -> Result<ProgramFd> {
         self.with_stages(|stages| {
-            stages.programs[role as usize].try_clone().doing("find a program")
+            stages.programs[stage as usize].try_clone().doing("find a program")
         })
     }
 
-    /// The program for its own packets, which goes on to `next`.
-    fn lead_to(&self, next: Option<&ProgramFd>) -> Result<ProgramFd> {
+    /// The program of that `stage`, which goes on to `next`.
+    fn lead_to(&self, stage: Stage, next: Option<&ProgramFd>) -> Result<ProgramFd> {
         self.with_stages(|stages| {
             // It fails only if there is nothing to clear.
-            let _ = stages.next.clear_index(&0);
-            next.map_or(Ok(()), |next| stages.next.set(0, next, 0)).doing("join both directions")
+            let _ = stages.next.clear_index(&(stage as u32));
+            next.map_or(Ok(()), |next| stages.next.set(stage as u32, next, 0))
+                .doing("join both directions")
         })?;
-        self.program(Role::Forward)
+        self.program(stage)
     }
 
     fn with_stages<T>(&self, using: impl FnOnce(&mut Stages) -> Result<T>) -> Result<T> {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use router_common::flow::{ByteRate, room_for_packets};
 use router_units::{Bytes, Rate};
 
 use super::Need;
@@ -24,9 +25,6 @@ const TC_LINKLAYER_ETHERNET: u8 = 1;
 /// The kernel's unit for a qdisc's times.
 const TICK: Duration = Duration::from_nanos(64);
 
-/// `fq` holds its default number of packets, and full frames for as long as a flow may run ahead.
-const LEAST_PACKETS: u32 = 10_000;
-const HELD_TIME: Duration = Duration::from_millis(250);
 /// Forwarded flows share a queue by their hash. A call that shared a download's would wait with it.
 const ORPHAN_MASK: u32 = 0xffff;
 /// An Ethernet header with two tags.
@@ -56,8 +54,8 @@ pub(super) fn impossible_fq(handle: u32) -> QdiscSpec {
 
 /// The change that raises the limits of this `fq` to what is needed.
 pub(super) fn with_room(fq: &QdiscSpec, need: Need) -> QdiscSpec {
-    let frames = need.highest_rate.over(HELD_TIME) / Bytes::FULL_FRAME;
-    let packets = LEAST_PACKETS.saturating_add(frames as u32);
+    // A surge can come on top of a link's room.
+    let packets = 2 * room_for_packets(ByteRate::from_bps(need.highest_rate.bps()));
     let least = [
         (TCA_FQ_PLIMIT, packets),
         (TCA_FQ_FLOW_PLIMIT, packets),

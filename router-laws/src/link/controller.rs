@@ -32,6 +32,7 @@ pub struct Controller {
     control: Ration,
     /// It stands in for the law.
     limit: Option<Limit>,
+    is_paced: bool,
 }
 
 impl Controller {
@@ -50,6 +51,7 @@ impl Controller {
             delay: FeedbackDelay::new(),
             control: Ration::default(),
             limit: None,
+            is_paced: false,
         }
     }
 
@@ -63,6 +65,7 @@ impl Controller {
         if measured.elapsed.is_zero() {
             return;
         }
+        self.is_paced = measured.demand.is_some();
         if let Some(limit) = &mut self.limit {
             return limit.update(measured, self.capacity);
         }
@@ -100,6 +103,7 @@ impl Controller {
             let queue = self.backlog().time_at(target);
             signal.share = Some(Share {
                 baseline: self.finder.as_ref().map_or(0, CapacityFinder::baseline),
+                load: self.delay.load().min(target),
                 full_line_rate: (target + self.capacity) * 0.5,
                 ..sharing.share(fair_rate.min(target), target, queue, self.means)
             });
@@ -165,8 +169,9 @@ impl Controller {
 
     /// What it offers to its groups, whose traffic has no trusted records.
     pub fn offer(&self) -> Offer {
-        let target = self.capacity * self.law.unpaced_utilization();
-        Offer { fair_rate: self.law.signal().fair_rate().unwrap_or(target), target }
+        let (is_paced, unpaced) = (self.is_paced, self.capacity * self.law.unpaced_utilization());
+        let target = if is_paced { self.target() } else { unpaced };
+        Offer { fair_rate: self.law.signal().fair_rate().unwrap_or(target), target, is_paced }
     }
 
     /// The queue at the last update: real, virtual, or seen in the flows' round trips.

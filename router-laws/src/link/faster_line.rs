@@ -9,13 +9,15 @@ use super::Measurement;
 use super::groups::Limit;
 use super::memory::RecentLoad;
 use super::tuning::TUNING;
-use crate::Rate;
+use crate::{Bytes, Rate};
 
 #[derive(Default)]
 pub(super) struct FasterLine {
     /// What windows let pass beyond the shares, and all that passed.
     excess: RecentLoad,
     load: RecentLoad,
+    /// What has passed beyond the capacity, and that no real queue has shown.
+    debt: Bytes,
     /// While the line is known to be faster.
     limit: Option<Limit>,
 }
@@ -30,8 +32,12 @@ impl FasterLine {
         let is_unqueued = measured.queueing.is_some()
             && expected > TUNING.absorbed
             && real < TUNING.tolerated_queue;
+        self.debt = match real > TUNING.absorbed {
+            true => Bytes::ZERO,
+            false => self.debt + measured.plain - capacity.over(measured.elapsed),
+        };
         if is_unqueued && self.excess.get() > capacity * TUNING.openings_part {
-            self.limit.get_or_insert_with(|| Limit::new(capacity));
+            self.limit.get_or_insert_with(|| Limit::owing(capacity, self.debt));
         } else if real > TUNING.absorbed
             || measured.demand.is_some()
             || self.load.get() < capacity * TUNING.openings_part

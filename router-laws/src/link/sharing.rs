@@ -85,6 +85,7 @@ impl Sharing {
         Share {
             rate,
             clock_rate: self.clock_rate(target, queue).max(rate * 0.5),
+            load: target,
             full_line_rate: target,
             policed_rate: rate * (1.0 - standing * drain),
             burst: rate.over(TUNING.burst) + burst_bytes,

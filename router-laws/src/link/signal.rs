@@ -28,6 +28,8 @@ pub struct Share {
     pub rate: Rate,
     /// That of the link's clock, if it paces: the target, less the traffic that the clock never sees.
     pub clock_rate: Rate,
+    /// What the link carries, which decides how long a packet may be held.
+    pub load: Rate,
     /// Arrivals that stay above this show a queue before the router.
     pub full_line_rate: Rate,
     /// The same as `rate` for marks and drops. It is less while the link's own queue stands.
@@ -46,7 +48,8 @@ pub struct Share {
     pub tolerated_queue: Duration,
     /// The chances of a drop for packets that no share can govern.
     pub refusals: Rationed<Probability>,
-    /// Under a limit, the chance of a drop for any packet, where shares fail to hold the link.
+    /// Under a limit, the chance of a drop for any packet that no clock holds, where shares fail to
+    /// hold the link.
     pub limit: Option<Probability>,
     /// When this changes, each flow takes its present round trip for one with no queue.
     pub baseline: u8,

@@ -6,7 +6,7 @@
 use super::tuning::{
     AQM_INTERVAL_MICROS, FRAME_BYTES, PATIENT_LOOKS, TOLERATED_WAIT_NANOS, WAITING_FRAMES,
 };
-use crate::flow::backstop::Judgement;
+use crate::flow::Judgement;
 use crate::flow::sighting::Sighting;
 use crate::packet::Ecn;
 use crate::shared::Shared;

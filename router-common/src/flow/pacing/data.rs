@@ -1,24 +1,26 @@
 //! The times of the packets that go the link's way.
 //!
-//! Busy flows take turns on the link's clock, which keeps the link full whatever the law believes.
-//! A sparse flow is charged and goes at once. A flow that no window holds also waits for its own clock.
+//! Busy flows take turns on the clocks of their group and their link, which keeps both full whatever
+//! the loops believe. A sparse flow is charged and goes at once. A flow that no window holds, or that
+//! may have a weight, also waits for its own clock.
 
+use super::clocks::Appetite;
 use super::tuning::{
     ACKNOWLEDGEMENT_BURST_NANOS, ASSUMED_ROUND_TRIP_MICROS, DRAIN_MICROS, FLOW_BUFFER_FRAMES,
     FLOW_BUFFER_NANOS, FRAME_BYTES, LEAST_TARGET_WAIT_MICROS, LONGEST_WAIT_NANOS,
     SMALL_BURST_NANOS, SMALL_BYTES, UNANNOUNCED_PART, USUAL_BUSY_MICROS, VOICE_RATE,
     WAITING_FRAMES,
 };
-use crate::datapath::{Link, count};
-use crate::flow::backstop::Judgement;
+use crate::datapath::Link;
+use crate::flow::groups::Directory;
 use crate::flow::sighting::Sighting;
-use crate::flow::{ByteRate, Flow, Nanos};
+use crate::flow::{ByteRate, Flow, Judgement, Nanos};
 use crate::maps::{mode, pacing};
 
 impl Link<'_> {
     /// Whether packets get times.
     #[inline(always)]
-    pub(in crate::flow) fn paces(&self) -> bool {
+    pub fn paces(&self) -> bool {
         self.state.pacing.get() != pacing::NONE
     }
 
@@ -36,24 +38,30 @@ impl Link<'_> {
 
     /// For new data within such a window.
     #[inline(never)]
-    pub(in crate::flow) fn pace_windowed(&mut self, flow: &Flow, seen: &mut Sighting) -> Judgement {
-        let (clock, paced, now) = (&self.state.clock, flow.paced(), seen.now.nanos);
-        let (rate, round_trip) = (seen.due.rate, flow.path_micros(&self.state.share));
-        // A window that has yet to shrink to the share asks for no more than the share.
-        let covered = (rate.nanos_for(flow.window.open()) / 1000) as u32;
-        let meant = covered.max(round_trip + target_wait_micros(rate));
-        self.count_demand(seen.bytes, round_trip + clock.wait_micros(now), meant);
+    pub(in crate::flow) fn pace_windowed(
+        &mut self,
+        table: &impl Directory,
+        flow: &Flow,
+        seen: &mut Sighting,
+    ) -> Judgement {
+        self.count_windowed(table, flow, seen);
+        let (clocks, paced, now) = (self.clocks(table, seen), flow.paced(), seen.now.nanos);
+        let longest = self.longest_wait_micros(FRAME_BYTES);
         if self.paces_answers() {
-            clock.advance(paced.prepaid().redeem(seen.bytes), now);
+            // What has crossed the line is dropped only to hold a plan.
+            if clocks.group_wait_micros(now) >= longest {
+                return Judgement::Refuse;
+            }
+            clocks.advance(paced.prepaid().redeem(seen.bytes), now);
             return Judgement::Within;
         }
-        if clock.is_full(now) {
+        if !clocks.have_room(longest, now) {
             seen.departure = paced.in_order(now);
             return Judgement::Refuse;
         }
-        let is_sparse = paced.last_departure.get() + rate.nanos_for(seen.bytes) <= now.0
-            && self.admits_sparse(seen);
-        let turn = clock.advance(seen.bytes, now);
+        let is_sparse = paced.last_departure.get() + seen.due.rate.nanos_for(seen.bytes) <= now.0
+            && self.admits_sparse(table, seen);
+        let turn = self.take_windowed_turn(table, flow, seen, seen.bytes);
         seen.departure = paced.depart(if is_sparse { now } else { turn });
         flow.round_trip.leave_out_wait_of_data(seen);
         Judgement::Within
@@ -61,100 +69,170 @@ impl Link<'_> {
 
     /// For any other packet of a flow.
     #[inline(never)]
-    pub(in crate::flow) fn pace_by_share(&mut self, flow: &Flow, seen: &mut Sighting) -> Judgement {
+    pub(in crate::flow) fn pace_by_share(
+        &mut self,
+        table: &impl Directory,
+        flow: &Flow,
+        seen: &mut Sighting,
+    ) -> Judgement {
         let (paced, now) = (flow.paced(), seen.now.nanos);
-        let start = paced.clock.get().max(now.0);
-        let buffer = FLOW_BUFFER_NANOS + seen.due.rate.nanos_for(FLOW_BUFFER_FRAMES * FRAME_BYTES);
-        let is_full = start - now.0 > buffer.min(LONGEST_WAIT_NANOS)
-            || self.state.clock.is_full(now) && seen.frame_bytes > SMALL_BYTES;
-        if is_full {
-            seen.departure = if self.paces_answers() { Nanos(0) } else { paced.in_order(now) };
+        let (has_window, is_held) = (self.has_window(flow), !self.paces_answers());
+        if has_window && !is_held && paced.prepaid().redeem(seen.bytes) == 0 {
+            self.count_sated(self.clocks(table, seen), seen.bytes);
+            return Judgement::Within;
+        }
+        let own_wait = paced.clock.get().saturating_sub(now.0);
+        let turn = self.take_turn(table, flow, seen);
+        if turn == Nanos(0) {
+            seen.departure = if is_held { paced.in_order(now) } else { Nanos(0) };
             return Judgement::Refuse;
         }
-        if !self.has_window(flow) {
-            let departure = paced.depart(self.take_turn(flow, seen));
-            seen.departure = if self.paces_answers() { Nanos(0) } else { departure };
-            return paced.aqm().judge(start - now.0, seen);
+        if !has_window {
+            let departure = paced.depart(turn);
+            seen.departure = if is_held { departure } else { Nanos(0) };
+            return paced.aqm().judge(own_wait, seen);
         }
-        if !self.paces_answers() {
-            seen.departure = paced.depart(self.take_turn(flow, seen));
+        if is_held {
+            seen.departure = paced.depart(turn);
             flow.round_trip.leave_out_wait_of_data(seen);
-        } else if paced.prepaid().redeem(seen.bytes) != 0 {
-            self.take_turn(flow, seen);
-        } else {
-            count(&mut self.counters.demand_bytes, seen.bytes.into());
         }
         Judgement::Within
     }
 
     /// For a packet that no share governs, and that no other packet of its flow must precede.
     #[inline(never)]
-    pub(in crate::flow) fn pace_rationed(&mut self, seen: &mut Sighting) -> u32 {
-        let (clock, now) = (&self.state.clock, seen.now.nanos);
-        count(&mut self.counters.demand_bytes, seen.bytes.into());
-        let turn = clock.advance(seen.bytes, now);
+    pub(in crate::flow) fn pace_rationed(
+        &mut self,
+        table: &impl Directory,
+        seen: &mut Sighting,
+    ) -> Judgement {
+        let (clocks, now) = (self.clocks(table, seen), seen.now.nanos);
+        let is_sparse = clocks.admits_small(seen.bytes, ACKNOWLEDGEMENT_BURST_NANOS, now);
+        if !is_sparse && !clocks.have_room(self.longest_wait_micros(seen.packet_bytes()), now) {
+            return Judgement::Refuse;
+        }
+        self.count_sated(clocks, seen.bytes);
+        let turn = clocks.advance(seen.bytes, now);
         if !self.paces_answers() {
-            let is_sparse = clock.admits_small(seen.bytes, ACKNOWLEDGEMENT_BURST_NANOS, now);
             seen.departure = if is_sparse { now } else { turn };
         }
+        Judgement::Within
+    }
+
+    /// Charges `bytes` of a window, and returns when they are due. Windows alone would share a common
+    /// wait by weight only if none were held up by the least, of two segments.
+    #[inline(always)]
+    pub(super) fn take_windowed_turn(
+        &self,
+        table: &impl Directory,
+        flow: &Flow,
+        seen: &Sighting,
+        bytes: u32,
+    ) -> Nanos {
+        let (own, now) = (&flow.paced().clock, seen.now.nanos);
+        let turn = self.clocks(table, seen).advance(bytes, now);
+        if !table.has_weights() {
+            return turn;
+        }
+        let start = now.0 + own.get().saturating_sub(now.0).min(LONGEST_WAIT_NANOS);
+        own.set(start + seen.due.rate.nanos_for(bytes).min(LONGEST_WAIT_NANOS));
+        Nanos(start.max(turn.0))
+    }
+
+    #[inline(never)]
+    fn count_windowed(&mut self, table: &impl Directory, flow: &Flow, seen: &Sighting) -> u32 {
+        let (rate, path, now) =
+            (seen.due.rate, flow.path_micros(&self.state.share), seen.now.nanos);
+        // A window that has yet to shrink to the share asks for no more than the share.
+        let covered = (rate.nanos_for(flow.window.open()) / 1000) as u32;
+        let meant_wait = covered.saturating_sub(path).max(windowed_wait_micros(table, rate));
+        let mut appetite = Appetite::new(path, meant_wait);
+        if table.has_weights() {
+            appetite = appetite.held_below(flow.paced().own_wait_micros(now));
+        }
+        self.count_demand(self.clocks(table, seen), seen.bytes, appetite, now);
         0
     }
 
-    /// Charges both clocks, and returns when the packet is due.
+    /// Charges the flow's own clock too, and returns when the packet is due, or zero if it has no room.
     #[inline(never)]
-    fn take_turn(&mut self, flow: &Flow, seen: &Sighting) -> Nanos {
-        let (clock, own, now) = (&self.state.clock, &flow.paced().clock, seen.now.nanos);
-        let margin = if self.paces_answers() { seen.bytes / UNANNOUNCED_PART } else { 0 };
-        let (bytes, start) = (seen.bytes + margin, own.get().max(now.0));
-        let own_bytes = bytes + self.drain_bytes(seen);
+    fn take_turn(&mut self, table: &impl Directory, flow: &Flow, seen: &Sighting) -> Nanos {
+        let (clocks, paced, now) = (self.clocks(table, seen), flow.paced(), seen.now.nanos);
+        let has_margin = self.paces_answers() && seen.due.is_capped == 0;
+        let bytes = seen.bytes + if has_margin { seen.bytes / UNANNOUNCED_PART } else { 0 };
+        let (own_bytes, start) = (bytes + self.drain_bytes(seen), paced.clock.get().max(now.0));
         let (mut rate, mut ahead) = (seen.due.rate, 0);
         if seen.frame_bytes <= SMALL_BYTES {
             rate = ByteRate(rate.0.max(VOICE_RATE.0));
             ahead = rate.nanos_for(FRAME_BYTES);
         }
-        let is_sparse = start <= now.0 + ahead && self.admits_sparse(seen);
-        let turn = clock.advance(bytes, now);
-        if is_sparse {
-            own.set(start + rate.nanos_for(own_bytes));
-            count(&mut self.counters.demand_bytes, bytes.into());
+        if start <= now.0 + ahead && self.admits_sparse(table, seen) {
+            paced.clock.set(start + rate.nanos_for(own_bytes));
+            self.count_sated(clocks, bytes);
+            clocks.advance(bytes, now);
             return now;
         }
-        own.set(start + seen.due.rate.nanos_for(own_bytes).min(LONGEST_WAIT_NANOS));
-        let meant = ASSUMED_ROUND_TRIP_MICROS + target_wait_micros(seen.due.rate);
-        self.count_demand(bytes, ASSUMED_ROUND_TRIP_MICROS + clock.wait_micros(now), meant);
-        Nanos(start.max(turn.0))
+        if !self.has_room(table, flow, seen) {
+            return Nanos(0);
+        }
+        self.count_unwindowed(table, flow, seen, bytes);
+        paced.clock.set(start + seen.due.rate.nanos_for(own_bytes).min(LONGEST_WAIT_NANOS));
+        Nanos(start.max(clocks.advance(bytes, now).0))
+    }
+
+    #[inline(never)]
+    fn has_room(&self, table: &impl Directory, flow: &Flow, seen: &Sighting) -> bool {
+        let (own_wait, now) = (flow.paced().own_wait_micros(seen.now.nanos), seen.now.nanos);
+        let buffer = FLOW_BUFFER_NANOS + seen.due.rate.nanos_for(FLOW_BUFFER_FRAMES * FRAME_BYTES);
+        let longest = self.longest_wait_micros(seen.packet_bytes());
+        u64::from(own_wait) * 1000 <= buffer
+            && own_wait < longest
+            && self.clocks(table, seen).have_room(longest, now)
+    }
+
+    #[inline(never)]
+    fn count_unwindowed(
+        &mut self,
+        table: &impl Directory,
+        flow: &Flow,
+        seen: &Sighting,
+        bytes: u32,
+    ) -> u32 {
+        let appetite = Appetite::new(ASSUMED_ROUND_TRIP_MICROS, target_wait_micros(seen.due.rate))
+            .held_below(flow.paced().own_wait_micros(seen.now.nanos));
+        self.count_demand(self.clocks(table, seen), bytes, appetite, seen.now.nanos);
+        0
     }
 
     /// Whether a packet whose flow is below its share may skip the queue.
-    #[inline(always)]
-    fn admits_sparse(&self, seen: &Sighting) -> bool {
+    #[inline(never)]
+    fn admits_sparse(&self, table: &impl Directory, seen: &Sighting) -> bool {
+        let clocks = self.clocks(table, seen);
         match seen.frame_bytes <= SMALL_BYTES {
-            true => self.state.clock.admits_small(seen.bytes, SMALL_BURST_NANOS, seen.now.nanos),
-            false => self.state.clock.admits_large(seen.bytes, seen.now.nanos),
+            true => clocks.admits_small(seen.bytes, SMALL_BURST_NANOS, seen.now.nanos),
+            false => clocks.admits_large(seen.bytes, seen.now.nanos),
         }
     }
 
-    /// Arrivals never exceed the line, so the provider's queue shows only as a line that never pauses.
-    /// The longer that lasts, the more a flow's packets count for, until the queue has moved here.
+    /// The longer the line has not paused, the more a flow's packets count for, until the provider's
+    /// queue has moved here.
     #[inline(always)]
     fn drain_bytes(&self, seen: &Sighting) -> u32 {
-        let busy = self.state.clock.busy_micros(seen.now.nanos).saturating_sub(USUAL_BUSY_MICROS);
+        let busy = self.state.line.busy_micros(seen.now.nanos).saturating_sub(USUAL_BUSY_MICROS);
         (u64::from(seen.bytes) * u64::from(busy.min(DRAIN_MICROS / 2)) / u64::from(DRAIN_MICROS))
             as u32
     }
-
-    /// The clock hides an overload from the law. So `bytes` count as what their flow would send, if
-    /// its round trip `took` only as long as was `meant`.
-    #[inline(always)]
-    fn count_demand(&mut self, bytes: u32, took: u32, meant: u32) {
-        let demand = u64::from(bytes) * u64::from(took) / u64::from(meant | 1);
-        count(&mut self.counters.demand_bytes, demand);
-    }
 }
 
-/// The wait on a link's clock that is right for flows with this `share`.
+/// The wait on a shared clock that is right for flows with this `share`.
 #[inline(always)]
-pub(super) fn target_wait_micros(share: ByteRate) -> u32 {
+fn target_wait_micros(share: ByteRate) -> u32 {
     let frames = share.nanos_for(WAITING_FRAMES * FRAME_BYTES).min(LONGEST_WAIT_NANOS / 2);
     ((frames / 1000) as u32).max(LEAST_TARGET_WAIT_MICROS)
+}
+
+/// What a window allows for. A flow that has a clock of its own must keep that busy as well.
+#[inline(always)]
+pub(super) fn windowed_wait_micros(table: &impl Directory, share: ByteRate) -> u32 {
+    target_wait_micros(share) << u32::from(table.has_weights())
 }

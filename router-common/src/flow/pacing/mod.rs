@@ -1,19 +1,24 @@
 //! Departure times, on a link whose interface has `fq` to keep them.
 //!
 //! A *virtual clock* advances by bytes over rate, and says when the next bytes may go. A link has one,
-//! and so has each flow. What leaves the interface waits for its time. What arrives has already crossed
+//! and so has each group and each flow. What leaves the interface waits for its time. What arrives has already crossed
 //! the line, so the packets that answer it wait in its place. docs/pacing.md has the whole mechanism.
 
 mod aqm;
+mod clocks;
 mod data;
-mod link_clock;
+mod hurry;
+mod line;
 mod release;
 mod tuning;
+mod virtual_clock;
 
 use self::aqm::Aqm;
-pub use self::link_clock::LinkClock;
+pub use self::line::Line;
 use self::release::Prepaid;
-pub use self::tuning::LONGEST_WAIT_NANOS;
+pub use self::tuning::{LONGEST_WAIT_NANOS, room_for_packets};
+pub use self::virtual_clock::VirtualClock;
+use self::virtual_clock::micros_until;
 use super::Nanos;
 use crate::shared::Shared;
 
@@ -46,6 +51,11 @@ impl Paced {
     #[inline(always)]
     pub(super) fn silence(&self, now: Nanos) -> u32 {
         (now.0.saturating_sub(self.last_departure.get()) / 1000).min(u32::MAX.into()) as u32
+    }
+
+    #[inline(always)]
+    fn own_wait_micros(&self, now: Nanos) -> u32 {
+        micros_until(&self.clock, now)
     }
 
     /// The earliest that a packet can leave and keep its flow's order.

@@ -3,13 +3,14 @@
 //! An acknowledgement that moves a window's edge by n bytes *releases* n bytes, which arrive a round
 //! trip later. If it leaves when the link's clock has room for them, they reach the line already paced.
 
-use super::data::target_wait_micros;
+use super::data::windowed_wait_micros;
 use super::tuning::{
-    ASSUMED_ROUND_TRIP_MICROS, DOUBLING_PART, DOUBLING_SEGMENTS, FIRST_BURST_MICROS,
+    ASSUMED_ROUND_TRIP_MICROS, CLOSE_MICROS, DOUBLING_PART, DOUBLING_SEGMENTS, FIRST_BURST_MICROS,
     FIRST_SEGMENTS, LONGEST_VOICE_WAIT_NANOS, SMALL_BURST_NANOS, SMALL_BYTES, UNUSED_WINDOW_FACTOR,
     WAITING_FRAMES, WAITING_PART,
 };
 use crate::datapath::{Link, count};
+use crate::flow::groups::Directory;
 use crate::flow::sighting::Sighting;
 use crate::flow::track::MOST_ACKNOWLEDGEMENT_BYTES;
 use crate::flow::{Flow, Nanos};
@@ -43,39 +44,50 @@ impl Prepaid {
 impl Link<'_> {
     /// The window for an acknowledgement, which also gets its time.
     #[inline(never)]
-    pub(in crate::flow) fn release(&mut self, flow: &Flow, seen: &mut Sighting) -> u16 {
+    pub(in crate::flow) fn release(
+        &mut self,
+        table: &impl Directory,
+        flow: &Flow,
+        seen: &mut Sighting,
+    ) -> u16 {
         let (held, edge) = (flow.window.open(), flow.window.edge());
         let newly = flow.take_acknowledgement(seen);
         let full = flow.full_segment(&seen.segment, self.state.format.framing());
         count(&mut self.counters.acknowledged_bytes, full.on_the_wire(newly));
-        let wanted = self.next_window(flow, seen, held, newly);
+        let wanted = self.next_window(table, flow, seen, held, newly);
         let window = flow.grant(seen, newly, wanted, self.least_window(flow, seen));
         // A sender whose own window is the smaller replaces what is acknowledged, however the edge
         // moves. In slow start it sends twice that.
-        let least = if self.has_room_to_spare(flow, seen) { newly } else { 0 };
+        let is_slack = self.paces_answers() && self.has_room_to_spare(table, flow, seen);
+        let least = if is_slack { newly } else { 0 };
         let most = flow.window.edge().wrapping_sub(edge).max(2 * newly);
-        self.time_release(flow, seen, least, most);
+        self.time_release(table, flow, seen, least, most);
         flow.start_probe(seen, edge);
         window
     }
 
     /// The window of a SYN from the receiver.
     #[inline(never)]
-    pub(in crate::flow) fn release_with_syn(&mut self, flow: &Flow, seen: &mut Sighting) -> u16 {
-        let (clock, segment) = (&self.state.clock, flow.handshake.segment_bytes());
+    pub(in crate::flow) fn release_with_syn(
+        &mut self,
+        table: &impl Directory,
+        flow: &Flow,
+        seen: &mut Sighting,
+    ) -> u16 {
+        let (clocks, segment) = (self.clocks(table, seen), flow.handshake.segment_bytes());
         if !self.paces_answers() {
             // This data will wait here, so a burst does no harm, but many make a long wait.
-            let wait = clock.wait_micros(seen.now.nanos) + clock.promised_micros(seen.now.nanos);
+            let wait = clocks.expected_wait_micros(seen.now.nanos);
             let first = first_window(flow, seen, FIRST_SEGMENTS * segment, wait);
-            clock.promise(first, seen.now.nanos);
+            clocks.promise(first, seen.now.nanos);
             return flow.open_window(&seen.segment, first);
         }
         // The handshake's last acknowledgement releases the rest, when its turn is known.
         if !flow.handshake.is_complete() {
             return flow.open_window(&seen.segment, WAITING_FRAMES * segment);
         }
-        let window = flow.open_window(&seen.segment, self.first_release(flow, seen));
-        self.time_release(flow, seen, 0, 0);
+        let window = flow.open_window(&seen.segment, self.first_release(table, flow, seen));
+        self.time_release(table, flow, seen, 0, 0);
         flow.round_trip.leave_out_wait(seen);
         window
     }
@@ -89,22 +101,31 @@ impl Link<'_> {
             let may_be_voice = !seen.is_tcp() && seen.frame_bytes > MOST_ACKNOWLEDGEMENT_BYTES;
             let latest = seen.now.nanos.0 + LONGEST_VOICE_WAIT_NANOS;
             seen.departure = if may_be_voice { Nanos(due.0.min(latest)) } else { due };
+            flow.note_way(seen);
         }
     }
 
     /// Where a window of `held` bytes goes, when `newly` of them are acknowledged. Its goal is the
     /// share, over the path and the target wait.
     #[inline(never)]
-    fn next_window(&self, flow: &Flow, seen: &Sighting, held: u32, newly: u32) -> u32 {
+    fn next_window(
+        &self,
+        table: &impl Directory,
+        flow: &Flow,
+        seen: &Sighting,
+        held: u32,
+        newly: u32,
+    ) -> u32 {
         // A window is rounded down to its scale, and a sender holds back a segment that does not fit.
         let rounding = (1 << flow.handshake.scale()) - 1;
         if self.paces_answers() && flow.paced().last_departure.get() == 0 {
-            return self.first_release(flow, seen) + rounding;
+            return self.first_release(table, flow, seen) + rounding;
         }
         let (segment, rate) = (flow.handshake.segment_bytes(), seen.due.rate);
         let full = flow.full_segment(&seen.segment, self.state.format.framing());
-        let (path, target) = (flow.path_micros(&self.state.share), target_wait_micros(rate));
-        let wait = self.state.clock.wait_micros(seen.now.nanos);
+        let (path, target) =
+            (flow.path_micros(&self.state.share), windowed_wait_micros(table, rate));
+        let wait = self.clocks(table, seen).wait_micros(seen.now.nanos);
         let used = flow.pace.rate().over(path + wait.max(target));
         let useful = UNUSED_WINDOW_FACTOR * used + DOUBLING_SEGMENTS * segment;
         let due = full.payload_in(rate.over(path + target).into());
@@ -118,11 +139,12 @@ impl Link<'_> {
             (u64::from(allowed) * u64::from(path + wait) / u64::from(wait | 1)).min(goal.into());
         // A long wait means that the law lags. Each flow then keeps an equal part of it, as under
         // FAST TCP. Slow start and bunched acknowledgements make one too, but not for a round trip.
-        let goal = match self.state.clock.crowded_micros(2 * target, seen.now.nanos) {
+        let goal = match self.clocks(table, seen).crowded_micros(2 * target, seen.now.nanos) {
             lately if lately != 0 && lately >= path => fair as u32,
             lately if lately != 0 && wait >= path / 2 => goal.min(held.max(fair as u32)),
             _ => goal,
         };
+        let goal = if path < CLOSE_MICROS { without_runt(flow, seen, goal) } else { goal };
         if held >= goal {
             return goal.max(held.saturating_sub(newly / 2));
         }
@@ -134,18 +156,19 @@ impl Link<'_> {
 
     /// Whether a flow's window is clearly more than it sends in a round trip.
     #[inline(never)]
-    fn has_room_to_spare(&self, flow: &Flow, seen: &Sighting) -> bool {
-        let round_trip = flow.round_trip.micros() + self.state.clock.wait_micros(seen.now.nanos);
+    fn has_room_to_spare(&self, table: &impl Directory, flow: &Flow, seen: &Sighting) -> bool {
+        let round_trip =
+            flow.round_trip.micros() + self.clocks(table, seen).wait_micros(seen.now.nanos);
         let usual = DOUBLING_SEGMENTS * flow.handshake.segment_bytes();
         flow.window.open() > flow.pace.rate().over(round_trip) + usual
     }
 
     /// The first window of a flow whose data crosses the line before it is seen.
     #[inline(always)]
-    fn first_release(&self, flow: &Flow, seen: &Sighting) -> u32 {
+    fn first_release(&self, table: &impl Directory, flow: &Flow, seen: &Sighting) -> u32 {
         let (clock, segment) = (&self.state.clock, flow.handshake.segment_bytes());
         let burst = clock.rate().over(FIRST_BURST_MICROS).min(FIRST_SEGMENTS * segment);
-        first_window(flow, seen, burst, clock.wait_micros(seen.now.nanos))
+        first_window(flow, seen, burst, self.clocks(table, seen).wait_micros(seen.now.nanos))
     }
 
     /// Two segments are answered at once, whatever a receiver's delay for a lone one.
@@ -156,12 +179,19 @@ impl Link<'_> {
 
     /// Gives an answer its time, where it lets its sender spend from `least` to `most` bytes.
     #[inline(never)]
-    fn time_release(&mut self, flow: &Flow, seen: &mut Sighting, least: u32, most: u32) -> u32 {
+    fn time_release(
+        &mut self,
+        table: &impl Directory,
+        flow: &Flow,
+        seen: &mut Sighting,
+        least: u32,
+        most: u32,
+    ) -> u32 {
         if !self.paces_answers() || !flow.has_fine_window() {
             self.time_answer(flow, seen);
             return 0;
         }
-        let (clock, paced, now) = (&self.state.clock, flow.paced(), seen.now.nanos);
+        let (paced, now) = (flow.paced(), seen.now.nanos);
         let full = flow.full_segment(&seen.segment, self.state.format.framing());
         let (prepaid, unsent) = (paced.prepaid(), full.on_the_wire(flow.window.unsent()) as u32);
         let mut most = full.on_the_wire(most) as u32;
@@ -180,12 +210,15 @@ impl Link<'_> {
         let (released, mut time) = (opened.max(full.on_the_wire(least) as u32), now);
         if released != 0 && !flow.handshake.has_ended() {
             prepaid.bytes.set(prepaid.bytes.get() + opened);
-            let turn = clock.advance(released, now);
-            if released > SMALL_BYTES || !clock.admits_small(released, SMALL_BURST_NANOS, now) {
+            let turn = self.take_windowed_turn(table, flow, seen, released);
+            if released > SMALL_BYTES
+                || !self.clocks(table, seen).admits_small(released, SMALL_BURST_NANOS, now)
+            {
                 time = turn;
             }
         }
         seen.departure = paced.depart(time);
+        flow.note_way(seen);
         0
     }
 }
@@ -201,4 +234,12 @@ fn first_window(flow: &Flow, seen: &Sighting, most: u32, wait: u32) -> u32 {
     let window = (u64::from(most) * u64::from(path) / u64::from((path + wait) | 1)) as u32;
     let payload = flow.handshake.segment_bytes().saturating_sub(seen.segment.option_bytes()) | 1;
     ((window + payload / 2) / payload).max(WAITING_FRAMES) * payload
+}
+
+/// A window's unit seldom fits whole segments, and a close sender sends what is left over as one more.
+/// So this is just short of the next whole number, which fills that one too.
+#[inline(always)]
+fn without_runt(flow: &Flow, seen: &Sighting, window: u32) -> u32 {
+    let payload = flow.handshake.segment_bytes().saturating_sub(seen.segment.option_bytes()).max(1);
+    ((window / payload).max(WAITING_FRAMES) + 1) * payload - 1
 }

@@ -8,6 +8,12 @@ pub(super) const FRAME_BYTES: u32 = 1514;
 
 /// Nothing waits longer. Two segments for each of 150 flows take 1.8 s at 2 Mbit/s.
 pub const LONGEST_WAIT_NANOS: u64 = 2000 * MILLISECOND;
+/// A link has room for what passes in that time in full frames, and for this many packets besides, so
+/// that small ones may wait on a slow link too.
+const LEAST_HELD_PACKETS: u32 = 5000;
+/// But for no more than this, and twice as many in a surge. A packet takes up to 2.5 kB in the kernel,
+/// which makes 200 MB.
+const MOST_HELD_PACKETS: u32 = 40_000;
 /// The least wait that a full link aims for. It keeps the link busy through a late acknowledgement.
 pub(super) const LEAST_TARGET_WAIT_MICROS: u32 = 3000;
 /// Each busy flow keeps at least this many frames waiting, so that no window is below two segments.
@@ -17,6 +23,9 @@ pub(super) const WAITING_FRAMES: u32 = 2;
 pub(super) const WAITING_PART: u32 = 4;
 /// The round trip of a flow that shows none, as PIE assumes (RFC 8033).
 pub(super) const ASSUMED_ROUND_TRIP_MICROS: u32 = 100_000;
+
+/// A link is charged for so much of a group's backlog at once. A page's burst is less.
+pub(super) const GROUP_BURST_NANOS: u64 = 100 * MILLISECOND;
 
 /// Voice, games and name look-ups stay below this size.
 pub(super) const SMALL_BYTES: u32 = 400;
@@ -30,13 +39,18 @@ pub(super) const QUEUED_PART: u32 = 8;
 pub(super) const SMALL_BURST_NANOS: u64 = 100 * MILLISECOND;
 pub(super) const ACKNOWLEDGEMENT_BURST_NANOS: u64 = 50 * MILLISECOND;
 
+/// Below this round trip Linux builds batches of more than two segments at any rate (`tcp_tso_rtt_log`),
+/// and cuts them at the window's edge.
+pub(super) const CLOSE_MICROS: u32 = 3000;
+
 /// A first window arrives back to back, so it is no more than this much of the link.
 pub(super) const FIRST_BURST_MICROS: u32 = 4000;
 /// Nor is it more than a sender may use (RFC 6928).
 pub(super) const FIRST_SEGMENTS: u32 = 10;
 /// A window doubles in each round trip up to this many segments, or to this part of its goal, and
 /// then grows by half. Pacing stretches the acknowledgements' train, so HyStart ends slow start with
-/// half of the path in flight. The sender's own window must by then be twice ours.
+/// half of the path in flight. The sender's own window must by then be twice ours. A flow may leave as
+/// many segments of its window unused before that counts.
 pub(super) const DOUBLING_SEGMENTS: u32 = 32;
 pub(super) const DOUBLING_PART: u32 = 8;
 /// A window is at most this many times what its flow sent in an earlier round trip, since the rest
@@ -53,6 +67,12 @@ pub(super) const DRAIN_MICROS: u32 = 256_000;
 /// An answer that is longer than an acknowledgement may be a voice, and waits no longer than this.
 pub(super) const LONGEST_VOICE_WAIT_NANOS: u64 = 20 * MILLISECOND;
 
+/// A packet that would wait no longer than this crosses a bridge in XDP. It is well below the target
+/// wait, so that a full clock holds its flows.
+pub(super) const HURRIED_WAIT_MICROS: u32 = LEAST_TARGET_WAIT_MICROS / 3;
+/// A packet that went up to tc has left this long after its time, even by a late timer.
+pub(super) const DETOUR_NANOS: u64 = 3 * MILLISECOND;
+
 /// CoDel's target and interval (RFC 8289).
 pub(super) const TOLERATED_WAIT_NANOS: u64 = 5 * MILLISECOND;
 pub(super) const AQM_INTERVAL_MICROS: u32 = 100_000;
@@ -61,3 +81,9 @@ pub(super) const PATIENT_LOOKS: u16 = 4;
 /// A flow may run ahead of its share by this long and so many frames. BBR keeps a round trip queued.
 pub(super) const FLOW_BUFFER_NANOS: u64 = 250 * MILLISECOND;
 pub(super) const FLOW_BUFFER_FRAMES: u32 = 16;
+
+/// How many packets a link of this `rate` may hold.
+pub fn room_for_packets(rate: ByteRate) -> u32 {
+    let frames = rate.over((LONGEST_WAIT_NANOS / 1000) as u32) / FRAME_BYTES;
+    (LEAST_HELD_PACKETS + frames).min(MOST_HELD_PACKETS)
+}

@@ -200,11 +200,15 @@ impl Datapath for Kernel<'_> {
     fn take_counts(&mut self, group: GroupId) -> Counts {
         let counts = self.table.take_counts(group);
         let overhead = counts.passed_packets as f64 * f64::from(self.overhead);
-        Counts { passed: Bytes::new(counts.passed.get() + overhead), ..counts }
+        let passed = Bytes::new(counts.passed.get() + overhead);
+        Counts { passed, demand: counts.demand * (passed / counts.passed), ..counts }
     }
 
     fn grant(&mut self, group: GroupId, grant: &Grant) {
-        self.table.grant(group, grant);
+        // The clock counts frames without the overhead.
+        let frame = Bytes::FULL_FRAME.get();
+        let most = grant.most * (frame / (frame + f64::from(self.overhead)));
+        self.table.grant(group, &Grant { most, ..*grant });
     }
 
     fn try_sleep(&mut self, group: GroupId) -> bool {

@@ -40,10 +40,11 @@ impl Link {
     }
 
     /// The most that its frames may come to, if it sends them to a slower line. An automatic capacity
-    /// is the device's own speed.
+    /// is the device's own speed, and a pod has no line.
     pub(in crate::daemon) fn splitting_rate(&self) -> Option<Rate> {
-        let is_wanted =
-            self.config.direction == Direction::Egress && self.capacity != Capacity::Auto;
+        let is_wanted = self.config.direction == Direction::Egress
+            && self.capacity != Capacity::Auto
+            && self.config.pod.is_none();
         let frame = Bytes::FULL_FRAME.get();
         let on_line = f64::from(ethernet_wire_bytes(self.framing(), frame as u32))
             + f64::from(self.config.overhead);

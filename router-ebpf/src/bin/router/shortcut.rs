@@ -1,7 +1,8 @@
 //! A link on a port of a bridge, whose packets go to the other port without leaving XDP.
 //!
 //! The link keeps its programs under tc. A frame is either controlled here and redirected, or passed
-//! untouched to the bridge and to them, so none is counted twice.
+//! untouched to the bridge and to them, so none is counted twice. Both links of a port must therefore
+//! agree before either counts it: the gate asks the one that it answers, and its own asks itself.
 
 use aya_ebpf::bindings::BPF_F_MMAPABLE;
 use aya_ebpf::bindings::xdp_action::XDP_PASS;
@@ -9,21 +10,22 @@ use aya_ebpf::btf_maps::{Array, ProgramArray};
 use aya_ebpf::helpers::generated::bpf_redirect;
 use aya_ebpf::macros::{btf_map, xdp};
 use aya_ebpf::programs::XdpContext;
-use router_common::datapath::Verdict;
+use router_common::datapath::{Link, Verdict};
 use router_common::frame::forget_wide;
+use router_common::maps::{Counters, LinkState};
 use router_common::packet::{Field, Packet, Place, TCP};
 use router_common::shortcut::Shortcut;
 
 use crate::answers::answer;
-use crate::table::sighting;
+use crate::table::{KernelClock, KernelTable, sighting};
 use crate::xdp::{first_buffer, frame, outcome, track};
 
 /// That of the link's own packets, and that of its answers.
 #[btf_map]
 static SHORTCUTS: Array<Shortcut, 2, { BPF_F_MMAPABLE as usize }> = Array::new();
-/// The other direction's `shortcut_answers`, if it has one.
+/// What follows `shortcut_forward`, and what follows `shortcut_gate`.
 #[btf_map]
-static SHORTCUT_NEXT: ProgramArray<1> = ProgramArray::new();
+static SHORTCUT_NEXT: ProgramArray<2> = ProgramArray::new();
 
 /// The link has these maps to itself, so any interface names it.
 const ANY_INTERFACE: u32 = 0;
@@ -50,6 +52,16 @@ fn shortcut_answers(ctx: XdpContext) -> u32 {
     lower_window(&ctx).map_or(XDP_PASS, redirect)
 }
 
+#[xdp(frags)]
+#[inline(always)]
+fn shortcut_gate(ctx: XdpContext) -> u32 {
+    if is_held_answer(&ctx) != Some(true) {
+        // SAFETY: the array holds an XDP program or nothing.
+        unsafe { SHORTCUT_NEXT.tail_call(&ctx, 1) };
+    }
+    XDP_PASS
+}
+
 /// Leaves every frame to the bridge, until the daemon has looked at it again.
 #[inline(always)]
 pub(crate) fn close() {
@@ -71,13 +83,18 @@ fn control(ctx: &XdpContext) -> Option<(u32, bool)> {
         |packet| {
             shortcut.can_carry(&packet, size.frame_bytes as u32).then_some(())?;
             seen.read_common(&packet, size)?;
+            if link.paces() && !link.paces_answers() && may_hurry(link.state, link.counters) == 0 {
+                return None;
+            }
             Some(outcome(link.forward_common(&packet, size.wire)?))
         },
     )?);
     let is_tcp = seen.is_tcp();
     crate::bell::ring_if_asked(link.state);
     if action >= Place::PRESENT {
+        seen.hurry();
         action = track(XdpContext::new(ctx.ctx), Place(action), link.state, link.counters).into();
+        sighting()?.take_departure();
     }
     if action != XDP_PASS.into() {
         return Some((0, is_tcp));
@@ -105,12 +122,36 @@ fn lower_window(ctx: &XdpContext) -> Option<u32> {
         },
     )?
     .merged();
-    if place.protocol() == TCP
-        && let Ok(window) = answer(link.state, link.counters).try_into()
-    {
-        Field::Window.set((frame(ctx), place.merged()), window);
+    if place.protocol() == TCP {
+        seen.hurry();
+        let window = answer(link.state, link.counters);
+        sighting()?.take_departure();
+        if let Ok(window) = window.try_into() {
+            Field::Window.set((frame(ctx), place.merged()), window);
+        }
     }
     Some(to)
+}
+
+/// `None` for a frame that the link does not time, or that the next programs will not take.
+#[inline(always)]
+fn is_held_answer(ctx: &XdpContext) -> Option<bool> {
+    let link = crate::link(ANY_INTERFACE).filter(Link::paces_answers)?;
+    let seen = sighting()?;
+    Packet::if_common(
+        frame(ctx),
+        &link.state.format,
+        #[inline(always)]
+        |packet| seen.read_answered_key(&packet),
+    )?;
+    Some(may_hurry(link.state, link.counters) == 0)
+}
+
+/// Nonzero if the packet that was sighted need not wait.
+#[inline(never)]
+fn may_hurry(state: &LinkState, counters: &mut Counters) -> u32 {
+    let mut link = Link { state, counters };
+    sighting().is_some_and(|seen| link.may_hurry((&KernelTable, &KernelClock), seen)).into()
 }
 
 #[inline(always)]

@@ -7,20 +7,38 @@ use std::time::Duration;
 
 use super::Grant;
 use super::pool::{Members, Pool};
+use crate::link::memory::RecentLoad;
+use crate::link::ration::Ration;
 use crate::link::sharing::Means;
 use crate::link::tuning::TUNING;
 use crate::link::{Combine, Measurement, Rationed, Share, Signal, Stamp, Steps};
-use crate::{Price, Rate};
+use crate::{Bytes, Price, Rate};
 
 pub(in crate::link) struct Limit {
     pool: Pool,
     grant: Grant,
     silence: Duration,
+    rate: Rate,
+    /// On a paced link: trusted records and frames that are not parsed, and a bound on the second.
+    unclocked: RecentLoad,
+    unparsed: Option<Ration>,
 }
 
 impl Limit {
     pub(in crate::link) fn new(rate: Rate) -> Self {
-        Self { pool: Pool::new(), grant: Grant::at_rest(Some(rate)), silence: Duration::ZERO }
+        Self::owing(rate, Bytes::ZERO)
+    }
+
+    /// One that has already let `debt` pass beyond its rate.
+    pub(in crate::link) fn owing(rate: Rate, debt: Bytes) -> Self {
+        Self {
+            pool: Pool::owing(debt.time_at(rate)),
+            grant: Grant::at_rest(Some(rate)),
+            silence: Duration::ZERO,
+            rate,
+            unclocked: RecentLoad::default(),
+            unparsed: None,
+        }
     }
 
     pub(in crate::link) fn update(&mut self, measured: &Measurement, rate: Rate) {
@@ -31,8 +49,18 @@ impl Limit {
             return;
         }
         let Rationed { openings, newcomers, acknowledgements } = measured.rationed;
+        let unclocked = measured.recorded + measured.exempt.min(measured.plain);
+        self.rate = rate;
+        self.unclocked.add(unclocked, measured.elapsed, TUNING.absorbed);
+        self.unparsed = measured.demand.map(|_| {
+            let mut ration = self.unparsed.unwrap_or_default();
+            let burst = rate.over(Grant::BURST.0) + Grant::BURST.1;
+            ration.update(measured.exempt, rate * TUNING.most_exempt, burst, measured.elapsed);
+            ration
+        });
         let members = Members {
             passed: measured.recorded + measured.plain,
+            demand: measured.demand.map(|demand| demand + unclocked),
             rationed: openings + newcomers + acknowledgements,
             // Trusted records are not in the table, and may all be one flow's.
             fastest: measured.fastest_flow.max(measured.recorded.per(measured.elapsed)),
@@ -48,13 +76,16 @@ impl Limit {
         let refusal = grant.rationed_refusal;
         let share = Share {
             rate,
+            clock_rate: (self.rate - self.unclocked.get()).max(self.rate * TUNING.most_exempt),
+            load: self.rate,
+            full_line_rate: Rate::MAX,
             policed_rate: rate,
             burst: rate.over(Grant::BURST.0) + Grant::BURST.1,
             patience: TUNING.patience,
             growth: grant.growth(),
             tolerated_queue: TUNING.tolerated_queue,
             refusals: Rationed { openings: refusal, newcomers: refusal, acknowledgements: refusal },
-            limit: Some(grant.refusal),
+            limit: Some(self.unparsed.map_or(grant.refusal, Ration::refusal)),
             lowers_windows: means.windows,
             drops: means.drops,
             ..Share::default()

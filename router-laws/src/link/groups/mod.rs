@@ -37,12 +37,16 @@ pub struct Offer {
     pub fair_rate: Rate,
     /// The load that it aims for.
     pub target: Rate,
+    /// Whether clocks hold the groups, so that [`Counts::demand`] is known.
+    pub is_paced: bool,
 }
 
 /// What a group's own flows did since they were last counted.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Counts {
     pub passed: Bytes,
+    /// As [`super::Measurement::demand`].
+    pub demand: Bytes,
     pub passed_packets: u64,
     pub dropped_packets: u64,
     /// What was offered of the packets that no share can govern.
@@ -57,7 +61,7 @@ pub struct Counts {
 pub struct Grant {
     /// For each unit of weight.
     pub level: Rate,
-    /// No weight gives more.
+    /// No weight gives more. It is also the rate of the group's clock.
     pub most: Rate,
     /// The chance of a drop for any packet, where shares fail to hold the group.
     pub refusal: Probability,

@@ -1,7 +1,8 @@
 //! The loop of one group, which finds the level at which its members use what it is allowed.
 //!
-//! As on a link, its flows' load times the price that it answers measures their weight. A group has no
-//! queue that would smooth that load, or hold it to its rate. So it averages twice, and keeps a virtual one.
+//! As on a link, its flows' load times the price that it answers measures their weight. On a paced link
+//! the group's clock holds it to its rate, and the load is what its flows would send at the right wait.
+//! Elsewhere nothing does, so it keeps a virtual queue, and repays that by a lower level.
 //!
 //! A parent sees what would leave that queue, and not what enters it. Otherwise every level of the tree
 //! would correct the same error again, and a deep one would swing.
@@ -24,11 +25,16 @@ const MOST_REBATE: f64 = 0.1;
 /// Debts, in seconds of the allowance. From the first on, any packet may be dropped, and at the second all are.
 const OVERDRAWN: [f64; 2] = [1.0, 2.0];
 
+/// A paced group counts as full from this part of its allowance on, since its load swings around all of it.
+const FULL_PART: f64 = 0.95;
+
 /// What a group's flows and children did in one interval.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Members {
-    /// Of its own flows, as is the next.
+    /// Of its own flows, as are the next two.
     pub passed: Bytes,
+    /// `None` unless a clock holds them.
+    pub demand: Option<Bytes>,
     pub rationed: Bytes,
     pub passed_below: Bytes,
     /// The sum of the children's [`Pool::claim`].
@@ -58,6 +64,7 @@ pub(super) struct Pool {
     backlog: f64,
     fastest: Fastest,
     ration: Ration,
+    is_paced: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -81,7 +88,13 @@ impl Pool {
             backlog: 0.0,
             fastest: Fastest::default(),
             ration: Ration::default(),
+            is_paced: false,
         }
+    }
+
+    /// One that has already had `debt` more than its allowance, as a time at that rate.
+    pub(super) fn owing(debt: Duration) -> Self {
+        Self { backlog: debt.as_secs_f64(), ..Self::new() }
     }
 
     pub(super) fn allowed(&self) -> Option<Rate> {
@@ -110,7 +123,8 @@ impl Pool {
         let recent = part_of(self.delay, elapsed);
         let average = |old: Rate, new: Bytes| old * (1.0 - recent) + new.per(elapsed) * recent;
         self.load = average(self.load, members.passed + members.passed_below);
-        self.own_load = average(self.own_load, members.passed);
+        self.own_load = average(self.own_load, members.demand.unwrap_or(members.passed));
+        self.is_paced = members.demand.is_some();
         (self.claimed, self.reserved) = (members.claimed, members.reserved);
         self.fastest.add(members.fastest, elapsed, self.delay);
         let Some(allowed) = self.allowed() else {
@@ -121,8 +135,9 @@ impl Pool {
         let (heard, gain) = (self.terms[2], TUNING.gain / (1.0 - TUNING.gain));
         self.own_weight +=
             gain * recent * (heard.price.weight_filling(self.own_load) - self.own_weight);
-        let excess = self.own_load / heard.allowed + self.claimed / allowed - 1.0;
-        let longest = self.delay.as_secs_f64() + OVERDRAWN[1];
+        let (full, most_debt) = if self.is_paced { (FULL_PART, 0.0) } else { (1.0, OVERDRAWN[1]) };
+        let excess = self.own_load / heard.allowed + self.claimed / allowed - full;
+        let longest = self.delay.as_secs_f64() + most_debt;
         self.backlog = (self.backlog + excess * elapsed.as_secs_f64()).clamp(0.0, longest);
 
         let others = self.load - self.ration.passed();
@@ -140,7 +155,7 @@ impl Pool {
         let shared = (allowed - self.reserved).max(allowed * Plan::LIGHTEST);
         // A child's claim follows the level at once, so this needs no gain.
         let children = self.offer.map_or(1.0, |(_, level)| (self.claimed - self.reserved) / level);
-        let debt = self.backlog - self.delay.as_secs_f64();
+        let debt = if self.is_paced { 0.0 } else { self.backlog - self.delay.as_secs_f64() };
         let surcharge = debt / (SETTLING_DELAYS * self.delay.as_secs_f64());
         let part = (1.0 + surcharge.clamp(-MOST_REBATE, 1.0)).recip();
         // In a full group, a level above that of the fastest member would hold nobody back.
@@ -156,10 +171,13 @@ impl Pool {
         if self.offer.replace((allowed, level)).is_none() {
             self.terms = [self.terms[0]; 3];
         }
+        // The backlog follows an average, in which a surge can hide many seconds of the allowance.
+        let unseen = (self.own_load / allowed - 1.0).max(0.0) * self.delay.as_secs_f64();
+        let overdraft = if self.is_paced { 0.0 } else { debt + unseen - OVERDRAWN[0] };
         let grant = Grant {
             level: level * part,
             most: (allowed * part).min(ceiling),
-            refusal: Probability::new((debt - OVERDRAWN[0]) / (OVERDRAWN[1] - OVERDRAWN[0])),
+            refusal: Probability::new(overdraft / (OVERDRAWN[1] - OVERDRAWN[0])),
             rationed_refusal: self.ration.refusal(),
             is_capped: false,
         };

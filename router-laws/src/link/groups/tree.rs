@@ -141,10 +141,10 @@ impl Tree {
         for depth in (0..self.awake.len()).rev() {
             // Backwards, because the last takes the place of one that falls asleep.
             for place in (0..self.awake[depth].len()).rev() {
-                self.count(depth, place, elapsed, datapath);
+                self.count((depth, place), elapsed, offer.is_paced, datapath);
             }
         }
-        let Offer { fair_rate: level, target } = offer;
+        let Offer { fair_rate: level, target, .. } = offer;
         self.awake[0][0].passed_on =
             Inheritance { level, allowed: target, floor: target * MOST_RESERVED, is_capped: false };
         datapath.grant(GroupId::LINK, &Grant { level, most: target, ..Grant::default() });
@@ -213,14 +213,14 @@ impl Tree {
 
     fn count(
         &mut self,
-        depth: usize,
-        place: usize,
+        (depth, place): (usize, usize),
         elapsed: Duration,
+        is_paced: bool,
         datapath: &mut impl Datapath,
     ) {
         let busy = &mut self.awake[depth][place];
         let (id, own) = (busy.id, datapath.take_counts(busy.id));
-        let all = busy.observe(&own, elapsed);
+        let all = busy.observe(&own, elapsed, is_paced);
         // The link's queue is real, so its law goes by what really comes.
         let claim = if depth == 1 { busy.pool.load } else { busy.pool.claim() };
         let (floor, round_trip) = (busy.passed_on.floor, busy.pool.round_trip);
@@ -337,12 +337,13 @@ impl Busy {
     }
 
     /// Ends an interval, in which its children have been counted. Returns the sum with its own flows.
-    fn observe(&mut self, own: &Counts, elapsed: Duration) -> Gathered {
+    fn observe(&mut self, own: &Counts, elapsed: Duration, is_paced: bool) -> Gathered {
         let mut all = std::mem::take(&mut self.below);
         let Counts { passed, passed_packets, dropped_packets, .. } = *own;
         all.add(&Totals { passed, passed_packets, dropped_packets }, own.round_trip);
         let members = Members {
             passed,
+            demand: is_paced.then_some(own.demand),
             rationed: own.rationed,
             passed_below: all.totals.passed - passed,
             claimed: all.claimed,

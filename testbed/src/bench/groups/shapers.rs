@@ -1,4 +1,4 @@
-//! The same plans under the daemon, and under HTB with a FIFO or CAKE in each class.
+//! The same plan under the daemon, under HTB, and under the qdisc of the CNI plugin `bandwidth`.
 
 use std::path::Path;
 use std::time::Instant;
@@ -18,34 +18,30 @@ use crate::bench::Figure;
 
 /// The subscribers to load here, and in a guest, whose memory cannot hold a CAKE for each of the first.
 const LOADED: [u32; 2] = [1000, 200];
-/// Each is in a class of its own. The FIFO holds 120 ms of the scenario's plans.
-const LEAVES: [(&str, &str); 2] = [("HTB and a FIFO", "pfifo limit 100"), ("HTB and CAKE", "cake")];
+/// Each is in a class of its own. The FIFO holds 120 ms of a plan, and the second is LibreQoS's default.
+const LEAVES: [(&str, &str); 2] =
+    [("HTB and a FIFO", "pfifo limit 100"), ("HTB and CAKE", "cake diffserv4")];
+/// Each has one plan, with a load and a call.
+const LOADS: [&str; 3] = ["near-bbr", "near-cubic", "quic-bbr"];
 
 pub(in crate::bench) fn measure() -> Result<Vec<Figure>> {
-    let mut scenario = builtin::load(Path::new("groups/beside-htb"))?;
-    let is_guest = std::env::var_os("ROUTER_TEST_COUNTS_INSTRUCTIONS").is_some();
-    let count = LOADED[usize::from(is_guest)];
-    if is_guest {
-        eprintln!("QUIC is left out, since its encryption takes an emulated core too long");
-        let first_quic = scenario.flows.iter().position(|flow| flow.transport.is_quic());
-        scenario.flows.truncate(first_quic.unwrap_or(usize::MAX));
+    let mut leaves = Vec::new();
+    for (name, leaf) in LEAVES {
+        match kernel_has(leaf)? {
+            true => leaves.push((name, leaf)),
+            false => eprintln!("{name} is left out, since this kernel lacks it"),
+        }
     }
-    let mut figures =
-        of_run("router-ctl", &scenario, &run("router-ctl", scenario.clone())?.summary)?;
-    let line = Line::new()?;
+    let mut figures = Vec::new();
+    for load in LOADS {
+        figures.extend(compare(load, &leaves)?);
+    }
+    let is_guest = std::env::var_os("ROUTER_TEST_COUNTS_INSTRUCTIONS").is_some();
+    let (count, line) = (LOADED[usize::from(is_guest)], Line::new()?);
     let (provider, cost) = Provider::start(&line, count)?;
     figures.extend(of_load("router-ctl", count, &cost, provider.change_a_row(60)?));
-    for (name, leaf) in LEAVES {
+    for (name, leaf) in leaves {
         let line = Line::new()?;
-        if line.left.run(&format!("tc qdisc add dev eth0 root {leaf}")).is_err() {
-            eprintln!("{name} is left out, since this kernel lacks it");
-            continue;
-        }
-        let classes = plans_as_classes(&scenario, leaf)?;
-        let plain = without_control(&scenario, Transport::Cubic);
-        let run =
-            run_beside(name, plain, |network, _| tc(&network.routers[0].namespace, &classes))?;
-        figures.extend(of_run(name, &scenario, &run.summary)?);
         let ((), cost) = cost_of(|| {
             tc(
                 &line.router,
@@ -62,38 +58,51 @@ pub(in crate::bench) fn measure() -> Result<Vec<Figure>> {
     Ok(figures)
 }
 
-/// The scenario's flows are in pairs: a load, and a call in the same plan.
-fn of_run(name: &str, scenario: &Scenario, summary: &Summary) -> Result<Vec<Figure>> {
-    let mut figures = Vec::new();
-    for (number, [load, call]) in summary.flows.as_chunks().0.iter().enumerate() {
-        let (case, used) = (
-            format!("{name}, {}", load.name),
-            load.rate_bps * f64::from(load.count) + call.rate_bps,
-        );
-        let waits = call.queue_delay_ms.context("a call has its delays")?;
-        figures.extend([
-            Figure::new(
-                format!("{case}: of the plan"),
-                "%",
-                [used / plan_bps(scenario, 2 * number)? * 100.0],
-            ),
-            Figure::new(format!("{case}: a call's median delay"), "ms", [waits.p50]),
-            Figure::new(format!("{case}: its 99th percentile"), "ms", [waits.p99]),
-            Figure::new(format!("{case}: its loss"), "%", call.loss.map(|loss| loss * 100.0)),
-        ]);
-        figures.extend(
-            load.loss.map(|loss| {
-                Figure::new(format!("{case}: segments sent again"), "%", [loss * 100.0])
-            }),
-        );
+fn kernel_has(qdisc: &str) -> Result<bool> {
+    Ok(Namespace::new()?.run(&format!("tc qdisc add dev lo root {qdisc}")).is_ok())
+}
+
+fn compare(load: &str, leaves: &[(&str, &str)]) -> Result<Vec<Figure>> {
+    let scenario = builtin::load(Path::new(&format!("groups/{load}")))?;
+    let (mut ours, mut name) = (scenario.clone(), "router-ctl, unpaced");
+    if kernel_has("fq")? {
+        (ours.links[0].qdisc, name) = (vec!["fq".to_owned()], "router-ctl");
     }
-    let link = &summary.links[0];
-    figures.push(Figure::new(
-        format!("{name}: drops in all plans"),
-        "%",
-        [link.drops as f64 / link.packets as f64 * 100.0],
-    ));
+    let mut figures = of_run(&format!("{load}, {name}"), &run(name, ours)?.summary)?;
+    // Each goes below the link's own shaper. The plugin gets a burst of 10 ms.
+    let (rate, under_link) = (plan_bps(&scenario)?, "qdisc add dev out parent 1:1");
+    let in_htb = |leaf| {
+        format!(
+            "{under_link} handle 2: htb default 1\n\
+             class add dev out parent 2: classid 2:1 htb rate {rate} quantum 1514\n\
+             qdisc add dev out parent 2:1 {leaf}\n"
+        )
+    };
+    let plugin = format!("{under_link} tbf rate {rate} burst {} latency 25ms\n", rate / 800.0);
+    let peers = leaves.iter().map(|(name, leaf)| (*name, in_htb(leaf)));
+    for (name, qdiscs) in peers.chain([("bandwidth", plugin)]) {
+        let plain = without_control(&scenario, Transport::Cubic);
+        let run = run_beside(name, plain, |network, _| tc(&network.routers[0].namespace, &qdiscs))?;
+        figures.extend(of_run(&format!("{load}, {name}"), &run.summary)?);
+    }
     Ok(figures)
+}
+
+fn of_run(case: &str, summary: &Summary) -> Result<Vec<Figure>> {
+    let (load, call, link) = (&summary.flows[0], &summary.flows[1], &summary.links[0]);
+    let waits = call.queue_delay_ms.context("a call has its delays")?;
+    // QUIC does not tell what it sent again.
+    let loss = load.loss.unwrap_or(link.drops as f64 / link.packets as f64);
+    let figures = [
+        ("goodput", "Mbit/s", load.goodput_bps / 1e6),
+        ("sent again or dropped", "%", loss * 100.0),
+        ("a call's median delay", "ms", waits.p50),
+        ("its 99th percentile", "ms", waits.p99),
+        ("its loss", "%", call.loss.context("a call has its loss")? * 100.0),
+    ];
+    Ok(figures
+        .map(|(what, unit, value)| Figure::new(format!("{case}: {what}"), unit, [value]))
+        .into())
 }
 
 fn of_load(name: &str, count: u32, cost: &Cost, change_seconds: f64) -> [Figure; 3] {
@@ -107,32 +116,10 @@ fn of_load(name: &str, count: u32, cost: &Cost, change_seconds: f64) -> [Figure;
     })
 }
 
-fn plan_bps(scenario: &Scenario, flow: usize) -> Result<f64> {
+fn plan_bps(scenario: &Scenario) -> Result<f64> {
     let roster = &scenario.links[0].members.as_ref().context("the link has groups")?.roster;
-    let place = scenario.flows[flow].group.as_ref().and_then(|name| roster.find(name));
-    Ok(place
-        .and_then(|place| roster.groups[place].plan(Way::Download).max)
-        .context("the flow has a plan")?
-        .bps())
-}
-
-/// Below the link's own shaper.
-fn plans_as_classes(scenario: &Scenario, leaf: &str) -> Result<String> {
-    let mut lines = "qdisc add dev out parent 1:1 handle 2: htb\n".to_owned();
-    for flow in 0..scenario.flows.len() {
-        let (class, rate) = (flow / 2 + 1, plan_bps(scenario, flow)?);
-        if flow % 2 == 0 {
-            lines += &format!(
-                "class add dev out parent 2: classid 2:{class} htb rate {rate} quantum 1514\n"
-            );
-            lines += &format!("qdisc add dev out parent 2:{class} {leaf}\n");
-        }
-        let address = router_scenario::scenario::user_address(flow);
-        lines += &format!(
-            "filter add dev out parent 2: protocol ip prio 1 u32 match ip dst {address} flowid 2:{class}\n"
-        );
-    }
-    Ok(lines)
+    let plan = roster.listed().first().and_then(|group| group.plan(Way::Download).max);
+    Ok(plan.context("the link has a plan")?.bps())
 }
 
 /// With no classifier, which LibreQoS keeps elsewhere.

@@ -1,16 +1,14 @@
-//! The virtual clock of a link.
+//! The virtual clock of a link or a group.
 
 use super::tuning::{
-    ASSUMED_ROUND_TRIP_MICROS, FRAME_BYTES, LONGEST_WAIT_NANOS, QUEUED_PART, USUAL_BUSY_MICROS,
-    WAITING_FRAMES,
+    ASSUMED_ROUND_TRIP_MICROS, FRAME_BYTES, LONGEST_WAIT_NANOS, QUEUED_PART, WAITING_FRAMES,
 };
 use crate::flow::{ByteRate, Nanos};
 use crate::shared::Shared;
 
-/// Every CPU writes it, so it has a cache line to itself.
 #[derive(Debug, Default)]
-#[repr(C, align(64))]
-pub struct LinkClock {
+#[repr(C)]
+pub struct VirtualClock {
     /// A [`ByteRate`], which the daemon sets.
     pub rate: Shared<u64>,
     /// When all that has been charged will have passed, in [`Nanos`].
@@ -23,21 +21,19 @@ pub struct LinkClock {
     promised_end: Shared<u64>,
     /// When the wait was last seen to be short.
     last_calm: Shared<u64>,
-    /// When the line will have carried all that has arrived, and when it last had nothing to carry.
-    line_end: Shared<u64>,
-    last_pause: Shared<u64>,
 }
 
-impl LinkClock {
+impl VirtualClock {
     /// How long the next bytes would wait, in microseconds.
     #[inline(always)]
     pub fn wait_micros(&self, now: Nanos) -> u32 {
         micros_until(&self.queue_end, now)
     }
 
+    /// The same once the first windows that have been promised have come.
     #[inline(always)]
-    pub(super) fn promised_micros(&self, now: Nanos) -> u32 {
-        micros_until(&self.promised_end, now)
+    pub(super) fn expected_wait_micros(&self, now: Nanos) -> u32 {
+        self.wait_micros(now) + micros_until(&self.promised_end, now)
     }
 
     /// Most connections never use theirs, so a promise lapses within an assumed round trip.
@@ -62,18 +58,16 @@ impl LinkClock {
         micros_since(&self.last_calm, now) | 1
     }
 
-    #[inline(always)]
-    pub(super) fn is_full(&self, now: Nanos) -> bool {
-        self.queue_end.get() >= now.0 + LONGEST_WAIT_NANOS
-    }
-
     /// Charges `bytes`, and returns when their turn comes.
     #[inline(always)]
     pub(super) fn advance(&self, bytes: u32, now: Nanos) -> Nanos {
-        if self.is_full(now) {
-            return Nanos(now.0 + LONGEST_WAIT_NANOS);
+        let latest = now.0 + LONGEST_WAIT_NANOS;
+        // What skips a full queue must still be charged, or it would come on top of the rate.
+        if self.queue_end.get() >= latest + LONGEST_WAIT_NANOS {
+            return Nanos(latest);
         }
-        advance(&self.queue_end, self.rate().nanos_for(bytes).min(LONGEST_WAIT_NANOS), now)
+        let nanos = self.rate().nanos_for(bytes).min(LONGEST_WAIT_NANOS);
+        Nanos(advance(&self.queue_end, nanos, now).0.min(latest))
     }
 
     /// Whether a small packet may skip the queue, where such traffic may run ahead by `burst_nanos`. It
@@ -100,33 +94,15 @@ impl LinkClock {
         }
         has_room
     }
-
-    /// Takes note of `bytes` that have crossed a line of this `rate`.
-    #[inline(always)]
-    pub(in crate::flow) fn note_arrival(&self, bytes: u32, rate: ByteRate, now: Nanos) {
-        let end = self.line_end.get();
-        if end < now.0 {
-            self.last_pause.set(now.0);
-        }
-        // A line that is faster than it is said to be must not run up a debt.
-        let latest = now.0 + u64::from(USUAL_BUSY_MICROS) * 1000;
-        self.line_end.set((end.max(now.0) + rate.nanos_for(bytes)).min(latest));
-    }
-
-    /// For how long that line has not paused.
-    #[inline(always)]
-    pub(super) fn busy_micros(&self, now: Nanos) -> u32 {
-        if self.line_end.get() < now.0 { 0 } else { micros_since(&self.last_pause, now) }
-    }
 }
 
 #[inline(always)]
-fn micros_until(clock: &Shared<u64>, now: Nanos) -> u32 {
+pub(super) fn micros_until(clock: &Shared<u64>, now: Nanos) -> u32 {
     (clock.get().saturating_sub(now.0).min(LONGEST_WAIT_NANOS) / 1000) as u32
 }
 
 #[inline(always)]
-fn micros_since(time: &Shared<u64>, now: Nanos) -> u32 {
+pub(super) fn micros_since(time: &Shared<u64>, now: Nanos) -> u32 {
     (now.0.saturating_sub(time.get()).min(LONGEST_WAIT_NANOS) / 1000) as u32
 }
 

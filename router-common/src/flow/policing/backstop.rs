@@ -3,8 +3,8 @@
 //! A flow below its policed rate has no such queue, so nothing here can touch it. One above is
 //! first warned, and then has its excess refused. If it still does not slow down, it loses its burst.
 
-use super::Micros;
-use super::sighting::Sighting;
+use crate::flow::sighting::Sighting;
+use crate::flow::{Judgement, Micros};
 use crate::maps::Share;
 use crate::packet::Ecn;
 use crate::shared::Shared;
@@ -29,7 +29,7 @@ const DEAF: u32 = 1 << 31;
 
 #[derive(Debug, Default)]
 #[repr(C)]
-pub(super) struct Backstop {
+pub(in crate::flow) struct Backstop {
     /// In bytes, after the last packet that passed.
     backlog: Shared<u32>,
     last_packet: Shared<u32>,
@@ -37,19 +37,9 @@ pub(super) struct Backstop {
     finding: Shared<u32>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(u8)]
-pub(super) enum Judgement {
-    Within,
-    /// Tell the sender to slow down: by a mark if it can be marked, or else by a drop.
-    Warn,
-    /// This packet is beyond its share and its burst.
-    Refuse,
-}
-
 impl Backstop {
     #[inline(always)]
-    pub(super) fn clear(&self, now: Micros) {
+    pub(in crate::flow) fn clear(&self, now: Micros) {
         self.backlog.set(0);
         self.last_packet.set(now.0);
         self.finding.set(SHORT);
@@ -57,7 +47,7 @@ impl Backstop {
     }
 
     #[inline(always)]
-    pub(super) fn judge(&self, share: &Share, seen: &Sighting, now: Micros) -> Judgement {
+    pub(in crate::flow) fn judge(&self, share: &Share, seen: &Sighting, now: Micros) -> Judgement {
         let (due, bytes) = (&seen.due, seen.bytes);
         let (rate, burst) = (due.policed_rate(share), due.burst_bytes);
         let drained = rate.over(now.since(&self.last_packet));

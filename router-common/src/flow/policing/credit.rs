@@ -4,52 +4,27 @@
 //! the flow's shortest round trip, plus a trim: a part of the *credit*, which is what the share has
 //! earned less what was acknowledged. The trim makes the rate exact whatever the true round trip.
 
-use super::clock::Moment;
-use super::sighting::Due;
-use super::{Flow, Micros};
-use crate::frame::forget;
-use crate::framing::Framing;
-use crate::maps::{CERTAIN, Share};
+use super::rest::REST_MICROS;
+use crate::flow::clock::Moment;
+use crate::flow::full_segment::FullSegment;
+use crate::flow::sighting::Due;
+use crate::flow::{Flow, Micros};
+use crate::maps::Share;
 use crate::packet::Segment;
 use crate::shared::Shared;
 
 /// Room for a host's batching and scheduling, which on a LAN outlast the round trip.
 const SLACK_MICROS: u32 = 2000;
-/// About how long most receivers delay the acknowledgement of a lone segment. Apple's take 100 ms,
-/// which earns credit, so they rest less often.
-const REST_MICROS: u32 = 40_000;
-/// A rest gives no round trip. If a long one made every window a rest, none would ever correct it.
-const MOST_REST_CHANCE: u32 = CERTAIN / 8 * 7;
 /// The trim is this part of the credit. With all of it, each gap in the acknowledgements came back as
 /// a burst, and bursts made new gaps.
 const TRIM_PART: i64 = 4;
 
 #[derive(Debug, Default)]
 #[repr(C)]
-pub(super) struct Credit {
+pub(in crate::flow) struct Credit {
     /// Signed, and counted as on the wire.
     bytes: Shared<u32>,
     last_earned: Shared<u32>,
-}
-
-/// A flow's largest. Neither size is zero.
-#[derive(Clone, Copy)]
-pub(super) struct FullSegment {
-    payload_bytes: u32,
-    wire_bytes: u32,
-}
-
-impl FullSegment {
-    /// What so much payload takes on the link.
-    #[inline(always)]
-    pub(super) fn on_the_wire(self, payload_bytes: u32) -> u64 {
-        u64::from(payload_bytes) * u64::from(self.wire_bytes) / u64::from(self.payload_bytes)
-    }
-
-    #[inline(always)]
-    pub(super) fn payload_in(self, wire_bytes: u64) -> u32 {
-        (wire_bytes * u64::from(self.payload_bytes) / u64::from(self.wire_bytes)) as u32
-    }
 }
 
 /// In bytes on the wire: the share of the shortest round trip, and the most that a trim makes of it.
@@ -64,21 +39,26 @@ pub(super) struct Terms<'a> {
     pub share: &'a Share,
     pub due: &'a Due,
     pub full: FullSegment,
-    /// Random, and below [`CERTAIN`].
+    /// Random, and below [`crate::maps::CERTAIN`].
     pub draw: u32,
     pub now: &'a Moment,
 }
 
 impl Credit {
     #[inline(always)]
-    pub(super) fn clear(&self, now: Micros) {
+    pub(in crate::flow) fn clear(&self, now: Micros) {
         self.bytes.set(0);
         self.last_earned.set(now.0);
     }
 
+    #[inline(always)]
+    pub(super) fn debt(&self) -> u32 {
+        self.bytes.get().cast_signed().saturating_neg().max(0).cast_unsigned()
+    }
+
     /// The microseconds since the last acknowledgement.
     #[inline(always)]
-    pub(super) fn idle(&self, now: Micros) -> u32 {
+    pub(in crate::flow) fn idle(&self, now: Micros) -> u32 {
         now.since(&self.last_earned)
     }
 }
@@ -107,30 +87,6 @@ impl Flow {
         // What is beyond a loss is not acknowledged yet, so the credit says nothing.
         let window = if segment.has_sack() { trimmed + untrimmed } else { trimmed };
         terms.full.payload_in(window.max(0).min(span.most.into()).cast_unsigned())
-    }
-
-    /// Two segments keep acknowledgements coming. Where many flows of two segments would stand in the
-    /// queue, some that have earned less get one. That is a rest, until the receiver's delayed
-    /// acknowledgement, and the longer the queue the more of them take it. A group has no queue, so
-    /// its flows rest whenever they owe as much as a rest earns.
-    #[inline(always)]
-    pub(super) fn least_window(&self, segment: &Segment, earned: u32, terms: &Terms<'_>) -> u32 {
-        let two_segments = 2 * self.handshake.segment_bytes();
-        if earned >= two_segments || segment.payload != 0 {
-            return two_segments;
-        }
-        let queue = self.round_trip.queueing_micros().max(terms.share.queue_micros.get());
-        let queue = queue.saturating_sub(terms.share.tolerated_micros.get());
-        let chance = u64::from(queue) * u64::from(CERTAIN / (REST_MICROS / 2));
-        let chance = chance.min(MOST_REST_CHANCE.into());
-        let debt =
-            self.policed().credit.bytes.get().cast_signed().saturating_neg().max(0).cast_unsigned();
-        let owes_rest = terms.due.has_no_queue() && debt > terms.due.rate.over(REST_MICROS);
-        if owes_rest || u64::from(terms.draw) < chance {
-            self.round_trip.abandon(segment);
-            return self.handshake.segment_bytes().saturating_sub(segment.option_bytes());
-        }
-        two_segments
     }
 
     /// Earns credit for the time since the last acknowledgement, and pays for what was `delivered`
@@ -177,15 +133,5 @@ impl Flow {
             || terms.due.has_no_queue();
         self.handshake.set_overdrawn(is_out_of_hand);
         if is_out_of_hand { 0 } else { (-reserve - credit) as u32 }
-    }
-
-    /// Data has the same headers as its acknowledgements, and the options come out of the segment.
-    #[inline(always)]
-    pub(super) fn full_segment(&self, segment: &Segment, framing: Framing) -> FullSegment {
-        let most = self.handshake.segment_bytes();
-        let base = most + u32::from(segment.fixed_header_bytes);
-        let wire = forget(if framing == Framing::NONE { base } else { framing.wire_bytes(base) });
-        let payload = most.saturating_sub(segment.option_bytes());
-        FullSegment { payload_bytes: payload | 1, wire_bytes: wire | 1 }
     }
 }

@@ -1,0 +1,149 @@
+//! Stock senders in groups and pods that a clock holds. docs/performance.md has the figures.
+
+use std::io::{self, Write};
+
+use router_scenario::scenario::{Scenario, random_tree};
+use router_scenario::summary::{FlowSummary, Summary};
+use serde_json::{Value, json};
+use testbed::cni::Attachment;
+use testbed::daemon::Daemon;
+use testbed::line::{Line, RIGHT};
+use testbed::process::{Process, built};
+
+use crate::{live, parse};
+
+/// The exact shares are otherwise those of a policed link, which is less full.
+fn filled(text: &str) -> Scenario {
+    parse(&text.replacen("[[link]]", "[[link]]\nparams = { utilization = 0.985 }", 1))
+}
+
+/// With each first text replaced by the second.
+fn edited(name: &str, edits: &[(&str, &str)]) -> Scenario {
+    let text = router_scenario::builtin::text(&format!("groups/{name}")).unwrap().to_owned();
+    filled(&edits.iter().fold(text, |text, (from, to)| {
+        assert!(text.contains(from), "{name} has no {from}");
+        text.replace(from, to)
+    }))
+}
+
+/// Not captured, so that a run shows its figures.
+fn show(line: String) {
+    let _ = io::stderr().write_all((line + "\n").as_bytes());
+}
+
+fn part(flow: &FlowSummary) -> f64 {
+    flow.rate_bps / flow.fair_rate_bps
+}
+
+/// The daemon installs `fq` itself, unless the testbed's shaper is in that place.
+fn paced(mut scenario: Scenario) -> Summary {
+    if !scenario.links[0].upstream {
+        scenario.links[0].qdisc = vec!["fq".to_owned()];
+    }
+    let summary = live(&scenario);
+    for flow in &summary.flows {
+        let (name, loss, p99) = (&flow.name, flow.loss, flow.queue_delay_ms.map(|waits| waits.p99));
+        show(format!("{name}: {:.3} of its share, loss {loss:.4?}, p99 {p99:.2?} ms", part(flow)));
+    }
+    summary
+}
+
+/// Its first flows fill the plan, and its second is a call.
+#[track_caller]
+fn assert_full_and_calm(scenario: Scenario, least_part: f64, most_loss: f64) {
+    let summary = paced(scenario);
+    let (load, call, link) = (&summary.flows[0], &summary.flows[1], &summary.links[0]);
+    show(format!("{:.0} bit/s, {} of {} dropped", load.goodput_bps, link.drops, link.packets));
+    // Only TCP knows its loss. Short segments would fill the plan with headers.
+    let full_goodput = load.fair_rate_bps * f64::from(load.count) * 1448.0 / 1514.0;
+    assert!(load.loss.is_none() || load.goodput_bps > least_part * full_goodput);
+    assert!((least_part..1.01).contains(&part(load)));
+    assert!(load.loss.unwrap_or(link.drops as f64 / link.packets as f64) < most_loss);
+    assert!(call.loss == Some(0.0) && call.queue_delay_ms.unwrap().p99 < 1.0);
+}
+
+#[track_caller]
+fn assert_within_4_percent(scenario: Scenario) {
+    assert!(paced(scenario).flows.iter().all(|flow| (0.96..1.04).contains(&part(flow))));
+}
+
+#[test]
+#[ignore = "it needs fq, which `cargo xtask vm` has"]
+fn in_a_guest_a_call_does_not_notice_the_close_servers_that_fill_its_plan() {
+    assert_full_and_calm(edited("near-cubic", &[]), 0.98, 0.001);
+}
+
+#[test]
+#[ignore = "it needs fq, which `cargo xtask vm` has"]
+fn in_a_guest_bbr_fills_a_plan_with_next_to_no_loss() {
+    assert_full_and_calm(edited("near-bbr", &[]), 0.98, 0.001);
+    assert_full_and_calm(edited("quic-bbr", &[]), 0.97, 0.005);
+}
+
+#[test]
+#[ignore = "it needs fq, which `cargo xtask vm` has"]
+fn in_a_guest_a_plan_holds_what_arrives_by_its_answers() {
+    let arriving = [("name = \"core\"", "name = \"core\"\nupstream = true")];
+    assert_full_and_calm(edited("near-cubic", &arriving), 0.98, 0.001);
+    assert_full_and_calm(edited("quic-bbr", &arriving), 0.97, 0.005);
+}
+
+#[test]
+#[ignore = "it needs fq, which `cargo xtask vm` has"]
+fn in_a_guest_hosts_fill_a_line_in_equal_parts_with_no_loss() {
+    for delay in ["10ms", "0ms"] {
+        let summary = paced(edited("hosts", &[("100mbit", "25mbit"), ("10ms", delay)]));
+        assert!(summary.flows.iter().all(|flow| part(flow) > 0.96 && flow.loss == Some(0.0)));
+        assert!(summary.links[0].utilization > 0.97);
+    }
+}
+
+#[test]
+#[ignore = "it needs fq, which `cargo xtask vm` has"]
+fn in_a_guest_a_tower_and_weights_give_the_exact_shares() {
+    assert_within_4_percent(edited("tower", &[("100mbit", "20mbit"), ("80mbit", "16mbit")]));
+    assert_within_4_percent(edited("weights", &[("100mbit", "10mbit")]));
+}
+
+#[test]
+#[ignore = "it needs fq, which `cargo xtask vm` has"]
+fn in_a_guest_a_random_tree_settles_at_its_optimum() {
+    for (seed, transport) in [(1, "cubic"), (2, "bbr")] {
+        assert_within_4_percent(filled(&random_tree(seed, transport)));
+    }
+}
+
+#[test]
+#[ignore = "it needs fq, which `cargo xtask vm` has"]
+fn in_a_guest_a_flood_gets_no_more_than_its_plan() {
+    assert!(
+        paced(edited("flood", &[])).flows.iter().all(|flow| (0.98..1.02).contains(&part(flow)))
+    );
+}
+
+#[test]
+#[ignore = "it needs fq, which `cargo xtask vm` has"]
+fn in_a_guest_a_pod_gets_its_limits_in_full_segments() {
+    let line = Line::new().unwrap();
+    let daemon = Daemon::start(&line.router, "--cni --pacing on").unwrap();
+    let config = json!({
+        "cniVersion": "1.0.0", "name": "pods", "type": "router-ctl", "socket": daemon.socket(),
+        "ingressRate": 20_000_000, "egressRate": 10_000_000,
+        "prevResult": { "interfaces": [{ "name": "out" }, { "name": "eth0", "sandbox": "/pod" }] },
+    });
+    let pod = Attachment { host: &line.router, container: &line.right, id: "web" };
+    pod.call(&built("router-ctl"), "ADD", &config.to_string()).unwrap().unwrap();
+    let _server = Process::spawn(line.right.command("iperf3").arg("--server")).unwrap();
+    for (bps, flags) in
+        [(20e6, "-C cubic"), (20e6, "-C bbr -P 8"), (10e6, "-C cubic -P 8 -R"), (10e6, "-C bbr -R")]
+    {
+        line.right.wait_for_listener(5201).unwrap();
+        let words = format!("iperf3 --json --time 5 {flags} --client {}", RIGHT[0]);
+        let report: Value = serde_json::from_str(&line.left.run(&words).unwrap()).unwrap();
+        let goodput = report["end"]["sum_received"]["bits_per_second"].as_f64().unwrap();
+        let (part, resent) =
+            (goodput * 1514.0 / 1448.0 / bps, &report["end"]["sum_sent"]["retransmits"]);
+        show(format!("{flags}: {part:.3} of the limit, {resent} segments sent again"));
+        assert!((0.98..1.02).contains(&part) && report["start"]["tcp_mss_default"] == 1448);
+    }
+}

@@ -1,4 +1,4 @@
-//! Stock senders in groups, with no queue for any.
+//! Stock senders in groups on a policed link.
 
 use router_scenario::scenario::{Scenario, Transport, random_tree};
 use router_scenario::summary::Summary;

@@ -1,13 +1,12 @@
 //! A call beside a home's loads, held against SQM in the same guest. docs/performance.md has the figures.
 
-use std::io::{self, Write};
 use std::time::Duration;
 
 use router_scenario::scenario::Scenario;
 use router_units::Rate;
 use testbed::home::{Contender, Family, Figures, Trial};
 
-use crate::built_in;
+use crate::{built_in, show};
 
 fn home(name: &str) -> Scenario {
     built_in(&format!("home/{name}"))
@@ -15,8 +14,7 @@ fn home(name: &str) -> Scenario {
 
 fn measure(trial: Trial) -> Figures {
     let figures = trial.run().unwrap().figures;
-    // Not captured, so that a run shows its figures.
-    let _ = io::stderr().write_all(format!("{figures:.2?}\n").as_bytes());
+    show(format!("{figures:.2?}"));
     figures
 }
 
@@ -49,12 +47,11 @@ fn page_spares_the_call(name: &str, p99_ms: f64) -> f64 {
 }
 
 /// A known failure: a page should take at most 5% longer than under SQM, and in some runs takes up to
-/// 6% longer, since each object leaves its last window unused. The test fails only beyond 10%.
+/// 7% longer, since each object leaves its last window unused. The test fails only beyond 10%.
 #[track_caller]
 fn report_page_time(name: &str, over_sqm: f64) {
     if over_sqm > 1.05 {
-        let line = format!("KNOWN FAILURE: {name} took {over_sqm:.3} of SQM's time, not 1.05\n");
-        let _ = io::stderr().write_all(line.as_bytes());
+        show(format!("KNOWN FAILURE: {name} took {over_sqm:.3} of SQM's time, not 1.05"));
     }
     assert!(over_sqm <= 1.1);
 }

@@ -4,25 +4,34 @@ use std::net::UdpSocket;
 use std::thread::{scope, sleep};
 use std::time::{Duration, Instant};
 
-use serde_json::Value;
+use serde_json::{Value, json};
 use socket2::SockRef;
+use testbed::cni::Attachment;
 use testbed::daemon::Daemon;
 use testbed::line::{LEFT, Line, RIGHT};
-use testbed::process::Process;
+use testbed::process::{Process, built};
 
-use crate::holds;
+use crate::{holds, show};
 
 const PAYLOAD_PART: f64 = 1448.0 / 1514.0;
 const CS6: u32 = 48 << 2;
 
-/// What so many flows from left to right get in Mbit/s, from their first packets on.
-fn goodput(line: &Line, flows: u32) -> f64 {
+/// iperf3's report of flows from left to right.
+fn iperf(line: &Line, flags: &str) -> Value {
     let mut server = line.right.command("iperf3");
     let _server = Process::spawn(server.args(["--server", "--one-off"])).unwrap();
     line.right.wait_for_listener(5201).unwrap();
-    let words = format!("iperf3 --json --time 10 -C cubic -P {flows} --client {}", RIGHT[0]);
-    let report: Value = serde_json::from_str(&line.left.run(&words).unwrap()).unwrap();
+    let words = format!("iperf3 --json {flags} --client {}", RIGHT[0]);
+    serde_json::from_str(&line.left.run(&words).unwrap()).unwrap()
+}
+
+fn received_megabits(report: &Value) -> f64 {
     report["end"]["sum_received"]["bits_per_second"].as_f64().unwrap() / 1e6
+}
+
+/// What so many flows get in Mbit/s, from their first packets on.
+fn goodput(line: &Line, flows: u32) -> f64 {
+    received_megabits(&iperf(line, &format!("--time 10 -C cubic -P {flows}")))
 }
 
 /// The part of 20 Mbit/s that passes over plain veths.
@@ -51,6 +60,47 @@ fn in_a_guest_a_link_with_no_other_bottleneck_is_paced_to_its_rate() {
         let flags = format!("{link} --pacing on");
         holds(|| part_of_rate(&flags, flows), |part| (0.95..1.01).contains(part));
     }
+}
+
+/// The part of a pod's limit that each of some loads gets. Paced, its segments must be full.
+fn parts_of_pods_limits(pacing: &str) -> [f64; 4] {
+    let line = Line::new().unwrap();
+    let daemon = Daemon::start(&line.router, &format!("--cni --pacing {pacing}")).unwrap();
+    let config = json!({
+        "cniVersion": "1.0.0", "name": "pods", "type": "router-ctl", "socket": daemon.socket(),
+        "ingressRate": 20_000_000, "egressRate": 10_000_000,
+        "prevResult": { "interfaces": [{ "name": "out" }, { "name": "eth0", "sandbox": "/pod" }] },
+    });
+    let pod = Attachment { host: &line.router, container: &line.right, id: "web" };
+    pod.call(&built("router-ctl"), "ADD", &config.to_string()).unwrap().unwrap();
+    [(20.0, "-C cubic"), (20.0, "-C bbr -P 8"), (10.0, "-C cubic -P 8 -R"), (10.0, "-C bbr -R")]
+        .map(|(megabits, flags)| {
+            let report = iperf(&line, &format!("--time 5 {flags}"));
+            let part = received_megabits(&report) / (megabits * PAYLOAD_PART);
+            let resent = &report["end"]["sum_sent"]["retransmits"];
+            show(format!("{flags}: {part:.3} of the limit, {resent} segments sent again"));
+            if pacing == "on" {
+                assert_eq!(report["start"]["tcp_mss_default"], 1448, "{flags}");
+            }
+            part
+        })
+}
+
+#[test]
+fn a_policed_pod_gets_most_of_its_limits() {
+    holds(
+        || parts_of_pods_limits("off"),
+        |parts| parts.iter().all(|part| (0.9..1.1).contains(part)),
+    );
+}
+
+#[test]
+#[ignore = "it needs fq, which `cargo xtask vm` has"]
+fn in_a_guest_a_pod_gets_its_limits_within_2_percent() {
+    holds(
+        || parts_of_pods_limits("on"),
+        |parts| parts.iter().all(|part| (0.98..1.02).contains(part)),
+    );
 }
 
 /// What two uploads keep of a line of 5 Mbit/s, beside datagrams that pose as network control.

@@ -60,6 +60,11 @@ fn live(scenario: &Scenario) -> Summary {
     summary
 }
 
+/// Not captured, so that a run shows its figures.
+fn show(line: String) {
+    let _ = io::stderr().write_all((line + "\n").as_bytes());
+}
+
 fn plain(scenario: &Scenario, tcp: Transport) -> Summary {
     live(&without_control(scenario, tcp))
 }
@@ -82,10 +87,7 @@ fn holds<T: Debug>(measure: impl Fn() -> T, is_right: impl Fn(&T) -> bool) {
             return;
         }
         assert!(stalls.are_measurable(), "missed with no stall ({stalls}): {measured:.3?}");
-        // Not captured, so that a pass in a later run is not silent.
-        let report =
-            format!("run {run} missed while the machine stalled ({stalls}): {measured:.3?}\n");
-        let _ = io::stderr().write_all(report.as_bytes());
+        show(format!("run {run} missed while the machine stalled ({stalls}): {measured:.3?}"));
     }
     panic!("missed in every run for {PATIENCE:?}, and the machine stalled in each");
 }

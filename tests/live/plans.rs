@@ -1,16 +1,9 @@
-//! Stock senders in groups and pods that a clock holds. docs/performance.md has the figures.
-
-use std::io::{self, Write};
+//! Stock senders in groups that a clock holds. docs/performance.md has the figures.
 
 use router_scenario::scenario::{Scenario, random_tree};
 use router_scenario::summary::{FlowSummary, Summary};
-use serde_json::{Value, json};
-use testbed::cni::Attachment;
-use testbed::daemon::Daemon;
-use testbed::line::{Line, RIGHT};
-use testbed::process::{Process, built};
 
-use crate::{live, parse};
+use crate::{live, parse, show};
 
 /// The exact shares are otherwise those of a policed link, which is less full.
 fn filled(text: &str) -> Scenario {
@@ -24,11 +17,6 @@ fn edited(name: &str, edits: &[(&str, &str)]) -> Scenario {
         assert!(text.contains(from), "{name} has no {from}");
         text.replace(from, to)
     }))
-}
-
-/// Not captured, so that a run shows its figures.
-fn show(line: String) {
-    let _ = io::stderr().write_all((line + "\n").as_bytes());
 }
 
 fn part(flow: &FlowSummary) -> f64 {
@@ -119,31 +107,4 @@ fn in_a_guest_a_flood_gets_no_more_than_its_plan() {
     assert!(
         paced(edited("flood", &[])).flows.iter().all(|flow| (0.98..1.02).contains(&part(flow)))
     );
-}
-
-#[test]
-#[ignore = "it needs fq, which `cargo xtask vm` has"]
-fn in_a_guest_a_pod_gets_its_limits_in_full_segments() {
-    let line = Line::new().unwrap();
-    let daemon = Daemon::start(&line.router, "--cni --pacing on").unwrap();
-    let config = json!({
-        "cniVersion": "1.0.0", "name": "pods", "type": "router-ctl", "socket": daemon.socket(),
-        "ingressRate": 20_000_000, "egressRate": 10_000_000,
-        "prevResult": { "interfaces": [{ "name": "out" }, { "name": "eth0", "sandbox": "/pod" }] },
-    });
-    let pod = Attachment { host: &line.router, container: &line.right, id: "web" };
-    pod.call(&built("router-ctl"), "ADD", &config.to_string()).unwrap().unwrap();
-    let _server = Process::spawn(line.right.command("iperf3").arg("--server")).unwrap();
-    for (bps, flags) in
-        [(20e6, "-C cubic"), (20e6, "-C bbr -P 8"), (10e6, "-C cubic -P 8 -R"), (10e6, "-C bbr -R")]
-    {
-        line.right.wait_for_listener(5201).unwrap();
-        let words = format!("iperf3 --json --time 5 {flags} --client {}", RIGHT[0]);
-        let report: Value = serde_json::from_str(&line.left.run(&words).unwrap()).unwrap();
-        let goodput = report["end"]["sum_received"]["bits_per_second"].as_f64().unwrap();
-        let (part, resent) =
-            (goodput * 1514.0 / 1448.0 / bps, &report["end"]["sum_sent"]["retransmits"]);
-        show(format!("{flags}: {part:.3} of the limit, {resent} segments sent again"));
-        assert!((0.98..1.02).contains(&part) && report["start"]["tcp_mss_default"] == 1448);
-    }
 }

@@ -2,7 +2,7 @@
 //! tracked packet needs.
 //!
 //! While a link's packets follow each other closely on one CPU, several share a reading. Rates and
-//! credit add up over many packets and can bear that. Round trips cannot, so their probes always read.
+//! clocks add up over many packets and can bear that. Round trips cannot, so their probes always read.
 
 use super::{Micros, Nanos};
 

@@ -38,9 +38,8 @@ pub(super) struct Handshake {
     /// A digest of the window in the receiver's latest segment, or zero before there is one.
     receiver_window: Shared<u8>,
     has_ended: Shared<u8>,
-    /// On a policed link, whether the flow is far beyond its share in spite of its windows. On a paced
-    /// one, when it last took a detour.
-    note: Shared<u8>,
+    /// When the flow last left a bridge's shortcut.
+    last_detour: Shared<u8>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -65,7 +64,7 @@ impl Handshake {
         self.stage.set(stage::MISSED);
         self.receiver_window.set(0);
         self.has_ended.set(0);
-        self.note.set(0);
+        self.last_detour.set(0);
     }
 
     /// Whether the flow's windows can be read, and lowered.
@@ -132,18 +131,8 @@ impl Handshake {
     }
 
     #[inline(always)]
-    pub(super) fn is_overdrawn(&self) -> bool {
-        self.note.get() != 0
-    }
-
-    #[inline(always)]
-    pub(super) fn set_overdrawn(&self, is_overdrawn: bool) {
-        self.note.set(is_overdrawn.into());
-    }
-
-    #[inline(always)]
     pub(super) fn last_detour(&self) -> &Shared<u8> {
-        &self.note
+        &self.last_detour
     }
 
     /// An acknowledgement before the handshake's end means that an answer went unseen.

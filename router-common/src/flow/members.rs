@@ -4,13 +4,11 @@ use super::groups::{
     BYTE_BITS, Directory, Group, Membership, NewHost, Policy, Tab, WEIGHT_FRACTION_BITS,
 };
 use super::sighting::{Due, Sighting};
+use super::tuning::ROUND_TRIP_PART;
 use super::{Flow, Judgement, Key, Table};
 use crate::datapath::Link;
 use crate::packet::Packet;
 use crate::record::WirePrice;
-
-/// A group's round trip moves by this part of each packet's difference from it.
-const ROUND_TRIP_PART: u32 = 8;
 
 /// A flow's group, on a link that has any.
 #[derive(Clone, Copy)]

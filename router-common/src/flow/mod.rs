@@ -2,15 +2,18 @@
 //!
 //! An entry is one direction of one connection. Its *sender* is the end whose data crosses the link,
 //! and its *receiver* the end whose acknowledgements come back. Every field is a relaxed atomic: two
-//! CPUs that race can lose a count, but only the window's edge must be exact.
+//! CPUs that race can lose a count, but only the window's edge must be exact. docs/mechanism.md has the
+//! whole mechanism.
 
 mod answer;
+mod aqm;
 mod clock;
 mod full_segment;
 pub mod groups;
 mod handshake;
 mod key;
 mod members;
+mod own_clock;
 mod pace;
 mod pacing;
 mod policing;
@@ -18,21 +21,20 @@ mod round_trip;
 mod sighting;
 mod table;
 mod track;
+mod tuning;
 mod window;
-
-use core::mem::ManuallyDrop;
 
 pub use self::clock::{Clock, Reading};
 use self::groups::Membership;
 use self::handshake::Handshake;
 pub use self::key::{Address, Key};
+use self::own_clock::OwnClock;
 use self::pace::Pace;
-use self::pacing::Paced;
-pub use self::pacing::{LONGEST_WAIT_NANOS, Line, VirtualClock, room_for_packets};
-use self::policing::Policed;
+pub use self::pacing::{Line, VirtualClock};
 use self::round_trip::RoundTrip;
 pub use self::sighting::Sighting;
 pub use self::table::{BUCKET_SIZE, Bucket, Label, SHARED_ENTRIES, Slices, Table, entries_for};
+pub use self::tuning::{LONGEST_WAIT_NANOS, room_for_packets};
 use self::window::Window;
 use crate::shared::Shared;
 
@@ -42,27 +44,13 @@ use crate::shared::Shared;
 pub struct Flow {
     /// Its [`Membership`] stands above the last word.
     key: [Shared<u64>; 5],
-    control: Control,
+    clock: OwnClock,
     pace: Pace,
     handshake: Handshake,
     window: Window,
     round_trip: RoundTrip,
 }
 
-/// A link that changes from one to the other forgets its flows.
-#[repr(C)]
-union Control {
-    policed: ManuallyDrop<Policed>,
-    paced: ManuallyDrop<Paced>,
-}
-
-impl Default for Control {
-    fn default() -> Self {
-        Self { policed: ManuallyDrop::default() }
-    }
-}
-
-const _: () = assert!(size_of::<Paced>() == size_of::<Policed>());
 const _: () = assert!(size_of::<Flow>() == 128);
 
 /// How a flow hears its rate. From `NotTcp` on, it is by marks and drops, and this is the reason.
@@ -131,18 +119,6 @@ impl Flow {
     /// The bytes that its latest acknowledgement allowed.
     pub fn window_bytes(&self) -> u32 {
         self.window.open()
-    }
-
-    #[inline(always)]
-    fn policed(&self) -> &Policed {
-        // SAFETY: both are shared integers with no padding, and any value of each is valid.
-        unsafe { &self.control.policed }
-    }
-
-    #[inline(always)]
-    fn paced(&self) -> &Paced {
-        // SAFETY: as in `policed`.
-        unsafe { &self.control.paced }
     }
 
     #[inline(always)]

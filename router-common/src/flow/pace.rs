@@ -1,14 +1,10 @@
 //! The rate that a flow gets through the link.
 
+use super::tuning::{
+    ASSUMED_ROUND_TRIP_MICROS, BUSY_BYTES, LEAST_PERIOD_MICROS, LONGEST_PERIOD_MICROS,
+};
 use super::{ByteRate, Micros};
 use crate::shared::Shared;
-
-/// A period covers a whole round trip, since a flow may send all of a window at once, and at least this.
-const LEAST_PERIOD_MICROS: u32 = 10_000;
-/// Unless it would last longer than a second, it also covers enough frames for one more not to matter.
-const LEAST_PERIOD_BYTES: u32 = 6 * 1514;
-const LONGEST_PERIOD_MICROS: u32 = 1_000_000;
-const UNKNOWN_ROUND_TRIP_MICROS: u32 = 100_000;
 
 #[derive(Debug, Default)]
 #[repr(C)]
@@ -42,12 +38,12 @@ impl Pace {
     #[inline(always)]
     pub(super) fn add(&self, bytes: u32, round_trip_micros: u32, now: Micros) -> u32 {
         let period = match round_trip_micros {
-            0 => UNKNOWN_ROUND_TRIP_MICROS,
+            0 => ASSUMED_ROUND_TRIP_MICROS,
             known => known.max(LEAST_PERIOD_MICROS),
         };
         let (elapsed, mut earlier) = (now.since(&self.period_start), self.period_bytes.get());
-        let is_over = elapsed >= period
-            && (earlier >= LEAST_PERIOD_BYTES || elapsed >= LONGEST_PERIOD_MICROS);
+        let is_over =
+            elapsed >= period && (earlier >= BUSY_BYTES || elapsed >= LONGEST_PERIOD_MICROS);
         if is_over {
             self.kilobits_per_second.set(kilobits_per_second(earlier, elapsed));
             self.period_start.set(now.0);

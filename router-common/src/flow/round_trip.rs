@@ -6,17 +6,11 @@
 //! of the window does, but it comes late unless the sender was waiting for that edge.
 
 use super::sighting::Sighting;
+use super::tuning::{LEAST_STEP_MICROS, MOST_JITTER_MICROS, MOST_STRETCH};
 use super::{Micros, lead};
 use crate::maps::Share;
 use crate::packet::Segment;
 use crate::shared::Shared;
-
-/// A round trip counts for at most this many times the shortest, and this much more. What is longer
-/// is usually a queue or a sender's pause, and a window should cover neither.
-const MOST_STRETCH: u32 = 4;
-const MOST_JITTER_MICROS: u32 = 50_000;
-/// One sample counts for at most twice the estimate and this, which lets a LAN's estimate rise.
-const LEAST_STEP_MICROS: u32 = 4000;
 
 /// In microseconds.
 const CALMEST_UNIT: u32 = 32;

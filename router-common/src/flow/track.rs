@@ -7,6 +7,7 @@ use super::groups::NewHost;
 use super::handshake::{End, Syn};
 use super::sighting::{Due, Sighting};
 use super::table::{Entry, Search, Standing};
+use super::tuning::MOST_ACKNOWLEDGEMENT_BYTES;
 use super::{ByteRate, Clock, Flow, Judgement, Key, Micros, Table, Told};
 use crate::datapath::{Link, Verdict, count};
 use crate::frame::{Frame, forget};
@@ -14,9 +15,6 @@ use crate::maps::{Rationed, calmness, mode};
 use crate::packet::{Ecn, Packet, Place, Segment, TCP, is_network_control};
 use crate::record::WireRtt;
 use crate::require;
-
-/// With every tag and option. Anything longer is padded.
-pub(super) const MOST_ACKNOWLEDGEMENT_BYTES: u32 = 160;
 
 /// What becomes of a packet.
 #[derive(Clone, Copy)]
@@ -80,7 +78,8 @@ impl Link<'_> {
             outcome = self.enforce(seen, judgement == Judgement::Refuse as u32) as u32;
         }
         let outcome = forget(outcome);
-        if let Some(home) = home {
+        // Kept from above, `None` would be a move from an unset register, which the verifier refuses.
+        if let Some(home) = seen.home(table) {
             self.charge((table, home), seen, outcome == Outcome::Drop as u32);
         }
         if outcome != Outcome::Mark as u32 {
@@ -154,8 +153,8 @@ impl Link<'_> {
         let (flow, segment, now) = (entry.flow, &seen.segment, seen.now.micros);
         let (rate, is_followed) = (seen.due.rate, flow.handshake.is_complete());
         let pause = || match self.paces() {
-            true => flow.paced().silence(seen.now.nanos),
-            false => flow.policed().credit.idle(now),
+            true => flow.clock.silence(seen.now.nanos),
+            false => flow.clock.lead().age_micros(now),
         };
         let used = if is_followed { flow.on_data(seen, pause) } else { 0 };
         // New data shows that an earlier end was forged.
@@ -176,15 +175,13 @@ impl Link<'_> {
         }
         // A window counts only new data, so it cannot hold repeats, or packets that are mostly headers.
         let is_mostly_new = used >= seen.frame_bytes - seen.frame_bytes / 4;
-        let is_overdrawn = !self.paces() && flow.handshake.is_overdrawn();
-        let is_held = is_lowering && is_followed && !is_overdrawn && is_mostly_new;
-        self.pass(table, flow, seen, !is_held)
+        self.pass(table, flow, seen, is_lowering && is_followed && is_mostly_new)
     }
 
-    /// The backstop's judgement.
+    /// For a packet that no window holds.
     #[inline(never)]
     fn hold(&mut self, table: &impl Table, flow: &Flow, seen: &mut Sighting) -> Judgement {
-        self.pass(table, flow, seen, true)
+        self.pass(table, flow, seen, false)
     }
 
     #[inline(always)]
@@ -193,18 +190,16 @@ impl Link<'_> {
         table: &impl Table,
         flow: &Flow,
         seen: &mut Sighting,
-        is_policed: bool,
+        is_windowed: bool,
     ) -> Judgement {
-        let (share, now) = (&self.state.share, seen.now.micros);
-        let judgement = match (self.paces(), is_policed) {
-            (true, false) if flow.has_fine_window() => self.pace_windowed(table, flow, seen),
-            (true, _) => self.pace_by_share(table, flow, seen),
-            (false, true) => flow.policed().backstop.judge(share, seen, now),
-            (false, false) => Judgement::Within,
+        let judgement = match self.paces() {
+            true if is_windowed && flow.has_fine_window() => self.pace_windowed(table, flow, seen),
+            true => self.pace_by_share(table, flow, seen),
+            false => self.police(flow, seen, is_windowed),
         };
         if judgement != Judgement::Refuse {
             flow.note_way(seen);
-            self.measure(flow, seen, now);
+            self.measure(flow, seen, seen.now.micros);
         }
         judgement
     }
@@ -254,11 +249,8 @@ impl Link<'_> {
     #[inline(always)]
     pub(super) fn on_syn(&self, flow: &Flow, seen: &Sighting, from: End) -> Syn {
         let syn = flow.on_syn(&seen.segment, from, seen.now.micros);
-        if syn == Syn::Opening {
-            match self.paces() {
-                true => flow.paced().clear(),
-                false => flow.policed().credit.clear(seen.now.micros),
-            }
+        if syn == Syn::Opening && self.paces() {
+            flow.clock.reopen();
         }
         syn
     }
@@ -271,10 +263,7 @@ impl Link<'_> {
         seen: &Sighting,
     ) -> Option<Entry<'a>> {
         let entry = search.claim(table, &seen.key, seen.now.nanos)?;
-        match self.paces() {
-            true => entry.flow.paced().clear(),
-            false => entry.flow.policed().backstop.clear(seen.now.micros),
-        }
+        entry.flow.clock.clear(self.paces(), seen.now.micros);
         Some(entry)
     }
 

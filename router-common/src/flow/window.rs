@@ -8,20 +8,13 @@ use core::hint::cold_path;
 
 use super::round_trip::{Activity, Sender};
 use super::sighting::{Due, Sighting};
+use super::tuning::{
+    ASSUMED_ROUND_TRIP_MICROS, BUSY_BYTES, BUSY_PART, FIRST_SEGMENTS, MOST_WINDOWS_LATE,
+};
 use super::{ByteRate, Flow, lead};
 use crate::maps::Share;
 use crate::packet::Segment;
 use crate::shared::Shared;
-
-/// A first window holds a share of this long a round trip, up to what RFC 6928 lets a sender use.
-const ASSUMED_ROUND_TRIP_MICROS: u32 = 100_000;
-const INITIAL_SEGMENTS: u32 = 10;
-/// No reordering holds an acknowledgement back for so many of the largest windows.
-const MOST_WINDOWS_LATE: i32 = 16;
-/// A flow is busy from this part of its share on.
-const BUSY_PART: u64 = 8;
-/// Or from this much in each round trip, since its share may be far more than the link carries.
-const BUSY_BYTES: u32 = 6 * 1514;
 
 #[derive(Debug, Default)]
 #[repr(C)]
@@ -59,6 +52,11 @@ impl Window {
     }
 
     #[inline(always)]
+    pub(super) fn acknowledged(&self) -> u32 {
+        self.acknowledged.get()
+    }
+
+    #[inline(always)]
     pub(super) fn open(&self) -> u32 {
         lead(self.edge.get(), self.acknowledged.get()).max(0).cast_unsigned()
     }
@@ -73,12 +71,6 @@ impl Window {
     #[inline(always)]
     fn news_in(&self, segment: &Segment) -> u32 {
         lead(segment.acknowledgement, self.acknowledged.get()).max(0).cast_unsigned()
-    }
-
-    /// Whether the receiver claims data that has not been seen.
-    #[inline(always)]
-    pub(super) fn is_anticipated_by(&self, segment: &Segment) -> bool {
-        lead(segment.acknowledgement, self.sent.get()) > 1
     }
 
     /// A probe of a closed window, or a FIN, may lie one beyond the edge.
@@ -139,7 +131,7 @@ impl Flow {
     pub(super) fn first_window(&self, segment: &Segment, limit: Option<&Due>) -> u16 {
         let most = self.handshake.segment_bytes();
         let wanted = limit.map_or(u32::MAX, |due| {
-            due.rate.over(ASSUMED_ROUND_TRIP_MICROS).min(INITIAL_SEGMENTS * most).max(2 * most)
+            due.rate.over(ASSUMED_ROUND_TRIP_MICROS).min(FIRST_SEGMENTS * most).max(2 * most)
         });
         self.open_window(segment, wanted)
     }

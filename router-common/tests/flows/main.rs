@@ -1,6 +1,5 @@
 //! The flow table, and what a link does with it, on the host and on a clock of the tests' own.
 
-mod backstop;
 mod ends;
 #[allow(dead_code, unreachable_pub, reason = "the kernel's tests use the rest")]
 #[path = "../../../testbed/src/frames.rs"]
@@ -9,6 +8,7 @@ mod handshakes;
 mod pacing;
 mod path;
 mod plans;
+mod policing;
 mod router;
 mod script;
 mod table;

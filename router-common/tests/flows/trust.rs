@@ -7,8 +7,8 @@ use router_common::maps::{PriceWord, mode};
 use router_common::record::WirePrice;
 use router_common::trust::MOST_TRUSTED_PREFIXES;
 
-use crate::backstop::offer;
 use crate::frames::{Frame, RECORD_PORT, record, tcp_option};
+use crate::policing::offer;
 use crate::router::{Router, WINDOWS_ON};
 use crate::script::{Connection, OWN_WINDOW};
 

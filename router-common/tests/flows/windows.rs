@@ -78,7 +78,9 @@ fn a_receiver_that_delays_a_lone_acknowledgement_by_100_ms_gets_its_share() {
     for pacing in PACINGS {
         for share_bps in [0.5e6, 1e6, 2e6, 20e6] {
             // Only under a limit do flows rest where there is no queue.
-            let (is_limit, segments) = (pacing == pacing::NONE, 3000);
+            let is_limit = pacing == pacing::NONE;
+            // So many that the wait for the last one's acknowledgement does not count.
+            let segments = (share_bps as u64 / 1000).max(3000);
             let late = Setup { acknowledgement_ticks: 5, ..Setup::default() };
             let setup = Setup { pacing, share_bps, is_limit, segments, ..late };
             let part = setup.run().steady_goodput() / (share_bps * 1448.0 / 1514.0);

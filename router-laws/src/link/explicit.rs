@@ -1,14 +1,11 @@
-//! The price of `rcp` and `er`, and the loop that moves it by default.
-//!
-//! A flow sends its weight over the price that it last heard. So the load, times the price of a
-//! round trip ago, *measures* the busy weight, and the right price is that weight over the target.
-//! This is the R_j update, (1.4) in Kelly and Raina, with the price that the load answers in place of
-//! the present one. It does not wait to see its own effect, so its gain can be ten times the paper's.
+//! The price of `rcp` and `er`: the busy weight over the target, with room for new flows and a surcharge
+//! for a queue.
 
 use std::any::Any;
 use std::time::Duration;
 
 use super::admission::{Admission, Standing};
+use super::busy_weight::{QUIET_GAIN, follow};
 use super::memory::PastPrices;
 use super::tuning::TUNING;
 use super::{Combine, Law, Observation, Signal, Stamp, Steps};
@@ -102,8 +99,8 @@ impl ExplicitPrice {
         let starting = self.admission.as_ref().map_or(0.0, Admission::starting);
         let least = if self.is_brisk() { starting.max(1.0) } else { -idle };
         let measured = (seen.load / self.target * (heard + idle) - idle) + self.pending();
-        let part = -(-self.gain() * seen.elapsed.div_duration_f64(self.delay)).exp_m1();
-        let busy = self.busy + part * (measured - self.busy);
+        let delays = seen.elapsed.div_duration_f64(self.delay);
+        let busy = follow(self.busy, measured, self.gain(), delays);
         let known = seen.least_price.weight_filling(self.target);
         self.set_weight(busy.max(least + self.pending()).max(known));
 
@@ -165,12 +162,8 @@ impl ExplicitPrice {
         self.past.visit_newest(visit);
     }
 
-    /// The quiet gain makes the loop as fast as the paper's.
     fn gain(&self) -> f64 {
-        match self.is_brisk() {
-            true => TUNING.brisk_gain,
-            false => TUNING.gain / (1.0 - TUNING.gain),
-        }
+        if self.is_brisk() { TUNING.brisk_gain } else { QUIET_GAIN }
     }
 
     /// Whether flows that follow the price at once are coming and going.

@@ -1,6 +1,7 @@
 //! Link laws: each interval, an [`Observation`] goes in and a [`Signal`] comes out.
 
 mod admission;
+mod busy_weight;
 mod capacity;
 mod controller;
 mod er;

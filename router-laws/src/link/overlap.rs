@@ -4,15 +4,10 @@
 //! or their rate grows, more of them leave than there are empty turns, and the rest stands in the qdisc.
 //! The link's margin alone would take seconds to drain that.
 
-use std::time::Duration;
-
 use super::Measurement;
 use super::memory::RecentLoad;
 use super::tuning::TUNING;
 use crate::{Bytes, Rate};
-
-/// Many waits, so that their swings do not count again and again.
-const PEAK_MEMORY: Duration = Duration::from_secs(4);
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Overlap {
@@ -28,7 +23,7 @@ impl Overlap {
         let (elapsed, wait) = (measured.elapsed, measured.wait);
         self.skipping.add(measured.rationed.acknowledgements, elapsed, TUNING.unreported_rtt);
         let ahead = self.skipping.get().over(wait);
-        let faded = self.peak * (1.0 - elapsed.div_duration_f64(PEAK_MEMORY)).max(0.0);
+        let faded = self.peak * (1.0 - elapsed.div_duration_f64(TUNING.overlap_memory)).max(0.0);
         self.owed = self.owed - self.room().over(elapsed) + (ahead - self.peak);
         self.peak = faded.max(ahead);
     }

@@ -1,4 +1,5 @@
-//! The constants of the explicit laws' defaults. docs/default-law.md has the equations.
+//! The constants of the loops of links and groups. docs/mechanism.md has the equations, and
+//! `router-common/src/flow/tuning.rs` the packet path's constants.
 //!
 //! The search for the capacity serves every law, and has its own.
 
@@ -74,6 +75,29 @@ pub(super) struct Tuning {
     pub rationed_part: f64,
     /// A queue counts by its least length over this many updates, which leaves out a sender's burst.
     pub standing_updates: usize,
+    /// How long the most acknowledgements that have skipped a queue are remembered: many waits, so that
+    /// their swings do not count again and again.
+    pub overlap_memory: Duration,
+
+    /// The bounds of a group's feedback delay. A flow that rests sends in bursts as far apart as the
+    /// first, whatever its round trip. The second keeps a tiny plan from answering in minutes.
+    pub least_group_delay: Duration,
+    pub longest_group_delay: Duration,
+    /// The feedback delays after which a silent group sleeps, and in which a debt is repaid.
+    pub settling_delays: f64,
+    /// A paced group counts as full from this part of its allowance on, since its load swings around all of it.
+    pub full_part: f64,
+    /// The part of a parent that its children's minimums may take. The rest leaves its level something
+    /// to act on, and keeps children without a minimum alive.
+    pub most_reserved: f64,
+    /// The time between updates grows by this for each group that is awake, which bounds their share of
+    /// a core. So many groups' load is smooth enough for it.
+    pub period_per_group: Duration,
+    /// Without a clock, a group's rate rises by at most this part to make up for a pause.
+    pub most_rebate: f64,
+    /// And from a debt of this much of its rate on it may lose any packet, and at twice that all. Several
+    /// flows' bursts together stay below it.
+    pub overdrawn: Duration,
 }
 
 pub(super) const TUNING: Tuning = Tuning {
@@ -102,4 +126,13 @@ pub(super) const TUNING: Tuning = Tuning {
     openings_part: 0.04,
     rationed_part: 0.85,
     standing_updates: 4,
+    overlap_memory: Duration::from_secs(4),
+    least_group_delay: Duration::from_millis(50),
+    longest_group_delay: Duration::from_secs(1),
+    settling_delays: 4.0,
+    full_part: 0.95,
+    most_reserved: 0.95,
+    period_per_group: Duration::from_micros(2),
+    most_rebate: 0.1,
+    overdrawn: Duration::from_secs(1),
 };

@@ -2,11 +2,11 @@
 //!
 //! Both are charged when a packet comes, and it leaves at the later of its two turns.
 
-use super::tuning::{GROUP_BURST_NANOS, LONGEST_WAIT_NANOS};
 use super::virtual_clock::VirtualClock;
 use crate::datapath::{Link, count};
 use crate::flow::groups::{Directory, Group};
 use crate::flow::sighting::Sighting;
+use crate::flow::tuning::{GROUP_BURST_NANOS, LONGEST_WAIT_NANOS};
 use crate::flow::{ByteRate, Nanos};
 
 #[derive(Clone, Copy)]

@@ -5,15 +5,15 @@
 //! may have a weight, also waits for its own clock.
 
 use super::clocks::Appetite;
-use super::tuning::{
-    ACKNOWLEDGEMENT_BURST_NANOS, ASSUMED_ROUND_TRIP_MICROS, DRAIN_MICROS, FLOW_BUFFER_FRAMES,
-    FLOW_BUFFER_NANOS, FRAME_BYTES, LEAST_TARGET_WAIT_MICROS, LONGEST_WAIT_NANOS,
-    SMALL_BURST_NANOS, SMALL_BYTES, UNANNOUNCED_PART, USUAL_BUSY_MICROS, VOICE_RATE,
-    WAITING_FRAMES,
-};
 use crate::datapath::Link;
 use crate::flow::groups::Directory;
 use crate::flow::sighting::Sighting;
+use crate::flow::tuning::{
+    ACKNOWLEDGEMENT_BURST_NANOS, AQM_INTERVAL_MICROS, ASSUMED_ROUND_TRIP_MICROS, DRAIN_MICROS,
+    FLOW_BUFFER_FRAMES, FLOW_BUFFER_NANOS, FRAME_BYTES, LEAST_TARGET_WAIT_MICROS,
+    LONGEST_WAIT_NANOS, SMALL_BURST_NANOS, SMALL_BYTES, UNANNOUNCED_PART, USUAL_BUSY_MICROS,
+    VOICE_RATE, WAITING_FRAMES,
+};
 use crate::flow::{ByteRate, Flow, Judgement, Nanos};
 use crate::maps::{mode, pacing};
 
@@ -45,24 +45,24 @@ impl Link<'_> {
         seen: &mut Sighting,
     ) -> Judgement {
         self.count_windowed(table, flow, seen);
-        let (clocks, paced, now) = (self.clocks(table, seen), flow.paced(), seen.now.nanos);
+        let (clocks, own, now) = (self.clocks(table, seen), &flow.clock, seen.now.nanos);
         let longest = self.longest_wait_micros(FRAME_BYTES);
         if self.paces_answers() {
             // What has crossed the line is dropped only to hold a plan.
             if clocks.group_wait_micros(now) >= longest {
                 return Judgement::Refuse;
             }
-            clocks.advance(paced.prepaid().redeem(seen.bytes), now);
+            clocks.advance(own.prepaid().redeem(seen.bytes), now);
             return Judgement::Within;
         }
         if !clocks.have_room(longest, now) {
-            seen.departure = paced.in_order(now);
+            seen.departure = own.in_order(now);
             return Judgement::Refuse;
         }
-        let is_sparse = paced.last_departure.get() + seen.due.rate.nanos_for(seen.bytes) <= now.0
+        let is_sparse = own.last_departure().get() + seen.due.rate.nanos_for(seen.bytes) <= now.0
             && self.admits_sparse(table, seen);
         let turn = self.take_windowed_turn(table, flow, seen, seen.bytes);
-        seen.departure = paced.depart(if is_sparse { now } else { turn });
+        seen.departure = own.depart(if is_sparse { now } else { turn });
         flow.round_trip.leave_out_wait_of_data(seen);
         Judgement::Within
     }
@@ -75,25 +75,26 @@ impl Link<'_> {
         flow: &Flow,
         seen: &mut Sighting,
     ) -> Judgement {
-        let (paced, now) = (flow.paced(), seen.now.nanos);
+        let (own, now) = (&flow.clock, seen.now.nanos);
         let (has_window, is_held) = (self.has_window(flow), !self.paces_answers());
-        if has_window && !is_held && paced.prepaid().redeem(seen.bytes) == 0 {
+        if has_window && !is_held && own.prepaid().redeem(seen.bytes) == 0 {
             self.count_sated(self.clocks(table, seen), seen.bytes);
             return Judgement::Within;
         }
-        let own_wait = paced.clock.get().saturating_sub(now.0);
+        let own_wait = own.end().get().saturating_sub(now.0);
         let turn = self.take_turn(table, flow, seen);
         if turn == Nanos(0) {
-            seen.departure = if is_held { paced.in_order(now) } else { Nanos(0) };
+            seen.departure = if is_held { own.in_order(now) } else { Nanos(0) };
             return Judgement::Refuse;
         }
         if !has_window {
-            let departure = paced.depart(turn);
+            let departure = own.depart(turn);
             seen.departure = if is_held { departure } else { Nanos(0) };
-            return paced.aqm().judge(own_wait, seen);
+            // The sender hears of a warning only after the wait.
+            return own.aqm().judge(own_wait, AQM_INTERVAL_MICROS + (own_wait / 1000) as u32, seen);
         }
         if is_held {
-            seen.departure = paced.depart(turn);
+            seen.departure = own.depart(turn);
             flow.round_trip.leave_out_wait_of_data(seen);
         }
         Judgement::Within
@@ -129,7 +130,7 @@ impl Link<'_> {
         seen: &Sighting,
         bytes: u32,
     ) -> Nanos {
-        let (own, now) = (&flow.paced().clock, seen.now.nanos);
+        let (own, now) = (flow.clock.end(), seen.now.nanos);
         let turn = self.clocks(table, seen).advance(bytes, now);
         if !table.has_weights() {
             return turn;
@@ -148,7 +149,7 @@ impl Link<'_> {
         let meant_wait = covered.saturating_sub(path).max(windowed_wait_micros(table, rate));
         let mut appetite = Appetite::new(path, meant_wait);
         if table.has_weights() {
-            appetite = appetite.held_below(flow.paced().own_wait_micros(now));
+            appetite = appetite.held_below(flow.clock.wait_micros(now));
         }
         self.count_demand(self.clocks(table, seen), seen.bytes, appetite, now);
         0
@@ -157,17 +158,17 @@ impl Link<'_> {
     /// Charges the flow's own clock too, and returns when the packet is due, or zero if it has no room.
     #[inline(never)]
     fn take_turn(&mut self, table: &impl Directory, flow: &Flow, seen: &Sighting) -> Nanos {
-        let (clocks, paced, now) = (self.clocks(table, seen), flow.paced(), seen.now.nanos);
+        let (clocks, own, now) = (self.clocks(table, seen), &flow.clock, seen.now.nanos);
         let has_margin = self.paces_answers() && seen.due.is_capped == 0;
         let bytes = seen.bytes + if has_margin { seen.bytes / UNANNOUNCED_PART } else { 0 };
-        let (own_bytes, start) = (bytes + self.drain_bytes(seen), paced.clock.get().max(now.0));
+        let (own_bytes, start) = (bytes + self.drain_bytes(seen), own.end().get().max(now.0));
         let (mut rate, mut ahead) = (seen.due.rate, 0);
         if seen.frame_bytes <= SMALL_BYTES {
             rate = ByteRate(rate.0.max(VOICE_RATE.0));
             ahead = rate.nanos_for(FRAME_BYTES);
         }
         if start <= now.0 + ahead && self.admits_sparse(table, seen) {
-            paced.clock.set(start + rate.nanos_for(own_bytes));
+            own.end().set(start + rate.nanos_for(own_bytes));
             self.count_sated(clocks, bytes);
             clocks.advance(bytes, now);
             return now;
@@ -176,13 +177,13 @@ impl Link<'_> {
             return Nanos(0);
         }
         self.count_unwindowed(table, flow, seen, bytes);
-        paced.clock.set(start + seen.due.rate.nanos_for(own_bytes).min(LONGEST_WAIT_NANOS));
+        own.end().set(start + seen.due.rate.nanos_for(own_bytes).min(LONGEST_WAIT_NANOS));
         Nanos(start.max(clocks.advance(bytes, now).0))
     }
 
     #[inline(never)]
     fn has_room(&self, table: &impl Directory, flow: &Flow, seen: &Sighting) -> bool {
-        let (own_wait, now) = (flow.paced().own_wait_micros(seen.now.nanos), seen.now.nanos);
+        let (own_wait, now) = (flow.clock.wait_micros(seen.now.nanos), seen.now.nanos);
         let buffer = FLOW_BUFFER_NANOS + seen.due.rate.nanos_for(FLOW_BUFFER_FRAMES * FRAME_BYTES);
         let longest = self.longest_wait_micros(seen.packet_bytes());
         u64::from(own_wait) * 1000 <= buffer
@@ -199,7 +200,7 @@ impl Link<'_> {
         bytes: u32,
     ) -> u32 {
         let appetite = Appetite::new(ASSUMED_ROUND_TRIP_MICROS, target_wait_micros(seen.due.rate))
-            .held_below(flow.paced().own_wait_micros(seen.now.nanos));
+            .held_below(flow.clock.wait_micros(seen.now.nanos));
         self.count_demand(self.clocks(table, seen), bytes, appetite, seen.now.nanos);
         0
     }

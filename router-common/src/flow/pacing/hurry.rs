@@ -2,11 +2,11 @@
 //!
 //! The others take a *detour*, through tc and `fq`. Their flow stays on it until all of them have left.
 
-use super::tuning::{DETOUR_NANOS, HURRIED_WAIT_MICROS};
 use super::virtual_clock::micros_until;
 use crate::datapath::Link;
 use crate::flow::clock::Precision;
 use crate::flow::sighting::Sighting;
+use crate::flow::tuning::{DETOUR_NANOS, HURRIED_WAIT_MICROS};
 use crate::flow::{Clock, Flow, Nanos, Table};
 
 /// An entry has one byte for the time of its last detour, in ticks of about a millisecond. That it wraps
@@ -29,9 +29,9 @@ impl Link<'_> {
         };
         self.begin(seen, clock, Precision::Rough);
         seen.recall(table, entry.flow);
-        let (flow, paced, now) = (entry.flow, entry.flow.paced(), seen.now.nanos);
-        let own = paced.own_wait_micros(now).max(micros_until(&paced.last_departure, now));
-        let wait = own.max(self.clocks(table, seen).wait_micros(now));
+        let (flow, own, now) = (entry.flow, &entry.flow.clock, seen.now.nanos);
+        let own_wait = own.wait_micros(now).max(micros_until(own.last_departure(), now));
+        let wait = own_wait.max(self.clocks(table, seen).wait_micros(now));
         let may_hurry = wait <= HURRIED_WAIT_MICROS && flow.is_past_detour(now);
         flow.handshake.last_detour().set(if may_hurry { 0 } else { tick(now) });
         may_hurry
@@ -54,7 +54,7 @@ impl Flow {
         let ticks = u64::from(tick(now).wrapping_sub(last) & TICKS);
         last == 0
             || ticks > DETOUR_NANOS >> TICK_BITS
-                && self.paced().last_departure.get() + DETOUR_NANOS <= now.0
+                && self.clock.last_departure().get() + DETOUR_NANOS <= now.0
     }
 }
 

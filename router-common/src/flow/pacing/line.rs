@@ -1,8 +1,8 @@
 //! Whether the line before a link is full. Arrivals never exceed a line, so a queue there shows only
 //! as a line that never pauses.
 
-use super::tuning::USUAL_BUSY_MICROS;
 use super::virtual_clock::micros_since;
+use crate::flow::tuning::USUAL_BUSY_MICROS;
 use crate::flow::{ByteRate, Nanos};
 use crate::shared::Shared;
 

@@ -4,21 +4,20 @@
 //! trip later. If it leaves when the link's clock has room for them, they reach the line already paced.
 
 use super::data::windowed_wait_micros;
-use super::tuning::{
-    ASSUMED_ROUND_TRIP_MICROS, CLOSE_MICROS, DOUBLING_PART, DOUBLING_SEGMENTS, FIRST_BURST_MICROS,
-    FIRST_SEGMENTS, LONGEST_VOICE_WAIT_NANOS, SMALL_BURST_NANOS, SMALL_BYTES, UNUSED_WINDOW_FACTOR,
-    WAITING_FRAMES, WAITING_PART,
-};
 use crate::datapath::{Link, count};
 use crate::flow::groups::Directory;
 use crate::flow::sighting::Sighting;
-use crate::flow::track::MOST_ACKNOWLEDGEMENT_BYTES;
+use crate::flow::tuning::{
+    ASSUMED_ROUND_TRIP_MICROS, CLOSE_MICROS, DOUBLING_PART, DOUBLING_SEGMENTS, FIRST_BURST_MICROS,
+    FIRST_SEGMENTS, LONGEST_VOICE_WAIT_NANOS, MOST_ACKNOWLEDGEMENT_BYTES, SMALL_BURST_NANOS,
+    SMALL_BYTES, UNUSED_WINDOW_FACTOR, WAITING_FRAMES, WAITING_PART,
+};
 use crate::flow::{Flow, Nanos};
 use crate::shared::Shared;
 
 /// What the link's clock has been charged for a flow's data before it came. Both are on the wire.
 #[repr(C)]
-pub(super) struct Prepaid {
+pub(in crate::flow) struct Prepaid {
     bytes: Shared<u32>,
     /// What has come since its last request after a silence.
     response_bytes: Shared<u32>,
@@ -26,7 +25,7 @@ pub(super) struct Prepaid {
 
 impl Prepaid {
     #[inline(always)]
-    pub(super) fn clear(&self) {
+    pub(in crate::flow) fn clear(&self) {
         self.bytes.set(0);
         self.response_bytes.set(0);
     }
@@ -97,7 +96,7 @@ impl Link<'_> {
     #[inline(always)]
     pub(in crate::flow) fn time_answer(&self, flow: &Flow, seen: &mut Sighting) {
         if self.paces_answers() {
-            let due = flow.paced().in_order(seen.now.nanos);
+            let due = flow.clock.in_order(seen.now.nanos);
             let may_be_voice = !seen.is_tcp() && seen.frame_bytes > MOST_ACKNOWLEDGEMENT_BYTES;
             let latest = seen.now.nanos.0 + LONGEST_VOICE_WAIT_NANOS;
             seen.departure = if may_be_voice { Nanos(due.0.min(latest)) } else { due };
@@ -118,7 +117,7 @@ impl Link<'_> {
     ) -> u32 {
         // A window is rounded down to its scale, and a sender holds back a segment that does not fit.
         let rounding = (1 << flow.handshake.scale()) - 1;
-        if self.paces_answers() && flow.paced().last_departure.get() == 0 {
+        if self.paces_answers() && flow.clock.last_departure().get() == 0 {
             return self.first_release(table, flow, seen) + rounding;
         }
         let (segment, rate) = (flow.handshake.segment_bytes(), seen.due.rate);
@@ -191,15 +190,15 @@ impl Link<'_> {
             self.time_answer(flow, seen);
             return 0;
         }
-        let (paced, now) = (flow.paced(), seen.now.nanos);
+        let (own, now) = (&flow.clock, seen.now.nanos);
         let full = flow.full_segment(&seen.segment, self.state.format.framing());
-        let (prepaid, unsent) = (paced.prepaid(), full.on_the_wire(flow.window.unsent()) as u32);
+        let (prepaid, unsent) = (own.prepaid(), full.on_the_wire(flow.window.unsent()) as u32);
         let mut most = full.on_the_wire(most) as u32;
-        if paced.last_departure.get() == 0 {
+        if own.last_departure().get() == 0 {
             most = unsent;
             prepaid.bytes.set(0);
             prepaid.response_bytes.set(unsent);
-        } else if seen.segment.payload != 0 && paced.silence(now) > flow.round_trip.micros() {
+        } else if seen.segment.payload != 0 && own.silence(now) > flow.round_trip.micros() {
             // What was released before never came. This request is likely to bring what the last
             // did, up to the window with which a sender restarts (RFC 5681).
             let restart = full.on_the_wire(FIRST_SEGMENTS * flow.handshake.segment_bytes()) as u32;
@@ -217,7 +216,7 @@ impl Link<'_> {
                 time = turn;
             }
         }
-        seen.departure = paced.depart(time);
+        seen.departure = own.depart(time);
         flow.note_way(seen);
         0
     }

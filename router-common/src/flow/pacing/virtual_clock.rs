@@ -1,6 +1,6 @@
 //! The virtual clock of a link or a group.
 
-use super::tuning::{
+use crate::flow::tuning::{
     ASSUMED_ROUND_TRIP_MICROS, FRAME_BYTES, LONGEST_WAIT_NANOS, QUEUED_PART, WAITING_FRAMES,
 };
 use crate::flow::{ByteRate, Nanos};
@@ -97,7 +97,7 @@ impl VirtualClock {
 }
 
 #[inline(always)]
-pub(super) fn micros_until(clock: &Shared<u64>, now: Nanos) -> u32 {
+pub(in crate::flow) fn micros_until(clock: &Shared<u64>, now: Nanos) -> u32 {
     (clock.get().saturating_sub(now.0).min(LONGEST_WAIT_NANOS) / 1000) as u32
 }
 

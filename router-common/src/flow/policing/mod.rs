@@ -1,65 +1,55 @@
-//! The fallback for a link that is not paced. Nothing can wait there, so windows must be exact, and each
-//! flow that has none gets a virtual queue.
+//! The fallback for a link that is not paced, where every packet leaves at once.
+//!
+//! A flow's own clock still says how long each would have waited. Its sender cannot feel that, so the
+//! wait trims its window, and what a window cannot take back goes to the same marks and drops.
 
-mod backstop;
-mod credit;
+mod deaf;
+mod lead;
 mod rest;
+mod trim;
+mod whole_units;
 
-use self::backstop::Backstop;
-use self::credit::{Credit, Terms};
-pub(super) use self::rest::in_whole_units;
-use super::Flow;
+pub(super) use self::deaf::Deaf;
+pub(super) use self::lead::Lead;
+pub(super) use self::whole_units::in_whole_units;
 use super::sighting::Sighting;
+use super::tuning::{AQM_INTERVAL_MICROS, MOST_OWED_MICROS};
+use super::{Flow, Judgement};
 use crate::datapath::{Link, count};
-
-/// What a link keeps of a flow where nothing can hold a packet.
-#[derive(Default)]
-#[repr(C)]
-pub(super) struct Policed {
-    pub backstop: Backstop,
-    pub credit: Credit,
-}
-
-/// What comes of an acknowledgement. The bytes are those on the wire.
-struct Grant {
-    window: u16,
-    delivered_bytes: u64,
-    /// What the flow was given beyond its share for good.
-    forgiven_bytes: u32,
-}
+use crate::maps::mode;
 
 impl Link<'_> {
-    /// The window for an acknowledgement.
+    /// Charges a packet to its flow's clock. New data within a window may use what has gone unused.
     #[inline(never)]
-    pub(super) fn lower(&mut self, flow: &Flow, seen: &Sighting) -> u16 {
-        let segment = &seen.segment;
-        let terms = Terms {
-            share: &self.state.share,
-            due: &seen.due,
-            full: flow.full_segment(segment, self.state.format.framing()),
-            draw: self.random(),
-            now: &seen.now,
-        };
-        let grant = flow.lower_window(seen, &terms);
-        count(&mut self.counters.acknowledged_bytes, grant.delivered_bytes);
-        count(&mut self.counters.excess_bytes, grant.forgiven_bytes.into());
-        grant.window
-    }
-}
-
-impl Flow {
-    #[inline(always)]
-    fn lower_window(&self, seen: &Sighting, terms: &Terms<'_>) -> Grant {
-        let (segment, edge) = (&seen.segment, self.window.edge());
-        let newly = self.take_acknowledgement(seen);
-        let (span, delivered_bytes) = (self.span(segment, terms), terms.full.on_the_wire(newly));
-        let forgiven_bytes = self.settle_credit(segment, delivered_bytes, span, terms);
-        let earned = self.earned_window(segment, span, terms);
-        let least = self.least_window(segment, earned, terms);
-        let window = self.grant(seen, newly, earned, least);
-        if least > self.handshake.segment_bytes() {
-            self.start_probe(seen, edge);
+    pub(super) fn police(&mut self, flow: &Flow, seen: &Sighting, is_windowed: bool) -> Judgement {
+        let (own, share, due, now) = (&flow.clock, &self.state.share, &seen.due, seen.now.micros);
+        let has_window =
+            self.state.mode.get() & mode::LOWER_WINDOWS != 0 && flow.handshake.is_complete();
+        let rate = if has_window { due.rate } else { due.policed_rate(share) };
+        let lead = own.lead().bytes(rate, now);
+        let lead = if is_windowed { lead } else { lead.max(0) };
+        let trimmable = if has_window { flow.trimmable_bytes(due) } else { 0 };
+        let beyond = (lead - i64::from(trimmable)).max(0) as u32;
+        // Where there is a real queue, the least window waits in it.
+        if beyond != 0 && is_windowed && !due.has_no_queue() && flow.has_least_window(&seen.segment)
+        {
+            count(&mut self.counters.excess_bytes, seen.bytes.into());
+            return Judgement::Within;
         }
-        Grant { window, delivered_bytes, forgiven_bytes }
+        let most = due.rate.over(MOST_OWED_MICROS).max(due.burst_bytes) + trimmable;
+        own.lead().set(lead.min(most.into()) + i64::from(seen.bytes), now);
+        if own.deaf().is_on() && beyond == 0 {
+            own.deaf().end(now);
+        } else if own.deaf().is_on() || beyond > due.burst_bytes {
+            return own.deaf().judge(rate, seen);
+        }
+        if has_window && flow.has_fine_window() {
+            return Judgement::Within;
+        }
+        // A sender that has answered is still catching up, and a second loss would cut it again.
+        let patience = share.patience_micros.get();
+        let interval =
+            if own.aqm().has_looked() { patience } else { patience.min(AQM_INTERVAL_MICROS) };
+        own.aqm().judge(if beyond == 0 { 0 } else { due.rate.nanos_for(beyond) }, interval, seen)
     }
 }

@@ -2,8 +2,9 @@
 //!
 //! A child is allowed its minimum and its weight's worth of the parent's *level*, up to its maximum.
 //! That is the source rate (4) of Imer and Başar, at each level of the tree. The link's own level is
-//! its law's fair rate. Only groups that are awake cost any time. docs/groups.md has the equations.
+//! its law's fair rate. Only groups that are awake cost any time. docs/mechanism.md has the equations.
 
+mod debt;
 mod limit;
 mod pool;
 mod tree;
@@ -14,10 +15,6 @@ pub(super) use self::limit::Limit;
 pub use self::tree::Tree;
 use super::tuning::TUNING;
 use crate::{Bytes, Probability, Rate};
-
-/// The part of a parent that its children's minimums may take. The rest leaves its level something
-/// to act on, and keeps children without a minimum alive.
-const MOST_RESERVED: f64 = 0.95;
 
 /// A group's place in its tree, and in the packet path's array.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]

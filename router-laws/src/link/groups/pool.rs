@@ -1,32 +1,21 @@
 //! The loop of one group, which finds the level at which its members use what it is allowed.
 //!
-//! As on a link, its flows' load times the price that it answers measures their weight. On a paced link
-//! the group's clock holds it to its rate, and the load is what its flows would send at the right wait.
-//! Elsewhere nothing does, so it keeps a virtual queue, and repays that by a lower level.
+//! It follows the [busy weight](crate::link::busy_weight), as a link does. On a paced link the group's
+//! clock holds it to its rate, and the load is what its flows would send at the right wait. Elsewhere
+//! it runs up a [`Debt`].
 //!
-//! A parent sees what would leave that queue, and not what enters it. Otherwise every level of the tree
+//! A parent sees what would leave a child's queue, and not what enters it. Otherwise every level of the tree
 //! would correct the same error again, and a deep one would swing.
 
 use std::time::Duration;
 
+use super::debt::Debt;
 use super::{Grant, Plan};
+use crate::link::busy_weight::{QUIET_GAIN, follow};
 use crate::link::memory::Fastest;
 use crate::link::ration::Ration;
 use crate::link::tuning::TUNING;
 use crate::{Bytes, Price, Probability, Rate};
-
-/// A flow that rests sends in bursts this far apart, whatever its round trip.
-const LEAST_DELAY: Duration = Duration::from_millis(50);
-const LONGEST_DELAY: Duration = Duration::from_secs(1);
-/// The feedback delays in which a debt is repaid, and after which a silent group sleeps.
-const SETTLING_DELAYS: f64 = 4.0;
-/// Credit raises the rate by at most this part, to make up for a pause.
-const MOST_REBATE: f64 = 0.1;
-/// Debts, in seconds of the allowance. From the first on, any packet may be dropped, and at the second all are.
-const OVERDRAWN: [f64; 2] = [1.0, 2.0];
-
-/// A paced group counts as full from this part of its allowance on, since its load swings around all of it.
-const FULL_PART: f64 = 0.95;
 
 /// What a group's flows and children did in one interval.
 #[derive(Clone, Copy, Debug, Default)]
@@ -111,7 +100,7 @@ impl Pool {
 
     /// Whether nothing would be lost by forgetting it, after this much silence.
     pub(super) fn is_settled(&self, silence: Duration) -> bool {
-        self.backlog == 0.0 && silence.div_duration_f64(self.delay) >= SETTLING_DELAYS
+        self.backlog == 0.0 && silence.div_duration_f64(self.delay) >= TUNING.settling_delays
     }
 
     pub(super) fn observe(&mut self, members: &Members, elapsed: Duration) {
@@ -119,7 +108,8 @@ impl Pool {
         let round_trip = self.round_trip.unwrap_or(TUNING.unreported_rtt) + elapsed;
         let enough = Bytes::FULL_FRAME * TUNING.packets_per_delay;
         let sparse = self.allowed().map_or(Duration::ZERO, |allowed| enough.time_at(allowed));
-        self.delay = round_trip.max(sparse.clamp(LEAST_DELAY, LONGEST_DELAY));
+        self.delay =
+            round_trip.max(sparse.clamp(TUNING.least_group_delay, TUNING.longest_group_delay));
         let recent = part_of(self.delay, elapsed);
         let average = |old: Rate, new: Bytes| old * (1.0 - recent) + new.per(elapsed) * recent;
         self.load = average(self.load, members.passed + members.passed_below);
@@ -132,10 +122,11 @@ impl Pool {
         };
         self.terms[1].approach(self.terms[0], part_of(round_trip, elapsed));
         self.terms[2].approach(self.terms[1], recent);
-        let (heard, gain) = (self.terms[2], TUNING.gain / (1.0 - TUNING.gain));
-        self.own_weight +=
-            gain * recent * (heard.price.weight_filling(self.own_load) - self.own_weight);
-        let (full, most_debt) = if self.is_paced { (FULL_PART, 0.0) } else { (1.0, OVERDRAWN[1]) };
+        let heard = self.terms[2];
+        let measured = heard.price.weight_filling(self.own_load);
+        self.own_weight = follow(self.own_weight, measured, QUIET_GAIN, recent);
+        let (full, most_debt) =
+            if self.is_paced { (TUNING.full_part, 0.0) } else { (1.0, Debt::MOST.0) };
         let excess = self.own_load / heard.allowed + self.claimed / allowed - full;
         let longest = self.delay.as_secs_f64() + most_debt;
         self.backlog = (self.backlog + excess * elapsed.as_secs_f64()).clamp(0.0, longest);
@@ -155,9 +146,8 @@ impl Pool {
         let shared = (allowed - self.reserved).max(allowed * Plan::LIGHTEST);
         // A child's claim follows the level at once, so this needs no gain.
         let children = self.offer.map_or(1.0, |(_, level)| (self.claimed - self.reserved) / level);
-        let debt = if self.is_paced { 0.0 } else { self.backlog - self.delay.as_secs_f64() };
-        let surcharge = debt / (SETTLING_DELAYS * self.delay.as_secs_f64());
-        let part = (1.0 + surcharge.clamp(-MOST_REBATE, 1.0)).recip();
+        let debt = (!self.is_paced).then_some(Debt(self.backlog - self.delay.as_secs_f64()));
+        let part = debt.map_or(1.0, |debt| debt.part_left(self.delay));
         // In a full group, a level above that of the fastest member would hold nobody back.
         let is_full = self.own_load + self.claimed > allowed;
         let known = if is_full { shared * part.min(1.0) / self.fastest.get() } else { 0.0 };
@@ -171,13 +161,11 @@ impl Pool {
         if self.offer.replace((allowed, level)).is_none() {
             self.terms = [self.terms[0]; 3];
         }
-        // The backlog follows an average, in which a surge can hide many seconds of the allowance.
-        let unseen = (self.own_load / allowed - 1.0).max(0.0) * self.delay.as_secs_f64();
-        let overdraft = if self.is_paced { 0.0 } else { debt + unseen - OVERDRAWN[0] };
+        let load = self.own_load / allowed;
         let grant = Grant {
             level: level * part,
             most: (allowed * part).min(ceiling),
-            refusal: Probability::new(overdraft / (OVERDRAWN[1] - OVERDRAWN[0])),
+            refusal: debt.map_or(Probability::ZERO, |debt| debt.refusal(load, self.delay)),
             rationed_refusal: self.ration.refusal(),
             is_capped: false,
         };

@@ -3,12 +3,10 @@
 use std::time::Duration;
 
 use super::pool::{Members, Pool, part_of};
-use super::{Counts, Datapath, Grant, GroupId, MOST_RESERVED, Offer, Plan, Totals, Usage};
+use super::{Counts, Datapath, Grant, GroupId, Offer, Plan, Totals, Usage};
+use crate::link::tuning::TUNING;
 use crate::{Bytes, Rate};
 
-/// The time between updates grows by this for each group that is awake, which bounds their share of
-/// a core. So many groups' load is smooth enough for it.
-const PERIOD_PER_GROUP: Duration = Duration::from_micros(2);
 const SHOWN_MEMORY: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Debug)]
@@ -129,7 +127,7 @@ impl Tree {
 
     /// The least time between updates.
     pub fn period(&self) -> Duration {
-        PERIOD_PER_GROUP * self.awake_count() as u32
+        TUNING.period_per_group * self.awake_count() as u32
     }
 
     /// Without the link.
@@ -145,8 +143,12 @@ impl Tree {
             }
         }
         let Offer { fair_rate: level, target, .. } = offer;
-        self.awake[0][0].passed_on =
-            Inheritance { level, allowed: target, floor: target * MOST_RESERVED, is_capped: false };
+        self.awake[0][0].passed_on = Inheritance {
+            level,
+            allowed: target,
+            floor: target * TUNING.most_reserved,
+            is_capped: false,
+        };
         datapath.grant(GroupId::LINK, &Grant { level, most: target, ..Grant::default() });
         for depth in 1..self.awake.len() {
             for place in 0..self.awake[depth].len() {
@@ -189,7 +191,7 @@ impl Tree {
     /// less where those of its siblings or its ancestors' exceed their parent.
     pub fn floor(&self, id: GroupId, target: Rate) -> Rate {
         if id == GroupId::LINK {
-            return target * MOST_RESERVED;
+            return target * TUNING.most_reserved;
         }
         let node = self.node(id);
         node.floor_under(self.node(node.parent), self.floor(node.parent, target))
@@ -313,13 +315,15 @@ impl Node {
 
     /// A child's minimum means nothing unless its parent gets that much too.
     fn floor(&self) -> Rate {
-        let room = self.plan.max.map_or(Rate::MAX, |max| max * MOST_RESERVED);
+        let room = self.plan.max.map_or(Rate::MAX, |max| max * TUNING.most_reserved);
         self.plan.min.max(self.floors_below.min(room))
     }
 
     fn floor_under(&self, parent: &Self, parents_floor: Rate) -> Rate {
-        let room =
-            parent.plan.max.map_or(parents_floor, |max| parents_floor.min(max * MOST_RESERVED));
+        let room = parent
+            .plan
+            .max
+            .map_or(parents_floor, |max| parents_floor.min(max * TUNING.most_reserved));
         self.floor() * (room / parent.floors_below).min(1.0)
     }
 }

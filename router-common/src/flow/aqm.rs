@@ -3,14 +3,13 @@
 //! A wait that stands still costs only its own flow, and BBR keeps one whatever it loses. So a flow is
 //! dropped only while its wait is both long and growing. Marks cost nothing, and get no such mercy.
 
-use super::tuning::{
-    AQM_INTERVAL_MICROS, FRAME_BYTES, PATIENT_LOOKS, TOLERATED_WAIT_NANOS, WAITING_FRAMES,
-};
-use crate::flow::Judgement;
-use crate::flow::sighting::Sighting;
+use super::Judgement;
+use super::sighting::Sighting;
+use super::tuning::{FRAME_BYTES, PATIENT_LOOKS, TOLERATED_WAIT_NANOS, WAITING_FRAMES};
 use crate::packet::Ecn;
 use crate::shared::Shared;
 
+#[derive(Default)]
 #[repr(C)]
 pub(super) struct Aqm {
     /// The wait at the last look, in units of [`Self::WAIT_UNIT_NANOS`].
@@ -23,12 +22,23 @@ pub(super) struct Aqm {
 impl Aqm {
     const WAIT_UNIT_NANOS: u64 = 1 << 16;
 
-    /// For a packet that waits this long for its flow's own clock.
+    /// Whether the wait has been long at a look, and not short since.
     #[inline(always)]
-    pub(super) fn judge(&self, wait_nanos: u64, seen: &Sighting) -> Judgement {
+    pub(super) fn has_looked(&self) -> bool {
+        self.long_looks.get() != 0
+    }
+
+    /// For a packet that waits this long for its flow's own clock. Looks are `interval_micros` apart.
+    #[inline(always)]
+    pub(super) fn judge(
+        &self,
+        wait_nanos: u64,
+        interval_micros: u32,
+        seen: &Sighting,
+    ) -> Judgement {
         let (now, looks) = (seen.now.micros, self.long_looks.get());
-        let frames = seen.due.rate.nanos_for(WAITING_FRAMES * FRAME_BYTES);
-        if wait_nanos <= TOLERATED_WAIT_NANOS + frames {
+        let beyond = wait_nanos.saturating_sub(TOLERATED_WAIT_NANOS);
+        if beyond == 0 || beyond <= seen.due.rate.nanos_for(WAITING_FRAMES * FRAME_BYTES) {
             self.look(0, 0, now.0);
             return Judgement::Within;
         }
@@ -36,11 +46,10 @@ impl Aqm {
         if seen.ecn == Ecn::Ect1 || seen.ecn != Ecn::NotEct && looks >= PATIENT_LOOKS {
             return Judgement::Warn;
         }
-        // The sender hears of a warning only after the wait.
-        if now.since(&self.last_look) < AQM_INTERVAL_MICROS + (wait_nanos / 1000) as u32 {
+        if now.since(&self.last_look) < interval_micros {
             return Judgement::Within;
         }
-        let wait = (wait_nanos / Self::WAIT_UNIT_NANOS) as u16;
+        let wait = (wait_nanos / Self::WAIT_UNIT_NANOS).min(u16::MAX.into()) as u16;
         let is_growing = wait > self.last_wait.get();
         self.look(wait, looks.saturating_add(1), now.0);
         if is_growing { Judgement::Warn } else { Judgement::Within }

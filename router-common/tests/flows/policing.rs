@@ -126,12 +126,37 @@ fn a_flow_above_its_share_is_held_to_it_whatever_its_ecn_bits() {
 }
 
 #[test]
+fn a_flow_is_not_shut_out_for_what_it_sent_at_a_far_lower_share() {
+    let mut router = Router::new();
+    router.set_share(SHARE / 200.0);
+    assert!(offer(&mut router, 0.02, |_| large(0)).dropped > 0);
+    router.set_share(SHARE);
+    assert_eq!(offer(&mut router, 0.05, |_| large(0)).dropped, 0);
+}
+
+#[test]
+fn a_flood_buys_no_new_burst_with_a_syn() {
+    let (mut router, mut connection) = opened();
+    let mut sent = 0;
+    let tally = offer(&mut router, 4.0, |router| {
+        sent += 1;
+        if sent % 50 == 0 {
+            let syn = Frame { tcp_flags: SYN, sequence: sent, ..connection.bare(End::Sender) };
+            router.forward(&syn);
+        }
+        connection.data(SEGMENT)
+    });
+    tally.assert_held_to_its_share();
+}
+
+#[test]
 fn a_slight_excess_is_marked_where_it_can_be_and_dropped_where_not() {
     let [plain, classic, scalable] =
         [0, ECT_0, ECT_1].map(|ecn| offer(&mut Router::new(), 1.01, |_| large(ecn)));
     assert!(plain.dropped > 0 && plain.marked == 0, "{plain:?}");
     assert!(classic.dropped == 0 && classic.marked > 0, "{classic:?}");
-    assert!(scalable.dropped == 0 && scalable.marked > 10 * classic.marked, "{scalable:?}");
+    // A classic sender gets single marks for over a second, which is a thousand frames.
+    assert!(scalable.dropped == 0 && scalable.marked > classic.marked + 1000, "{scalable:?}");
 }
 
 #[test]

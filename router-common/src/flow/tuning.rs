@@ -1,10 +1,14 @@
-//! The constants of pacing, each with its reason.
+//! Every constant that the packet path's control goes by, each with its reason. Sizes and encodings
+//! stand beside their types, and the daemon's constants in `router-laws/src/link/tuning.rs`.
 
-use crate::flow::ByteRate;
+use super::ByteRate;
+use crate::maps::CERTAIN;
 
 const MILLISECOND: u64 = 1_000_000;
 
 pub(super) const FRAME_BYTES: u32 = 1514;
+
+// Waits
 
 /// Nothing waits longer. Two segments for each of 150 flows take 1.8 s at 2 Mbit/s.
 pub const LONGEST_WAIT_NANOS: u64 = 2000 * MILLISECOND;
@@ -27,6 +31,10 @@ pub(super) const ASSUMED_ROUND_TRIP_MICROS: u32 = 100_000;
 /// A link is charged for so much of a group's backlog at once. A page's burst is less.
 pub(super) const GROUP_BURST_NANOS: u64 = 100 * MILLISECOND;
 
+// Sparse flows
+
+/// With every tag and option. Anything longer is padded.
+pub(super) const MOST_ACKNOWLEDGEMENT_BYTES: u32 = 160;
 /// Voice, games and name look-ups stay below this size.
 pub(super) const SMALL_BYTES: u32 = 400;
 /// A flow of small packets counts as sparse up to 320 kbit/s, however many flows share the link. That
@@ -39,6 +47,10 @@ pub(super) const QUEUED_PART: u32 = 8;
 pub(super) const SMALL_BURST_NANOS: u64 = 100 * MILLISECOND;
 pub(super) const ACKNOWLEDGEMENT_BURST_NANOS: u64 = 50 * MILLISECOND;
 
+// Windows
+
+/// No reordering holds an acknowledgement back for so many of the largest windows.
+pub(super) const MOST_WINDOWS_LATE: i32 = 16;
 /// Below this round trip Linux builds batches of more than two segments at any rate (`tcp_tso_rtt_log`),
 /// and cuts them at the window's edge.
 pub(super) const CLOSE_MICROS: u32 = 3000;
@@ -57,6 +69,8 @@ pub(super) const DOUBLING_PART: u32 = 8;
 /// could come as one burst. Slow start needs more than two.
 pub(super) const UNUSED_WINDOW_FACTOR: u32 = 3;
 
+// Arrivals that no window announces
+
 /// What arrives unannounced counts for one part in this many more. Its sender probes above the rate
 /// that it is given, and the queue that this makes is the provider's.
 pub(super) const UNANNOUNCED_PART: u32 = 32;
@@ -67,11 +81,15 @@ pub(super) const DRAIN_MICROS: u32 = 256_000;
 /// An answer that is longer than an acknowledgement may be a voice, and waits no longer than this.
 pub(super) const LONGEST_VOICE_WAIT_NANOS: u64 = 20 * MILLISECOND;
 
+// Bridges
+
 /// A packet that would wait no longer than this crosses a bridge in XDP. It is well below the target
 /// wait, so that a full clock holds its flows.
 pub(super) const HURRIED_WAIT_MICROS: u32 = LEAST_TARGET_WAIT_MICROS / 3;
 /// A packet that went up to tc has left this long after its time, even by a late timer.
 pub(super) const DETOUR_NANOS: u64 = 3 * MILLISECOND;
+
+// Marks and drops
 
 /// CoDel's target and interval (RFC 8289).
 pub(super) const TOLERATED_WAIT_NANOS: u64 = 5 * MILLISECOND;
@@ -81,6 +99,45 @@ pub(super) const PATIENT_LOOKS: u16 = 4;
 /// A flow may run ahead of its share by this long and so many frames. BBR keeps a round trip queued.
 pub(super) const FLOW_BUFFER_NANOS: u64 = 250 * MILLISECOND;
 pub(super) const FLOW_BUFFER_FRAMES: u32 = 16;
+
+// Measuring a flow
+
+/// A round trip counts for at most this many times the shortest, and this much more. What is longer
+/// is usually a queue or a sender's pause, and a window should cover neither.
+pub(super) const MOST_STRETCH: u32 = 4;
+pub(super) const MOST_JITTER_MICROS: u32 = 50_000;
+/// One sample counts for at most twice the estimate and this, which lets a LAN's estimate rise.
+pub(super) const LEAST_STEP_MICROS: u32 = 4000;
+/// A group's round trip moves by this part of each packet's difference from it, as TCP's does (RFC 6298).
+pub(super) const ROUND_TRIP_PART: u32 = 8;
+/// A long round trip is believed only of a busy flow: one that has this part of its share, or so much in
+/// each round trip that one frame more hardly matters.
+pub(super) const BUSY_PART: u64 = 8;
+pub(super) const BUSY_BYTES: u32 = 6 * FRAME_BYTES;
+/// A rate is taken over as many bytes, and a whole round trip, since a window may come at once. These
+/// bound that time, so that it outlasts a host's batches and a slow flow has a rate too.
+pub(super) const LEAST_PERIOD_MICROS: u32 = 10_000;
+pub(super) const LONGEST_PERIOD_MICROS: u32 = 1_000_000;
+
+// The fallback, where nothing can wait
+
+/// Room in a window for a host's batching and scheduling, which on a LAN outlast the round trip.
+pub(super) const SLACK_MICROS: u32 = 2000;
+/// A window is trimmed by this part of what its flow is ahead or behind. With all of it, each gap in the
+/// acknowledgements came back as a burst, and bursts made new gaps.
+pub(super) const TRIM_PART: u32 = 4;
+/// About how long most receivers delay the acknowledgement of a lone segment. Apple's take 100 ms,
+/// so they rest less often.
+pub(super) const REST_MICROS: u32 = 40_000;
+/// A rest gives no round trip. If a long one made every window a rest, none would ever correct it.
+pub(super) const MOST_REST_CHANCE: u32 = CERTAIN / 8 * 7;
+/// Segments are not shortened below this, which would waste more than a tenth of the link on headers.
+pub(super) const LEAST_PAYLOAD_BYTES: u32 = 700;
+/// A flow that ignores its warnings may run ahead by only twice the tolerated wait.
+pub(super) const DEAF_MICROS: u32 = 10_000;
+/// It is believed again once it has made up for its excess, of which this much is remembered: the time
+/// that a sender on a long path needs to answer a loss.
+pub(super) const MOST_OWED_MICROS: u32 = 400_000;
 
 /// How many packets a link of this `rate` may hold.
 pub fn room_for_packets(rate: ByteRate) -> u32 {

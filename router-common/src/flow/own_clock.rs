@@ -1,0 +1,121 @@
+//! A flow's own virtual clock, which runs at its share.
+
+use core::mem::ManuallyDrop;
+
+use super::aqm::Aqm;
+use super::pacing::{Prepaid, micros_until};
+use super::policing::{Deaf, Lead};
+use super::{Micros, Nanos};
+use crate::shared::Shared;
+
+/// Each union holds only shared integers, with no padding, of which any value is valid.
+#[repr(C)]
+pub(super) struct OwnClock {
+    position: Position,
+    restraint: Restraint,
+}
+
+/// A link that starts or stops pacing forgets its flows.
+#[repr(C)]
+union Position {
+    /// Its end, and its last departure.
+    paced: ManuallyDrop<[Shared<u64>; 2]>,
+    policed: ManuallyDrop<(Lead, Deaf)>,
+}
+
+/// A flow's wait is kept short either by its window or by marks and drops.
+#[repr(C)]
+union Restraint {
+    prepaid: ManuallyDrop<Prepaid>,
+    aqm: ManuallyDrop<Aqm>,
+}
+
+impl Default for OwnClock {
+    fn default() -> Self {
+        Self {
+            position: Position { paced: ManuallyDrop::default() },
+            restraint: Restraint { aqm: ManuallyDrop::default() },
+        }
+    }
+}
+
+impl OwnClock {
+    #[inline(always)]
+    pub(super) fn clear(&self, is_paced: bool, now: Micros) {
+        self.end().set(0);
+        self.reopen();
+        if !is_paced {
+            self.lead().start(now);
+        }
+    }
+
+    /// For a new handshake on a paced link. The clock runs on, or a flood could buy each burst with a SYN.
+    #[inline(always)]
+    pub(super) fn reopen(&self) {
+        self.last_departure().set(0);
+        self.prepaid().clear();
+    }
+
+    /// The microseconds since its latest packet left.
+    #[inline(always)]
+    pub(super) fn silence(&self, now: Nanos) -> u32 {
+        (now.0.saturating_sub(self.last_departure().get()) / 1000).min(u32::MAX.into()) as u32
+    }
+
+    #[inline(always)]
+    pub(super) fn wait_micros(&self, now: Nanos) -> u32 {
+        micros_until(self.end(), now)
+    }
+
+    /// The earliest that a packet can leave and keep its flow's order.
+    #[inline(always)]
+    pub(super) fn in_order(&self, time: Nanos) -> Nanos {
+        Nanos(time.0.max(self.last_departure().get()))
+    }
+
+    /// Takes the first departure from `time` on that keeps the order.
+    #[inline(always)]
+    pub(super) fn depart(&self, time: Nanos) -> Nanos {
+        let departure = self.in_order(time);
+        self.last_departure().set(departure.0);
+        departure
+    }
+
+    /// When all that the flow has sent would have passed at its share, in [`Nanos`].
+    #[inline(always)]
+    pub(super) fn end(&self) -> &Shared<u64> {
+        // SAFETY: see the type.
+        unsafe { &self.position.paced[0] }
+    }
+
+    /// That of its latest packet, which no later one may precede. Zero until there is one.
+    #[inline(always)]
+    pub(super) fn last_departure(&self) -> &Shared<u64> {
+        // SAFETY: see the type.
+        unsafe { &self.position.paced[1] }
+    }
+
+    #[inline(always)]
+    pub(super) fn lead(&self) -> &Lead {
+        // SAFETY: see the type.
+        unsafe { &self.position.policed.0 }
+    }
+
+    #[inline(always)]
+    pub(super) fn deaf(&self) -> &Deaf {
+        // SAFETY: see the type.
+        unsafe { &self.position.policed.1 }
+    }
+
+    #[inline(always)]
+    pub(super) fn prepaid(&self) -> &Prepaid {
+        // SAFETY: see the type.
+        unsafe { &self.restraint.prepaid }
+    }
+
+    #[inline(always)]
+    pub(super) fn aqm(&self) -> &Aqm {
+        // SAFETY: see the type.
+        unsafe { &self.restraint.aqm }
+    }
+}

@@ -46,10 +46,14 @@ impl Link<'_> {
         if has_window && flow.has_fine_window() {
             return Judgement::Within;
         }
-        // A sender that has answered is still catching up, and a second loss would cut it again.
         let patience = share.patience_micros.get();
-        let interval =
-            if own.aqm().has_looked() { patience } else { patience.min(AQM_INTERVAL_MICROS) };
+        let interval = match own.aqm().has_looked() {
+            // A sender that has answered is still catching up, and a second loss would cut it again.
+            true => patience,
+            // One loss in good time costs it far less than a run of refusals.
+            false if beyond > due.burst_bytes / 2 => 0,
+            false => patience.min(AQM_INTERVAL_MICROS),
+        };
         own.aqm().judge(if beyond == 0 { 0 } else { due.rate.nanos_for(beyond) }, interval, seen)
     }
 }

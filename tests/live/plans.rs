@@ -70,6 +70,13 @@ fn in_a_guest_bbr_fills_a_plan_with_next_to_no_loss() {
 
 #[test]
 #[ignore = "it needs fq, which `cargo xtask vm` has"]
+fn in_a_guest_one_far_quic_flow_fills_a_fast_plan() {
+    let summary = paced(edited("plan-quic-fast", &[("\"40s", "\"16s")]));
+    assert!((0.95..1.01).contains(&part(&summary.flows[0])));
+}
+
+#[test]
+#[ignore = "it needs fq, which `cargo xtask vm` has"]
 fn in_a_guest_a_plan_holds_what_arrives_by_its_answers() {
     let arriving = [("name = \"core\"", "name = \"core\"\nupstream = true")];
     assert_full_and_calm(edited("near-cubic", &arriving), 0.98, 0.001);

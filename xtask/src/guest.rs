@@ -161,7 +161,8 @@ impl Kernel {
             "ttyAMA0"
         } else {
             // A clock that counts instructions has no jitter for the kernel to seed its random numbers from.
-            qemu.args(["-cpu", "qemu64,+rdrand"]);
+            // Without instructions for AES, QUIC's cipher would take most of that clock.
+            qemu.args(["-cpu", "qemu64,+rdrand,+aes,+pclmulqdq,+ssse3,+sse4.1,+sse4.2"]);
             "ttyS0"
         };
         // Some kernels panic with two emulated cores.

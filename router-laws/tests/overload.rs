@@ -179,3 +179,21 @@ fn a_passing_queue_costs_nothing_after_a_retune() {
         }
     }
 }
+
+#[test]
+fn frames_that_no_clock_sees_get_half_of_a_paced_limit_and_in_bursts_less_than_all() {
+    for (period, most) in [(1, 0.53), (150, 1.0)] {
+        let mut controller = Controller::limiting(&choice("rcp", &[]), CAPACITY);
+        let mut passed = Bytes::ZERO;
+        for step in 0..30_000 {
+            let times = if step % period == 0 { 2.0 * f64::from(period) } else { 0.0 };
+            let exempt = (CAPACITY * times).over(STEP);
+            passed += exempt * (1.0 - controller.signal().share.unwrap().limit.unwrap().get());
+            let demand = Some(Bytes::ZERO);
+            let measured = Measurement { plain: exempt, exempt, demand, ..Measurement::default() };
+            controller.update(&complete(measured));
+        }
+        let part = passed.per(30_000 * STEP) / CAPACITY;
+        assert!((0.48..most).contains(&part), "{part} in bursts of {period} intervals");
+    }
+}

@@ -9,7 +9,7 @@ use super::policing::in_whole_units;
 use super::sighting::Sighting;
 use super::table::{Entry, Standing};
 use super::track::Absent;
-use super::{Clock, Table};
+use super::{Clock, Nanos, Table};
 use crate::datapath::{Link, count};
 use crate::frame::Frame;
 use crate::maps::mode;
@@ -31,8 +31,11 @@ impl Link<'_> {
             self.answer_opening_or_reset(table, seen)
         } else {
             let entry = self.search(table, &seen.key).find(table, &seen.key).ok()??;
-            self.acknowledge((table, clock), entry, seen)?
+            self.acknowledge((table, clock), entry, seen)
         };
+        if table.has_groups() && seen.departure != Nanos(0) {
+            self.bound_answer(table, seen);
+        }
         require(window < seen.segment.window)?;
         count(&mut self.counters.windowed, 1);
         Some(window)
@@ -96,14 +99,14 @@ impl Link<'_> {
         flow.first_window(segment, is_limited.then_some(&seen.due))
     }
 
-    /// `None` if the window is not the link's to choose.
+    /// Its own window, if that is not the link's to choose.
     #[inline(always)]
     fn acknowledge(
         &mut self,
         (table, clock): (&impl Table, &impl Clock),
         entry: Entry<'_>,
         seen: &mut Sighting,
-    ) -> Option<u16> {
+    ) -> u16 {
         let flow = entry.flow;
         seen.updates_window = flow.handshake.hear_receiver(&seen.segment);
         if !seen.segment.has(Segment::ACK) || !flow.handshake.is_complete() {
@@ -124,16 +127,17 @@ impl Link<'_> {
                 seen.regroup(table, flow);
                 self.refresh(entry, seen, Standing::Established);
             }
-            return Some(if self.paces() {
+            return if self.paces() {
                 self.release(table, flow, seen)
             } else {
                 self.lower(flow, seen)
-            });
+            };
         }
         if self.paces_answers() {
             self.begin(seen, clock, Precision::Rough);
+            seen.recall(table, flow);
             self.time_answer(flow, seen);
         }
-        None
+        seen.segment.window
     }
 }

@@ -251,6 +251,12 @@ impl Rule {
 }
 
 impl Group {
+    /// Forgets all that it has been charged.
+    pub fn clear_clock(&self) {
+        self.clock.clear();
+        self.charged_end.set(0);
+    }
+
     /// Tells the daemon to read this group, which has `number`. Call it after counting.
     #[inline(always)]
     pub(crate) fn wake(&self, directory: &impl Directory, number: u32) {

@@ -91,13 +91,19 @@ impl Link<'_> {
 
     /// Whether a group or a limit that its flows' shares fail to hold refuses this packet.
     #[inline(always)]
-    pub(super) fn limit(&mut self, home: Option<Home<'_>>, seen: &Sighting) -> Judgement {
+    pub(super) fn limit(&mut self, home: Option<Home<'_>>) -> Judgement {
         let mut refusal = if self.paces() { 0 } else { self.state.share.refusal.get() };
         if let Some(Home { group, .. }) = home {
-            let rationed = if seen.is_rationed { group.rationed_refusal.get() } else { 0 };
-            refusal = refusal.max(rationed).max(group.refusal.get());
+            refusal = refusal.max(group.refusal.get());
         }
         if refusal != 0 && self.random() < refusal { Judgement::Refuse } else { Judgement::Within }
+    }
+
+    /// Whether its group refuses a packet that no share governs.
+    #[inline(never)]
+    pub(super) fn is_beyond_groups_ration(&mut self, table: &impl Table, seen: &Sighting) -> bool {
+        let refusal = seen.home(table).map_or(0, |home| home.group.rationed_refusal.get());
+        seen.is_rationed && refusal != 0 && self.random() < refusal
     }
 
     /// Counts the packet in its group.

@@ -70,7 +70,7 @@ impl Link<'_> {
         judgement = forget(judgement);
         let home = seen.home(table);
         if seen.due.has_no_queue() || home.is_some() {
-            judgement = forget(judgement.max(forget(self.limit(home, seen) as u32)));
+            judgement = forget(judgement.max(forget(self.limit(home) as u32)));
         }
         let mut outcome = Outcome::Pass as u32;
         if judgement != Judgement::Within as u32 {
@@ -240,7 +240,7 @@ impl Link<'_> {
         seen: &mut Sighting,
         is_refused: bool,
     ) -> Judgement {
-        if is_refused {
+        if is_refused || table.has_groups() && self.is_beyond_groups_ration(table, seen) {
             return Judgement::Refuse;
         }
         if self.paces() { self.pace_rationed(table, seen) } else { Judgement::Within }

@@ -75,6 +75,21 @@ fn small_packets_leave_room_for_the_queue_however_many_flows_they_are() {
 }
 
 #[test]
+fn an_acknowledgement_below_its_share_outlasts_a_flood_of_small_packets() {
+    let mut router = Router::with_room_for(1000);
+    router.pace(DATA, 100.0 * LINK_BPS);
+    let own = Connection::opened_by(End::Sender);
+    own.open(&mut router);
+    for turn in 0..1_000_000 {
+        burst(&mut router, &datagram(turn as u16 % 256, 350), 1);
+        if turn % 50_000 == 0 {
+            assert_eq!(router.forward(&own.bare(End::Sender)), Fate::Passed, "{turn}");
+        }
+        router.now += Duration::from_micros(1);
+    }
+}
+
+#[test]
 fn answers_wait_as_their_data_would_have_but_a_voice_for_20_ms_at_most() {
     let (mut router, data) = (paced(ANSWERS, 1.0), datagram(1, FULL));
     assert!(burst(&mut router, &data, 60).iter().all(|wait| *wait == 0.0));

@@ -2,11 +2,14 @@
 
 use std::time::Duration;
 
-use router_common::maps::pacing::DATA;
+use router_common::maps::CERTAIN;
+use router_common::maps::pacing::{ANSWERS, DATA};
 
 use crate::frames::Frame;
 use crate::pacing::{FULL, LINK_BPS as PLAN_BPS, MS, burst, datagram};
+use crate::path::End;
 use crate::router::{Fate, Router};
+use crate::script::{Connection, SEGMENT};
 
 fn with_plans(count: u16, link_bps: f64) -> Router {
     let mut router = Router::with_room_for(1000 + 2 * u32::from(count));
@@ -54,6 +57,79 @@ fn small_packets_that_skip_a_full_plan_do_not_come_on_top_of_it() {
         router.now += MS;
     }
     assert!((4900..5100).contains(&(bytes / 1514)), "{} frames in 5 s", bytes / 1514);
+}
+
+#[test]
+fn what_a_plan_refuses_of_a_flood_of_new_flows_costs_its_other_flows_nothing() {
+    let mut router = with_plans(1, 100.0 * PLAN_BPS);
+    burst(&mut router, &to(1, 1, FULL), 1);
+    router.group(1).rationed_refusal.set(CERTAIN);
+    assert!((2..500).all(|port| burst(&mut router, &to(1, port, FULL), 1).is_empty()));
+    let waits = burst(&mut router, &to(1, 1, FULL), 4);
+    assert!(waits[3] < 4.01, "{waits:?}");
+}
+
+#[test]
+fn batches_do_not_outrun_a_slow_plan() {
+    let mut router = with_plans(1, PLAN_BPS);
+    router.add_plans(1, 64e3);
+    burst(&mut router, &to(1, 1, 100), 1);
+    let mut passed = 0;
+    for _ in 0..100 {
+        router.now += 1000 * MS;
+        for packets in [40, 4] {
+            let mut batch = to(1, 1, packets * FULL).bytes();
+            let fate = router.forward_batch(&mut batch, packets as u64);
+            passed += if fate == Fate::Dropped { 0 } else { batch.len() };
+        }
+    }
+    assert!((500_000..=800_000).contains(&passed), "{passed} bytes in 100 s");
+}
+
+#[test]
+fn a_flood_of_answers_takes_no_more_room_than_its_plans_data_could() {
+    let mut router = with_plans(1, 20.0 * PLAN_BPS);
+    router.pace(ANSWERS, 20.0 * PLAN_BPS);
+    let (data, mut answer) = (to(1, 1, FULL), to(1, 1, 50).reversed());
+    answer.ipv4_addresses = [[10, 0, 0, 1], [192, 0, 2, 1]];
+    let mut held = Vec::new();
+    for _ in 0..5000 {
+        burst(&mut router, &data, 2);
+        for _ in 0..100 {
+            router.answer(&answer);
+            held.push(router.now + router.wait);
+        }
+        router.now += MS;
+        held.retain(|departure| *departure > router.now);
+    }
+    // A twentieth of the link's 40,000.
+    assert!((1500..2500).contains(&held.len()), "{} answers", held.len());
+}
+
+#[test]
+fn a_limit_holds_uploads_whose_least_windows_together_exceed_it() {
+    let mut router = Router::with_room_for(1000);
+    router.pace(ANSWERS, PLAN_BPS / 10.0);
+    router.set_share(PLAN_BPS / 3000.0);
+    router.state.share.is_limit.set(1);
+    let open = |port| Connection { port, ..Connection::opened_by(End::Sender) };
+    let mut all: Vec<Connection> = (1..=300).map(open).collect();
+    for own in &all {
+        own.open(&mut router);
+    }
+    let mut passed = 0;
+    for turn in 0..6000 {
+        let own = &mut all[turn % 300];
+        for _ in 0..2 {
+            match router.forward(&own.data(SEGMENT)) {
+                Fate::Dropped => own.sent -= SEGMENT,
+                _ => passed += u32::from(turn >= 3000),
+            }
+        }
+        router.answer(&own.bare(End::Receiver));
+        router.now += 7 * MS;
+    }
+    assert!((1900..2300).contains(&passed), "{passed} segments in 21 s");
 }
 
 /// The most packets that wait at once, while all but the first of so many plans get twice their rate.

@@ -128,6 +128,10 @@ impl Router {
         }
     }
 
+    pub(crate) fn group(&self, number: usize) -> &Group {
+        &self.maps.groups[number]
+    }
+
     /// As a bridge's XDP program asks, for a frame that goes the link's way.
     pub(crate) fn may_hurry(&mut self, frame: &Frame) -> bool {
         let (mut bytes, now) = (frame.bytes(), self.clock());
@@ -160,11 +164,15 @@ impl Router {
     }
 
     pub(crate) fn forward_bytes(&mut self, bytes: &mut [u8]) -> Fate {
+        self.forward_batch(bytes, 1)
+    }
+
+    /// For one that stands for so many `packets`.
+    pub(crate) fn forward_batch(&mut self, bytes: &mut [u8], packets: u64) -> Fate {
         let (frame_bytes, now) = (bytes.len() as u64, self.clock());
         let (frame, table) = (Bytes::new(bytes), &self.maps);
         let base = frame_bytes as u32 - u32::from(self.state.format.uncounted_bytes(frame));
-        let wire =
-            Traffic { packets: 1, bytes: self.state.format.framing().wire_bytes(base).into() };
+        let wire = Traffic { packets, bytes: self.state.format.framing().wire_bytes(base).into() };
         let size = Size { wire, frame_bytes };
         let mut link = Link { state: &self.state, counters: &mut self.counters };
         let packet = Packet::parse(frame, &self.state.format).unwrap();

@@ -185,6 +185,7 @@ impl Bank {
         state.mode.set(0);
         state.alarm.set(0);
         state.pacing.set(pacing::NONE);
+        state.clock.clear();
         state.price.set(PriceWord::new(WirePrice(0), 0).0);
         state.random_step.set(fastrand::u64(..) | 1);
         state.slot.set(slot);

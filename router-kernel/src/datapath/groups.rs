@@ -128,6 +128,7 @@ impl GroupTable {
     /// Makes an entry that of a sleeping group with `grant`, whatever became of its last.
     pub fn reset(&self, id: GroupId, grant: &Grant) {
         self.take_counts(id);
+        self.group(id).clear_clock();
         self.grant(id, grant);
         self.try_sleep(id);
     }

@@ -43,6 +43,19 @@ impl<'a> Link<'a> {
         (turnover.nanos_for(packet_bytes).min(LONGEST_WAIT_NANOS) / 1000) as u32
     }
 
+    /// Nothing else bounds how many answers wait, so one that is beyond its group's part of the room
+    /// leaves at once.
+    #[inline(never)]
+    pub(in crate::flow) fn bound_answer(&self, table: &impl Directory, seen: &mut Sighting) -> u32 {
+        let bytes = ByteRate(self.state.share.turnover.get()).over(seen.wait_micros());
+        if let Some(group) = self.clocks(table, seen).group
+            && !group.clock.admits_answer(bytes, seen.now.nanos)
+        {
+            seen.departure = seen.now.nanos;
+        }
+        0
+    }
+
     /// Tells the loops of `bytes` that a clock holds back, and so hides from them.
     #[inline(always)]
     pub(super) fn count_demand(

@@ -46,16 +46,14 @@ impl Link<'_> {
     ) -> Judgement {
         self.count_windowed(table, flow, seen);
         let (clocks, own, now) = (self.clocks(table, seen), &flow.clock, seen.now.nanos);
-        let longest = self.longest_wait_micros(FRAME_BYTES);
         if self.paces_answers() {
-            // What has crossed the line is dropped only to hold a plan.
-            if clocks.group_wait_micros(now) >= longest {
+            if self.is_overdrawn(table, seen) {
                 return Judgement::Refuse;
             }
             clocks.advance(own.prepaid().redeem(seen.bytes), now);
             return Judgement::Within;
         }
-        if !clocks.have_room(longest, now) {
+        if !clocks.have_room(self.longest_wait_micros(FRAME_BYTES), now) {
             seen.departure = own.in_order(now);
             return Judgement::Refuse;
         }
@@ -77,9 +75,14 @@ impl Link<'_> {
     ) -> Judgement {
         let (own, now) = (&flow.clock, seen.now.nanos);
         let (has_window, is_held) = (self.has_window(flow), !self.paces_answers());
-        if has_window && !is_held && own.prepaid().redeem(seen.bytes) == 0 {
-            self.count_sated(self.clocks(table, seen), seen.bytes);
-            return Judgement::Within;
+        if has_window && !is_held {
+            if self.is_overdrawn(table, seen) {
+                return Judgement::Refuse;
+            }
+            if own.prepaid().redeem(seen.bytes) == 0 {
+                self.count_sated(self.clocks(table, seen), seen.bytes);
+                return Judgement::Within;
+            }
         }
         let own_wait = own.end().get().saturating_sub(now.0);
         let turn = self.take_turn(table, flow, seen);
@@ -109,7 +112,9 @@ impl Link<'_> {
     ) -> Judgement {
         let (clocks, now) = (self.clocks(table, seen), seen.now.nanos);
         let is_sparse = clocks.admits_small(seen.bytes, ACKNOWLEDGEMENT_BURST_NANOS, now);
-        if !is_sparse && !clocks.have_room(self.longest_wait_micros(seen.packet_bytes()), now) {
+        // By its own size, a flow that is below its share would lose to any flood of longer packets.
+        let size = if seen.is_rationed { seen.packet_bytes() } else { FRAME_BYTES };
+        if !is_sparse && !clocks.have_room(self.longest_wait_micros(size), now) {
             return Judgement::Refuse;
         }
         self.count_sated(clocks, seen.bytes);
@@ -140,6 +145,16 @@ impl Link<'_> {
         Nanos(start.max(turn.0))
     }
 
+    /// Whether acknowledgements can wait no longer. What they have released has crossed the line, and is
+    /// dropped only to hold a plan or a limit.
+    #[inline(never)]
+    fn is_overdrawn(&self, table: &impl Directory, seen: &Sighting) -> bool {
+        let (clocks, now) = (self.clocks(table, seen), seen.now.nanos);
+        let is_limit = self.state.share.is_limit.get() != 0;
+        let wait = if is_limit { clocks.wait_micros(now) } else { clocks.group_wait_micros(now) };
+        wait >= self.longest_wait_micros(FRAME_BYTES)
+    }
+
     #[inline(never)]
     fn count_windowed(&mut self, table: &impl Directory, flow: &Flow, seen: &Sighting) -> u32 {
         let (rate, path, now) =
@@ -163,6 +178,13 @@ impl Link<'_> {
         let bytes = seen.bytes + if has_margin { seen.bytes / UNANNOUNCED_PART } else { 0 };
         let (own_bytes, start) = (bytes + self.drain_bytes(seen), own.end().get().max(now.0));
         let (mut rate, mut ahead) = (seen.due.rate, 0);
+        // No charge exceeds the longest wait, so a batch that takes longer would exceed a maximum.
+        if seen.due.is_capped != 0
+            && seen.packets > WAITING_FRAMES
+            && rate.nanos_for(bytes) > LONGEST_WAIT_NANOS
+        {
+            return Nanos(0);
+        }
         if seen.frame_bytes <= SMALL_BYTES {
             rate = ByteRate(rate.0.max(VOICE_RATE.0));
             ahead = rate.nanos_for(FRAME_BYTES);

@@ -17,13 +17,20 @@ pub struct VirtualClock {
     small_end: Shared<u64>,
     /// When the next large one may.
     large_end: Shared<u64>,
-    /// The same for the first windows of data that has yet to be seen, and charged.
-    promised_end: Shared<u64>,
+    /// The same for what is not charged: where data waits, the first windows that it has yet to come
+    /// for, and where answers wait, the room that they take.
+    uncharged_end: Shared<u64>,
     /// When the wait was last seen to be short.
     last_calm: Shared<u64>,
 }
 
 impl VirtualClock {
+    /// Forgets all that it has been charged.
+    pub fn clear(&self) {
+        let ends = [&self.queue_end, &self.small_end, &self.large_end, &self.uncharged_end];
+        ends.into_iter().for_each(|end| end.set(0));
+    }
+
     /// How long the next bytes would wait, in microseconds.
     #[inline(always)]
     pub fn wait_micros(&self, now: Nanos) -> u32 {
@@ -33,14 +40,14 @@ impl VirtualClock {
     /// The same once the first windows that have been promised have come.
     #[inline(always)]
     pub(super) fn expected_wait_micros(&self, now: Nanos) -> u32 {
-        self.wait_micros(now) + micros_until(&self.promised_end, now)
+        self.wait_micros(now) + micros_until(&self.uncharged_end, now)
     }
 
     /// Most connections never use theirs, so a promise lapses within an assumed round trip.
     #[inline(always)]
     pub(super) fn promise(&self, bytes: u32, now: Nanos) {
-        let end = self.promised_end.get().max(now.0) + self.rate().nanos_for(bytes);
-        self.promised_end.set(end.min(now.0 + u64::from(ASSUMED_ROUND_TRIP_MICROS) * 1000));
+        let end = self.uncharged_end.get().max(now.0) + self.rate().nanos_for(bytes);
+        self.uncharged_end.set(end.min(now.0 + u64::from(ASSUMED_ROUND_TRIP_MICROS) * 1000));
     }
 
     #[inline(always)]
@@ -82,7 +89,17 @@ impl VirtualClock {
         has_room
     }
 
-    /// The same for a large one. Its turn stays empty, but only after the wait. Until then it is in the
+    /// Whether an answer may be held that takes as much room, for as long, as `bytes` of data would.
+    #[inline(always)]
+    pub(super) fn admits_answer(&self, bytes: u32, now: Nanos) -> bool {
+        let has_room = self.uncharged_end.get() <= now.0 + LONGEST_WAIT_NANOS;
+        if has_room {
+            advance(&self.uncharged_end, self.rate().nanos_for(bytes).min(LONGEST_WAIT_NANOS), now);
+        }
+        has_room
+    }
+
+    /// Whether a large packet may skip the queue. Its turn stays empty, but only after the wait. Until then it is in the
     /// way of those that have theirs, so no more than two frames may be.
     #[inline(always)]
     pub(super) fn admits_large(&self, bytes: u32, now: Nanos) -> bool {

@@ -1,10 +1,10 @@
-//! The fallback that holds a group which has no clock. What it lets pass beyond its rate is repaid by a
+//! The fallback that holds a group, or a part of its traffic, which has no clock. What it lets pass beyond its rate is repaid by a
 //! lower level, and if its flows cannot be slowed that far, by drops.
 
 use std::time::Duration;
 
-use crate::Probability;
 use crate::link::tuning::TUNING;
+use crate::{Bytes, Probability, Rate};
 
 /// In seconds of the group's allowance. Below zero it is a credit.
 #[derive(Clone, Copy, Debug)]
@@ -19,10 +19,20 @@ impl Debt {
         (1.0 + surcharge.clamp(-TUNING.most_rebate, 1.0)).recip()
     }
 
-    /// The chance of a drop for any packet. The debt follows an average of the `load`, which is a part of
-    /// the allowance, and in which a surge can hide many seconds more.
-    pub(super) fn refusal(self, load: f64, feedback_delay: Duration) -> Probability {
-        let unseen = (load - 1.0).max(0.0) * feedback_delay.as_secs_f64();
-        Probability::new((self.0 + unseen) / TUNING.overdrawn.as_secs_f64() - 1.0)
+    /// What it becomes when `offered` has met its refusal, against an allowance of `rate`.
+    pub(super) fn after(self, offered: Bytes, rate: Rate, elapsed: Duration) -> Self {
+        let passed = (offered * (1.0 - self.refusal().get())).time_at(rate);
+        Self((self.0 + passed.as_secs_f64() - elapsed.as_secs_f64()).clamp(0.0, Self::MOST.0))
+    }
+
+    /// A group's debt follows an average of its `load`, which is a part of the allowance, and in which a
+    /// surge can hide many seconds more.
+    pub(super) fn with_unseen(self, load: f64, feedback_delay: Duration) -> Self {
+        Self(self.0 + (load - 1.0).max(0.0) * feedback_delay.as_secs_f64())
+    }
+
+    /// The chance of a drop for any packet.
+    pub(super) fn refusal(self) -> Probability {
+        Probability::new(self.0 / TUNING.overdrawn.as_secs_f64() - 1.0)
     }
 }

@@ -6,9 +6,9 @@
 use std::time::Duration;
 
 use super::Grant;
+use super::debt::Debt;
 use super::pool::{Members, Pool};
 use crate::link::memory::RecentLoad;
-use crate::link::ration::Ration;
 use crate::link::sharing::Means;
 use crate::link::tuning::TUNING;
 use crate::link::{Combine, Measurement, Rationed, Share, Signal, Stamp, Steps};
@@ -19,9 +19,9 @@ pub(in crate::link) struct Limit {
     grant: Grant,
     silence: Duration,
     rate: Rate,
-    /// On a paced link: trusted records and frames that are not parsed, and a bound on the second.
+    /// On a paced link: trusted records and frames that are not parsed, and what the second owe.
     unclocked: RecentLoad,
-    unparsed: Option<Ration>,
+    unparsed: Option<Debt>,
 }
 
 impl Limit {
@@ -44,7 +44,7 @@ impl Limit {
     pub(in crate::link) fn update(&mut self, measured: &Measurement, rate: Rate) {
         let is_silent = measured.packets == 0.0 && measured.dropped.get() == 0.0;
         self.silence = if is_silent { self.silence + measured.elapsed } else { Duration::ZERO };
-        if self.pool.is_settled(self.silence) {
+        if self.pool.is_settled(self.silence) && self.unparsed.is_none_or(|debt| debt.0 == 0.0) {
             *self = Self { silence: self.silence, ..Self::new(rate) };
             return;
         }
@@ -53,10 +53,8 @@ impl Limit {
         self.rate = rate;
         self.unclocked.add(unclocked, measured.elapsed, TUNING.absorbed);
         self.unparsed = measured.demand.map(|_| {
-            let mut ration = self.unparsed.unwrap_or_default();
-            let burst = rate.over(Grant::BURST.0) + Grant::BURST.1;
-            ration.update(measured.exempt, rate * TUNING.most_exempt, burst, measured.elapsed);
-            ration
+            let debt = self.unparsed.unwrap_or(Debt(0.0));
+            debt.after(measured.exempt, rate * TUNING.most_exempt, measured.elapsed)
         });
         let members = Members {
             passed: measured.recorded + measured.plain,
@@ -85,7 +83,7 @@ impl Limit {
             growth: grant.growth(),
             tolerated_queue: TUNING.tolerated_queue,
             refusals: Rationed { openings: refusal, newcomers: refusal, acknowledgements: refusal },
-            limit: Some(self.unparsed.map_or(grant.refusal, Ration::refusal)),
+            limit: Some(self.unparsed.map_or(grant.refusal, Debt::refusal)),
             lowers_windows: means.windows,
             drops: means.drops,
             ..Share::default()

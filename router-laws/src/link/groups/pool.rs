@@ -165,7 +165,8 @@ impl Pool {
         let grant = Grant {
             level: level * part,
             most: (allowed * part).min(ceiling),
-            refusal: debt.map_or(Probability::ZERO, |debt| debt.refusal(load, self.delay)),
+            refusal: debt
+                .map_or(Probability::ZERO, |debt| debt.with_unseen(load, self.delay).refusal()),
             rationed_refusal: self.ration.refusal(),
             is_capped: false,
         };

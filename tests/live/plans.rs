@@ -103,9 +103,14 @@ fn in_a_guest_a_tower_and_weights_give_the_exact_shares() {
 #[test]
 #[ignore = "it needs fq, which `cargo xtask vm` has"]
 fn in_a_guest_a_random_tree_settles_at_its_optimum() {
-    for (seed, transport) in [(1, "cubic"), (2, "bbr")] {
-        assert_within_4_percent(filled(&random_tree(seed, transport)));
-    }
+    assert_within_4_percent(filled(&random_tree(1, "cubic")));
+}
+
+#[test]
+#[ignore = "it needs fq, which `cargo xtask vm` has"]
+fn in_a_guest_so_does_one_of_bbr() {
+    // BBR pauses every 10 s to measure its path, and a shorter count would overstate that.
+    assert_within_4_percent(filled(&random_tree(2, "bbr").replace("'14s'", "'16s'")));
 }
 
 #[test]

@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use socket2::SockRef;
 use testbed::cni::Attachment;
 use testbed::daemon::Daemon;
+use testbed::interrupt::wait_for;
 use testbed::line::{LEFT, Line, RIGHT};
 use testbed::process::{Process, built};
 
@@ -73,6 +74,9 @@ fn parts_of_pods_limits(pacing: &str) -> [f64; 4] {
     });
     let pod = Attachment { host: &line.router, container: &line.right, id: "web" };
     pod.call(&built("router-ctl"), "ADD", &config.to_string()).unwrap().unwrap();
+    // Under emulation, loading the programs for a first pod takes longer than the plugin waits.
+    let is_held = || daemon.links().is_ok_and(|links| links.len() == 2);
+    wait_for("the pod's limits", || Ok(is_held().then_some(()))).unwrap();
     [(20.0, "-C cubic"), (20.0, "-C bbr -P 8"), (10.0, "-C cubic -P 8 -R"), (10.0, "-C bbr -R")]
         .map(|(megabits, flags)| {
             let report = iperf(&line, &format!("--time 5 {flags}"));

@@ -1,7 +1,7 @@
 //! Marks and drops that keep a flow's wait short, where no window does.
 //!
 //! A wait that stands still costs only its own flow, and BBR keeps one whatever it loses. So a flow is
-//! dropped only while its wait is both long and growing. Marks cost nothing, and get no such mercy.
+//! dropped only while its wait is both long and growing. Marks lose no data, and go on until it falls.
 
 use super::Judgement;
 use super::sighting::Sighting;
@@ -14,7 +14,7 @@ use crate::shared::Shared;
 pub(super) struct Aqm {
     /// The wait at the last look, in units of [`Self::WAIT_UNIT_NANOS`].
     last_wait: Shared<u16>,
-    /// How many looks in a row have found it long.
+    /// How many looks in a row have found it long, since it last fell.
     long_looks: Shared<u16>,
     last_look: Shared<u32>,
 }
@@ -51,7 +51,9 @@ impl Aqm {
         }
         let wait = (wait_nanos / Self::WAIT_UNIT_NANOS).min(u16::MAX.into()) as u16;
         let is_growing = wait > self.last_wait.get();
-        self.look(wait, looks.saturating_add(1), now.0);
+        // A sender whose wait has fallen has answered. Marking all its packets would cut it again.
+        let unanswered = if wait < self.last_wait.get() { 0 } else { looks };
+        self.look(wait, unanswered.saturating_add(1), now.0);
         if is_growing { Judgement::Warn } else { Judgement::Within }
     }
 

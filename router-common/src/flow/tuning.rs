@@ -94,6 +94,9 @@ pub(super) const DETOUR_NANOS: u64 = 3 * MILLISECOND;
 /// CoDel's target and interval (RFC 8289).
 pub(super) const TOLERATED_WAIT_NANOS: u64 = 5 * MILLISECOND;
 pub(super) const AQM_INTERVAL_MICROS: u32 = 100_000;
+/// Under a maximum this much more is tolerated, since no other subscriber can use what a flow leaves. To
+/// stay full through CUBIC's cut takes 3/7 of a round trip, and half of that builds while the sender hears.
+pub(super) const RESERVE_NANOS: u64 = ASSUMED_ROUND_TRIP_MICROS as u64 * 1000 * 3 / 7 / 2;
 /// After so many intervals with a long wait, a sender on any path has had time to answer a warning.
 pub(super) const PATIENT_LOOKS: u16 = 4;
 /// A flow may run ahead of its share by this long and so many frames. BBR keeps a round trip queued.

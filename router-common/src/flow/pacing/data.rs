@@ -11,11 +11,12 @@ use crate::flow::sighting::Sighting;
 use crate::flow::tuning::{
     ACKNOWLEDGEMENT_BURST_NANOS, AQM_INTERVAL_MICROS, ASSUMED_ROUND_TRIP_MICROS, DRAIN_MICROS,
     FLOW_BUFFER_FRAMES, FLOW_BUFFER_NANOS, FRAME_BYTES, LEAST_TARGET_WAIT_MICROS,
-    LONGEST_WAIT_NANOS, SMALL_BURST_NANOS, SMALL_BYTES, UNANNOUNCED_PART, USUAL_BUSY_MICROS,
-    VOICE_RATE, WAITING_FRAMES,
+    LONGEST_WAIT_NANOS, RESERVE_NANOS, SMALL_BURST_NANOS, SMALL_BYTES, UNANNOUNCED_PART,
+    USUAL_BUSY_MICROS, VOICE_RATE, WAITING_FRAMES,
 };
 use crate::flow::{ByteRate, Flow, Judgement, Nanos};
 use crate::maps::{mode, pacing};
+use crate::packet::Ecn;
 
 impl Link<'_> {
     /// Whether packets get times.
@@ -93,8 +94,10 @@ impl Link<'_> {
         if !has_window {
             let departure = own.depart(turn);
             seen.departure = if is_held { departure } else { Nanos(0) };
+            let keeps_reserve = seen.due.is_capped != 0 && seen.ecn != Ecn::Ect1;
+            let excess = own_wait.saturating_sub(if keeps_reserve { RESERVE_NANOS } else { 0 });
             // The sender hears of a warning only after the wait.
-            return own.aqm().judge(own_wait, AQM_INTERVAL_MICROS + (own_wait / 1000) as u32, seen);
+            return own.aqm().judge(excess, AQM_INTERVAL_MICROS + (own_wait / 1000) as u32, seen);
         }
         if is_held {
             seen.departure = own.depart(turn);

@@ -8,6 +8,7 @@ use testbed::frames::{
     udp_payload,
 };
 use testbed::probe::{Fate, Probe};
+use testbed::process::pin_to_one_core;
 
 use crate::support::{adding, differences, each_hook, through, wrappings};
 
@@ -264,6 +265,8 @@ fn a_request_that_races_an_update_is_counted_once() {
 
 #[test]
 fn a_request_that_offload_copied_into_many_segments_is_one_request() {
+    // Each core remembers its own last request, and a real batch arrives on one.
+    pin_to_one_core(0).unwrap();
     each_hook(|probe| {
         probe.signal(&admitting(5000)).unwrap();
         let request = record(REQUEST, 1, 7);

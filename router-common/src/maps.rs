@@ -118,8 +118,10 @@ pub struct Share {
     pub queue_micros: Shared<u32>,
     /// The queue that flows with the smallest window may keep.
     pub tolerated_micros: Shared<u32>,
-    /// Nonzero if the link's queue is on the senders' side of the router.
-    pub queue_is_upstream: Shared<u32>,
+    /// For each [`Half`] of a round trip, all ones if it may hold the link's queue, and else zero.
+    pub queue_masks: [Shared<u32>; 2],
+    /// For how long a path may hold packets back and then release them together, as a radio does.
+    pub jitter_micros: Shared<u32>,
     /// When this changes, each flow takes its present round trip for one with no queue.
     pub baseline: Shared<u32>,
     /// For each [`RateLimited`] class, a threshold as in [`Thresholds`].
@@ -198,6 +200,8 @@ pub struct Counters {
     pub timed_bytes: u64,
     /// The sum, over those bytes, of [`calmness`].
     pub calm_byte_sum: u64,
+    /// For each [`Half`].
+    pub scatter: [Scatter; 2],
     /// What the receivers of flows with windows have acknowledged.
     pub acknowledged_bytes: u64,
     /// On a paced link, what the flows would have sent, had they waited as long as is meant.
@@ -235,6 +239,24 @@ pub struct Counters {
     pub plain_dropped: Traffic,
     /// Bytes that no signal can slow: unparsed frames, and network control that was spared a drop.
     pub exempt_bytes: u64,
+}
+
+/// The two parts of a round trip, as the link's packets travel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Half {
+    /// To the sender and back.
+    Upstream,
+    /// To the receiver and back.
+    Downstream,
+}
+
+/// How far the samples of one [`Half`] lay from their flows' estimates, in microseconds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Scatter {
+    pub samples: u64,
+    pub above: u64,
+    pub below: u64,
 }
 
 /// What one CPU has yet to add to a group's count. Packets that share a reading of the clock and a

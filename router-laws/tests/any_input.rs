@@ -9,7 +9,7 @@ use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::RngSeed;
 use router_laws::link::{
-    Controller, Family, LawChoice, Measurement, QueueSide, RateLimited, RoundTrips,
+    Condition, Echo, Scatter, Controller, Family, LawChoice, Measurement, QueueSide, RateLimited, RoundTrips,
 };
 use router_laws::params::Params;
 use router_laws::source::{Path, SourceChoice, SourceParams};
@@ -111,8 +111,14 @@ fn any_measurement() -> impl Strategy<Value = Measurement> {
             plain: Bytes::new(numbers[2]),
             timed: Bytes::new(numbers[3]),
             queueing: round_trips.map(|(mean, _)| mean),
-            opposite_queue: round_trips.map(|(_, longest)| longest).unwrap_or_default(),
-            opposite_load: Rate::MAX,
+            scatter: [round_trips.map_or_else(Scatter::default, |(above, below)| Scatter { samples: 7, above, below }); 2],
+            echo: round_trips.filter(|_| backlog.is_some()).map(|(round_trip, _)| Echo { series: 0, round_trip }),
+            opposite: Condition {
+                queue: round_trips.map(|(_, longest)| longest).unwrap_or_default(),
+                load: Rate::from_bps(numbers[1]),
+                strain: numbers[2],
+                is_probing: backlog.is_some(),
+            },
             excess: Bytes::new(numbers[8]),
             rate_limited: RateLimited { openings: 9, newcomers: 10, acknowledgements: 11 }
                 .map(|at| Bytes::new(numbers[at])),

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use router_laws::link::{Controller, LawChoice, Measurement, QueueSide, RoundTrips};
+use router_laws::link::{Condition, Controller, LawChoice, Measurement, QueueSide, RoundTrips};
 use router_laws::units::text::Spelled;
 use router_laws::units::{Bytes, Rate, RateRange};
 
@@ -107,7 +107,7 @@ impl Line {
             round_trips: is_timed.then_some(RoundTrips { mean: rtt, longest: rtt }),
             queueing: is_timed
                 .then(|| Duration::from_secs_f64(self.measured_delay - self.calmest.1)),
-            opposite_queue: Duration::from_secs_f64(self.opposite),
+            opposite: Condition { queue: Duration::from_secs_f64(self.opposite), ..Condition::default() },
             qdisc_backlog: self.qdisc.map(|shown| Bytes::new(shown(self.queue_bits / 8.0))),
             ..Measurement::default()
         });
@@ -273,16 +273,42 @@ fn a_backlog_that_waits_for_something_else_is_not_the_links() {
 }
 
 #[test]
-fn an_estimate_holds_while_nothing_shows_the_queue_and_is_forgotten_at_last() {
-    for flows in [0.0, 2.0] {
-        let mut line = Line::new("10mbit..120mbit", QueueSide::Downstream, 40.0, 0.03);
-        line.run(4.0);
-        (line.is_timed, line.flows) = (false, flows);
-        line.run(1.0);
-        let held = line.controller.capacity().bps();
-        assert!((38e6..46e6).contains(&held) && line.run(60.0).least_estimate == held, "{held}");
-        assert_eq!(line.controller.capacity().bps(), held);
-        line.run(65.0);
-        assert_eq!(line.controller.capacity().bps(), 120e6);
+fn an_estimate_holds_while_nothing_shows_the_queue_and_is_forgotten_if_it_keeps_flows_back() {
+    let mut line = Line::new("10mbit..120mbit", QueueSide::Downstream, 40.0, 0.03);
+    line.run(4.0);
+    line.is_timed = false;
+    line.run(1.0);
+    let held = line.controller.capacity().bps();
+    assert!((38e6..46e6).contains(&held) && line.run(60.0).least_estimate == held, "{held}");
+    assert!(line.controller.searches_blindly());
+    line.run(65.0);
+    assert_eq!(line.controller.capacity().bps(), 120e6);
+}
+
+#[test]
+fn an_idle_line_goes_back_to_the_best_that_was_confirmed_and_stays_there() {
+    for told in ["find", "1mbit..120mbit"] {
+        let mut line = Line::new(told, QueueSide::Upstream, 40.0, 0.03);
+        line.run(8.0);
+        // As if one slow server were all that is in use.
+        line.capacity = 10e6;
+        line.run(8.0);
+        assert!(line.controller.capacity().bps() < 13e6);
+        line.flows = 0.0;
+        line.run(600.0);
+        let [estimate, learned] = [Some(line.controller.capacity()), line.controller.learned_capacity()];
+        assert!((38e6..42e6).contains(&estimate.unwrap().bps()) && estimate == learned, "{estimate:?}");
     }
+}
+
+#[test]
+fn one_queue_alone_is_not_remembered() {
+    let mut line = Line::new("find", QueueSide::Upstream, 40.0, 0.03);
+    while line.controller.capacity().bps() > 50e6 {
+        line.run(0.1);
+    }
+    line.flows = 0.0;
+    line.run(10.0);
+    assert_eq!(line.controller.capacity(), RateRange::ANY.highest());
+    assert_eq!(line.controller.learned_capacity(), None);
 }

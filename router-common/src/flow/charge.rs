@@ -6,7 +6,7 @@ use super::outcomes::Judgement;
 use super::table::{Entry, Standing, Table};
 use crate::datapath::{Link, count};
 use crate::frame::forget;
-use crate::maps::{RateLimited, calmness, mode};
+use crate::maps::{Half, RateLimited, calmness, mode};
 use crate::packet::Segment;
 use crate::record::WireRtt;
 use crate::tuning::MOST_ACKNOWLEDGEMENT_BYTES;
@@ -56,12 +56,14 @@ impl Link<'_> {
 
     /// Returns how much of the flow's window the packet uses.
     #[inline(always)]
-    fn follow_tcp(&self, flow: &Flow, meta: &Metadata, is_followed: bool) -> u32 {
-        let pause = || match self.paces() {
+    fn follow_tcp(&mut self, flow: &Flow, meta: &Metadata, is_followed: bool) -> u32 {
+        let is_paced = self.paces();
+ let pause = || match is_paced {
             true => flow.clock.silence(meta.now.nanos),
             false => flow.clock.lead().age_micros(meta.now.micros),
         };
-        let used = if is_followed { flow.on_data(meta, pause) } else { 0 };
+        let scatter = &mut self.counters.scatter[Half::Upstream as usize];
+let used = if is_followed { flow.on_data(meta, pause, scatter) } else { 0 };
         // New data shows that an earlier end was forged.
         let ends = meta.segment.has(Segment::FIN | Segment::RST);
         if used != 0 || ends {

@@ -62,7 +62,7 @@ pub fn parse(document: &Document) -> Result<Config, Faults> {
     if file.link.is_empty() {
         return Err(document
             .error(
-                "has no [[link]]: add one, with its iface and its download and upload, or capacity",
+                "has no [[link]]: add one, with at least its iface",
             )
             .into());
     }

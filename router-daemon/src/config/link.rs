@@ -32,10 +32,10 @@ pub(crate) struct LinkFlags {
     /// The interface to control
     #[arg(long, value_name = "DEV", value_parser = IfaceName::parser(), allow_hyphen_values = true, required_unless_present_any = ["config", "cni"])]
     pub(super) iface: Option<IfaceName>,
-    /// What the line can carry towards its users, such as 500mbit, or a range to find it in, such as 10mbit..120mbit. Makes the link DEV-download
+    /// What the line can carry towards its users, such as 500mbit, a range to find it in, such as 10mbit..120mbit, or find. Makes the link DEV-download [default: find, if no rate is given at all]
     #[arg(long, value_name = "RATE", value_parser = spelled::<Capacity>, allow_hyphen_values = true)]
     pub(super) download: Option<Capacity>,
-    /// What the line can carry from its users, such as 40mbit, or a range. Makes the link DEV-upload
+    /// What the line can carry from its users, such as 40mbit, a range, or find. Makes the link DEV-upload
     #[arg(long, value_name = "RATE", value_parser = spelled::<Capacity>, allow_hyphen_values = true)]
     pub(super) upload: Option<Capacity>,
     /// What lies beyond the interface: a download arrives from the internet, and leaves for subscribers [default: internet]
@@ -223,7 +223,9 @@ impl LinkFlags {
             Facing::Internet => (Direction::Ingress, Direction::Egress),
             Facing::Subscribers => (Direction::Egress, Direction::Ingress),
         };
-        let line: Vec<Side> = [("-download", down, self.download), ("-upload", up, self.upload)]
+        let has_rates = self.download.or(self.upload).or(self.capacity).is_some();
+        let or_found = |rate: Option<_>| rate.or((!has_rates).then_some(Capacity::Given(RateRange::ANY)));
+        let line: Vec<Side> = [("-download", down, or_found(self.download)), ("-upload", up, or_found(self.upload))]
             .into_iter()
             .zip(Way::BOTH)
             .filter_map(|((suffix, direction, rate), way)| {
@@ -231,9 +233,6 @@ impl LinkFlags {
             })
             .collect();
         match self.capacity {
-            None if line.is_empty() => {
-                Err("the link's rate is missing: give download and upload, or capacity")
-            }
             None if self.direction.is_some() => {
                 Err("direction goes with capacity: download and upload take theirs from facing")
             }

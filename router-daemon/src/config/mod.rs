@@ -9,7 +9,7 @@ mod values;
 
 use std::time::Duration;
 
-use crate::groups::Roster;
+use crate::groups::{Roster, Way};
 pub use crate::input::Pacing;
 use crate::input::{Hook, QueueSource};
 use router_kernel::datapath::Direction;
@@ -77,9 +77,15 @@ impl Config {
 impl LinkConfig {
     pub fn queue_side(&self) -> QueueSide {
         match self.direction {
+            _ if self.faces_users() => QueueSide::Either,
             Direction::Ingress => QueueSide::Upstream,
             Direction::Egress => QueueSide::Downstream,
         }
+    }
+
+    /// Whether a download leaves the interface.
+    pub fn faces_users(&self) -> bool {
+        self.members.way.is_some_and(|way| (way == Way::Download) == (self.direction == Direction::Egress))
     }
 
     /// Whether it paces, given the qdiscs for that.

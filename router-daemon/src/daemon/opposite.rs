@@ -5,8 +5,7 @@ use std::collections::HashMap;
 use std::rc::{Rc, Weak};
 
 use router_kernel::datapath::Direction;
-
-use super::control_loop::Condition;
+use router_laws::link::Condition;
 
 /// By direction.
 type Conditions = [Cell<Condition>; 2];

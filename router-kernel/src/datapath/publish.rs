@@ -70,6 +70,7 @@ fn set_share(shared: &maps::Share, share: &Share) -> u32 {
     shared.growth_bytes.set(bytes(share.growth));
     shared.queue_micros.set(share.queue.as_micros().min(u32::MAX.into()) as u32);
     shared.tolerated_micros.set(share.tolerated_queue.as_micros() as u32);
+    shared.jitter_micros.set(share.jitter.as_micros() as u32);
     shared.baseline.set(share.baseline.into());
     shared.is_limit.set(share.limit.is_some().into());
     shared.drop_chance.set(share.limit.map_or(0, |drop_chance| threshold(drop_chance.get())));

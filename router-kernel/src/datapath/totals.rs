@@ -1,6 +1,6 @@
 //! A link's counters, summed over the CPUs.
 
-use router_common::maps::{Counters, RateLimited};
+use router_common::maps::{Counters, RateLimited, Scatter};
 use router_common::units::Traffic;
 
 /// The fields are those of [`Counters`].
@@ -15,6 +15,7 @@ pub struct Totals {
     pub revenue: u64,
     pub timed_bytes: u64,
     pub calm_byte_sum: u64,
+    pub scatter: [Scatter; 2],
     pub acknowledged_bytes: u64,
     pub demand_bytes: u64,
     pub rate_limited_bytes: [u64; RateLimited::COUNT],
@@ -65,7 +66,13 @@ impl Totals {
             packets: op(a.packets, b.packets),
             bytes: op(a.bytes, b.bytes),
         };
+        let scatter = |a: Scatter, b: Scatter| Scatter {
+            samples: op(a.samples, b.samples),
+            above: op(a.above, b.above),
+            below: op(a.below, b.below),
+        };
         Self {
+            scatter: std::array::from_fn(|half| scatter(self.scatter[half], other.scatter[half])),
             recorded: traffic(self.recorded, other.recorded),
             plain: traffic(self.plain, other.plain),
             recorded_dropped: traffic(self.recorded_dropped, other.recorded_dropped),
@@ -109,6 +116,7 @@ impl From<Counters> for Totals {
             revenue: cpu.revenue,
             calm_byte_sum: cpu.calm_byte_sum,
             timed_bytes: cpu.timed_bytes,
+scatter: cpu.scatter,
             rate_limited_bytes: cpu.rate_limited_bytes,
             excess_bytes: cpu.excess_bytes,
             windowed: cpu.windowed,

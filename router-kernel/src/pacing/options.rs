@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use router_common::tuning::room_for_packets;
 use router_common::units::ByteRate;
-use router_laws::units::{Bytes, Rate};
+use router_laws::units::{Bytes, Rate, RateRange};
 
 use super::Need;
 use crate::netlink::{QdiscSpec, ROOT, attribute, encode_attribute, u32_at, u64_at};
@@ -98,7 +98,9 @@ pub(super) fn tbf(parent: u32, handle: u32, rate: Rate, burst: u32) -> QdiscSpec
 
 /// The bucket of the `tbf` that splits GSO packets at this `rate`, in bytes.
 pub fn splitter_burst(rate: Rate, mtu: u32) -> u32 {
-    (mtu + HEADER_BYTES).saturating_add(rate.over(TIMER_LATENESS).max(CALL_BYTES).get() as u32)
+    // While nothing is known of a line it needs no timer, and a large bucket could never be made smaller.
+    let late = if rate < RateRange::ANY.highest() { rate.over(TIMER_LATENESS) } else { Bytes::ZERO };
+    (mtu + HEADER_BYTES).saturating_add(late.max(CALL_BYTES).get() as u32)
 }
 
 /// The kernel tells it as a time.

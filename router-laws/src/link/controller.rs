@@ -8,11 +8,12 @@ use super::capacity::{CapacityFinder, Circumstances, QueueSide};
 use super::faster_line::FasterLine;
 use super::feedback_delay::{Arrivals, FeedbackDelay};
 use super::groups::{Limit, Offer};
+use super::jitter::{self, Jitter};
 use super::queue::{Queue, Service};
 use super::rate_limit::RateLimit;
 use super::sharing::{Means, Sharing, most_segment};
 use super::tuning::TUNING;
-use super::{Family, Law, LawChoice, LoopState, Measurement, Observation, Share, Signal};
+use super::{Condition, Family, Law, LawChoice, LoopState, Measurement, Observation, Share, Signal};
 use crate::{Bytes, Price, Probability, Rate};
 
 /// A law, the queue that it watches, and its treatment of plain traffic.
@@ -28,6 +29,8 @@ pub struct Controller {
     queue: Queue,
     faster_line: FasterLine,
     delay: FeedbackDelay,
+    /// For each half of the round trips.
+    jitter: [Jitter; 2],
     /// Of network control that is spared drops.
     control: RateLimit,
     /// It stands in for the law.
@@ -49,6 +52,7 @@ impl Controller {
             queue: Queue::default(),
             faster_line: FasterLine::default(),
             delay: FeedbackDelay::new(),
+jitter: Default::default(),
             control: RateLimit::default(),
             limit: None,
             is_paced: false,
@@ -69,7 +73,11 @@ impl Controller {
         if let Some(limit) = &mut self.limit {
             return limit.update(measured, self.capacity);
         }
-        self.follow_capacity(measured);
+        let delay = self.delay.total(self.target(), self.target().price());
+        for (half, scatter) in self.jitter.iter_mut().zip(measured.scatter) {
+            half.observe(scatter, measured.elapsed, delay);
+        }
+        self.follow_capacity(measured, delay);
         let observed = self.observe(measured);
         self.law.update(&observed);
         let target = self.target();
@@ -103,6 +111,7 @@ impl Controller {
             let queue = self.backlog().time_at(target);
             signal.share = Some(Share {
                 baseline: self.finder.as_ref().map_or(0, CapacityFinder::baseline),
+jitter: jitter::silence(&self.jitter),
                 load: self.delay.load().min(target),
                 full_line_rate: (target + self.capacity) * 0.5,
                 ..sharing.share(fair_rate.min(target), target, queue, self.means)
@@ -131,6 +140,28 @@ impl Controller {
         let baseline = self.finder.as_ref().map_or(0, CapacityFinder::baseline);
         self.finder = Some(CapacityFinder::new(range, side, baseline));
         self.adopt(range.highest());
+    }
+
+    /// Goes on from what an earlier search had found.
+    pub fn resume_search(&mut self, found: Rate) {
+        if let Some(estimate) = self.finder.as_mut().map(|finder| finder.resume(found)) {
+            self.adopt(estimate);
+        }
+    }
+
+    /// What a search within a range is sure enough of to start from again.
+    pub fn learned_capacity(&self) -> Option<Rate> {
+        self.finder.as_ref().and_then(CapacityFinder::learned)
+    }
+
+    /// The time between the echoes that its search needs, if it needs any.
+    pub fn echo_period(&self) -> Option<Duration> {
+        self.finder.as_ref().and_then(|finder| finder.echo_period())
+    }
+
+    /// Whether it has a load to search with, and nothing shows the queue.
+    pub fn searches_blindly(&self) -> bool {
+        self.finder.as_ref().is_some_and(CapacityFinder::is_blind)
     }
 
     /// Starts that search again.
@@ -179,16 +210,16 @@ impl Controller {
         self.queue.whole().max(self.found_backlog())
     }
 
-    /// What it has lately carried.
-    pub fn load(&self) -> Rate {
-        self.delay.load()
-    }
-
-    /// The queue that is surely in this direction of the line. A round trip alone cannot say that.
-    pub fn own_queue(&self) -> Duration {
+    /// For the line's other direction.
+    pub fn condition(&self) -> Condition {
         let (load, utilization) = (self.delay.load(), self.law.utilization());
         let real = self.finder.as_ref().map(|finder| finder.proven_queue(load, utilization));
-        real.unwrap_or_default().max(self.queue.whole().time_at(self.capacity))
+        Condition {
+            queue: real.unwrap_or_default().max(self.queue.whole().time_at(self.capacity)),
+            load,
+            strain: self.finder.as_ref().map_or(0.0, CapacityFinder::strain),
+is_probing: self.finder.as_ref().is_some_and(CapacityFinder::is_probing),
+        }
     }
 
     /// For a caller that fetches its memory ahead of an update.
@@ -200,13 +231,18 @@ impl Controller {
         self.law.state().filter(|_| self.limit.is_none())
     }
 
-    fn follow_capacity(&mut self, measured: &Measurement) {
+    fn follow_capacity(&mut self, measured: &Measurement, delay: Duration) {
         let target = self.target();
         let Some(finder) = self.finder.as_mut().filter(|_| self.family != Family::Fixed) else {
             return;
         };
         let circumstances = Circumstances {
-            delay: self.delay.total(target, target.price()),
+            delay,
+            jitter: match finder.side() {
+                QueueSide::Upstream => self.jitter[0].deviation(),
+                QueueSide::Downstream => self.jitter[1].deviation(),
+                QueueSide::Either => jitter::of_both(&self.jitter),
+            },
             utilization: target / self.capacity,
             load: self.delay.load(),
             busy_weight: self.law.lasting_price().weight_filling(target),

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{RateLimited, RoundTrips};
+use super::{Echo, RateLimited, RoundTrips, Scatter};
 use crate::{Bytes, Rate};
 
 /// What passed a link in one control interval.
@@ -21,11 +21,12 @@ pub struct Measurement {
     pub acknowledged: Bytes,
     /// The queue that those flows have in common, on the side where the link's is.
     pub queueing: Option<Duration>,
-    /// The [`own_queue`](super::Controller::own_queue) of the line's other direction. The flows'
-    /// acknowledgements wait in it, so `queueing` includes it.
-    pub opposite_queue: Duration,
-    /// What that direction has lately carried.
-    pub opposite_load: Rate,
+    /// For the half of those round trips towards the senders, and for the other.
+    pub scatter: [Scatter; 2],
+    /// One that the daemon sent over the line, if it came back in this interval.
+    pub echo: Option<Echo>,
+    /// The line's other direction. The flows' acknowledgements wait in its queue, so `queueing` includes that.
+    pub opposite: Condition,
     /// The part of `plain` that flows were let have beyond their share.
     pub excess: Bytes,
     /// The part of `plain` that the link can neither mark nor drop, such as MPLS.
@@ -55,6 +56,19 @@ pub struct Measurement {
     pub wait: Duration,
     /// The network control that asked to be spared a drop.
     pub control: Bytes,
+}
+
+/// What one direction of a line tells the other.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Condition {
+    /// The queue that is surely in this direction.
+    pub queue: Duration,
+    pub load: Rate,
+    /// Its recent load, over what it is known to carry. A round trip cannot tell which direction has a
+    /// queue, and this says which is the likelier.
+    pub strain: f64,
+    /// Whether it is raising its estimate, to see if a queue comes.
+    pub is_probing: bool,
 }
 
 impl Measurement {

@@ -43,7 +43,7 @@ impl Sharing {
         let elapsed = measured.elapsed;
         self.delay = delay;
         self.unclocked.add(measured.recorded + measured.exempt, elapsed, delay / 2);
-        self.opposite_load.add(measured.opposite_load, elapsed, TUNING.patience);
+        self.opposite_load.add(measured.opposite.load, elapsed, TUNING.patience);
         self.overlap.observe(measured);
         self.fastest.add(measured.fastest_flow, elapsed, delay);
         self.queued_for = match queue > TUNING.tolerated_queue {
@@ -113,6 +113,7 @@ impl Sharing {
             drop_chances: self.rate_limits.map(|rate_limit| rate_limit.drop_chance()),
             limit: None,
             baseline: 0,
+jitter: Duration::ZERO,
             lowers_windows: means.windows,
             drops: means.drops,
         }

@@ -48,6 +48,8 @@ pub struct Share {
     pub queue: Duration,
     /// The queue that flows with the smallest window may keep.
     pub tolerated_queue: Duration,
+    /// For how long the flows' paths may hold packets back, which their windows must outlast.
+    pub jitter: Duration,
     /// The chances of a drop for packets that no share can govern.
     pub drop_chances: RateLimited<Probability>,
     /// Under a limit, the chance of a drop for any packet that no clock holds, where shares fail to

@@ -5,15 +5,20 @@ use std::fmt;
 use crate::units::text::{ParseError, Spelled};
 use crate::units::{Price, Rate};
 
-/// Spelled `10mbit..120mbit`, or as one rate if both ends are the same. A record can express
-/// every rate in it.
+/// Spelled `10mbit..120mbit`, as one rate if both ends are the same, or as `find`. A record can
+/// express every rate in it.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct RateRange {
     lowest: Rate,
     highest: Rate,
 }
 
+const ANY_SPELLING: &str = "find";
+
 impl RateRange {
+    /// That of a line of which nothing is known.
+    pub const ANY: Self = Self { lowest: Rate::from_bps(250e3), highest: Rate::from_bps(100e9) };
+
     /// Just `rate`, or the lowest that a record can express.
     pub fn only(rate: Rate) -> Self {
         let rate = rate.max(Price::WIRE_MAX.rate());
@@ -38,6 +43,7 @@ impl fmt::Display for RateRange {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.fixed() {
             Some(rate) => rate.fmt(f),
+            None if *self == Self::ANY => f.write_str("whatever rate it finds"),
             None => write!(f, "{} to {}", self.lowest, self.highest),
         }
     }
@@ -45,6 +51,9 @@ impl fmt::Display for RateRange {
 
 impl Spelled for RateRange {
     fn read(text: &str) -> Result<Self, ParseError> {
+        if text.trim().eq_ignore_ascii_case(ANY_SPELLING) {
+            return Ok(Self::ANY);
+        }
         let (lowest, highest) = text.split_once("..").unwrap_or((text, text));
         // A third dot would pass for a decimal point.
         let is_open = lowest.trim().is_empty() || highest.trim().is_empty();
@@ -64,6 +73,7 @@ impl Spelled for RateRange {
     fn spell(&self) -> String {
         match self.fixed() {
             Some(rate) => rate.spell(),
+            None if *self == Self::ANY => ANY_SPELLING.to_owned(),
             None => format!("{}..{}", self.lowest.spell(), self.highest.spell()),
         }
     }

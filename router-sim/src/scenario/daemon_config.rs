@@ -57,6 +57,9 @@ pub fn names(link: &Link) -> [&'static str; 2] {
 
 /// The interface and what it faces, if the link is given as a download and an upload.
 fn line_place(link: &Link) -> Option<[&'static str; 2]> {
+    if link.is_inside {
+        return Some(["out", "subscribers"]);
+    }
     if link.upstream || link.members.is_some() && link.hook == Hook::Xdp {
         return Some(["in", "internet"]);
     }

@@ -21,6 +21,10 @@ pub(super) struct LinkKeys {
     capacity: Field,
     trace: Option<Field>,
     told: Option<Field>,
+    reverse_told: Option<Field>,
+    slots: Option<Field>,
+    local_slots: Option<Field>,
+    inside: Option<Field>,
     #[serde(default)]
     outages: Vec<OutageKeys>,
     delay: Option<Field>,
@@ -76,6 +80,9 @@ impl LinkKeys {
             capacity,
             trace: None,
             told: document.optional("told", &self.told)?,
+            slots: document.optional("slots", &self.slots)?,
+            local_slots: document.optional("local_slots", &self.local_slots)?,
+            is_inside: document.optional("inside", &self.inside)?.unwrap_or(false),
             outages: self.outages(document)?,
             delay: document.optional("delay", &self.delay)?.unwrap_or_default(),
             buffer: document.optional("buffer", &self.buffer)?.unwrap_or(DEFAULT_BUFFER),
@@ -100,6 +107,12 @@ impl LinkKeys {
         if link.upstream && link.queue == QueueSource::Qdisc {
             let cause = "queue: a router cannot read a queue that is upstream of it";
             return Err(document.error_at(span_or(&self.queue, &self.name), cause));
+        }
+        if link.is_inside && !link.upstream {
+            return Err(document.error_at(span_or(&self.inside, &self.name), "inside: give upstream too"));
+        }
+        if let Some(told) = self.reverse_told.as_ref().filter(|_| self.reverse_capacity.is_none()) {
+            return Err(document.error_at(told.span(), "reverse_told: give reverse_capacity too"));
         }
         for keys in &self.change {
             let at = document.value("at", &keys.at)?;
@@ -181,7 +194,7 @@ impl LinkKeys {
             law: resized(&forward.law)?,
             changes: forward.changes.iter().map(change).collect::<Result<_, Error>>()?,
             trace: None,
-            told: None,
+            told: document.optional("reverse_told", &self.reverse_told)?,
             outages: Vec::new(),
             loss: Probability::ZERO,
             upstream: false,

@@ -9,6 +9,7 @@ mod link_keys;
 mod members;
 mod random;
 mod random_line;
+mod slots;
 
 use std::num::NonZeroU8;
 use std::ops::Range;
@@ -25,6 +26,7 @@ pub use self::capacity_trace::{CapacityTrace, random_walk};
 pub use self::members::{Members, user_address};
 pub use self::random::{random, random_tree};
 pub use self::random_line::random_line;
+pub use self::slots::Slots;
 
 pub const MOST_LINKS: usize = 10_000;
 pub const MOST_FLOWS: u64 = 1_000_000;
@@ -73,6 +75,12 @@ pub struct Link {
     pub outages: Vec<Range<Duration>>,
     /// One way. Acknowledgements take as long to return.
     pub delay: Duration,
+    /// Of a radio on the line, in each direction.
+    pub slots: Option<Slots>,
+    /// Of one between the router and the users.
+    pub local_slots: Option<Slots>,
+    /// Whether the daemon is on the interface that faces the users, though the queue is upstream.
+    pub is_inside: bool,
     /// The queue's limit, as a time at `capacity`. It keeps its bytes when the rate changes.
     pub buffer: Duration,
     /// `None` is a plain FIFO.
@@ -269,6 +277,7 @@ impl Link {
             (self.trace.is_some(), "a trace"),
             (self.told.is_some(), "a capacity that it is told apart from the real one"),
             (!self.outages.is_empty(), "outages"),
+(self.slots.or(self.local_slots).is_some(), "slots"),
             (
                 self.trust.as_ref().is_some_and(|trust| trust != "all"),
                 "senders that it does not trust",

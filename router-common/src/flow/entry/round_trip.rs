@@ -5,8 +5,9 @@
 //! acknowledgement. Timestamps show which data that is. Without them, data beyond the earlier edge
 //! of the window does, but it comes late unless the sender was waiting for that edge.
 
+use crate::datapath::count;
 use crate::flow::metadata::Metadata;
-use crate::maps::Share;
+use crate::maps::{Half, Scatter, Share};
 use crate::packet::Segment;
 use crate::shared::Shared;
 use crate::tuning::{LEAST_STEP_MICROS, MOST_JITTER_MICROS, MOST_STRETCH};
@@ -81,8 +82,8 @@ impl RoundTrip {
     /// receiver's delays.
     #[inline(always)]
     pub(in crate::flow) fn link_queueing_micros(&self, share: &Share) -> u32 {
-        let (upstream, downstream) = (self.upstream.get(), self.downstream.get());
-        let half = if share.queue_is_upstream.get() != 0 { upstream } else { downstream };
+        let half = (self.upstream.get() & share.queue_masks[Half::Upstream as usize].get())
+            + (self.downstream.get() & share.queue_masks[Half::Downstream as usize].get());
         let (half, baseline) = ((half / CALMEST_UNIT).min(u16::MAX.into()), share.baseline.get());
         let calmest = u32::from(self.calmest_half.get());
         if half < calmest || baseline != self.baseline.get().into() {
@@ -144,7 +145,7 @@ impl RoundTrip {
     pub(in crate::flow) fn on_data(
         &self,
         segment: &Segment,
-        activity: Activity,
+        (activity, scatter): (Activity, &mut Scatter),
         pause: u32,
         now: Micros,
     ) {
@@ -158,7 +159,7 @@ impl RoundTrip {
         // A sender with room in its window may have spent its silence waiting for its application.
         let unexplained = sample.saturating_sub(self.upstream.get());
         let waited = if probe & AWAITED == 0 && !is_first { pause.min(unexplained) } else { 0 };
-        self.learn(&self.upstream, sample - waited, activity);
+        self.learn(&self.upstream, sample - waited, activity, scatter);
         self.probe_sequence.set(segment.end());
         self.probe.set(if segment.payload == 0 { IDLE } else { DOWNSTREAM | probe & AWAITED });
     }
@@ -168,10 +169,10 @@ impl RoundTrip {
     pub(in crate::flow) fn on_acknowledgement(
         &self,
         segment: &Segment,
-        activity: Activity,
+        (activity, scatter): (Activity, &mut Scatter),
         now: Micros,
     ) {
-        self.learn(&self.downstream, now.since(&self.probe_start), activity);
+        self.learn(&self.downstream, now.since(&self.probe_start), activity, scatter);
         self.abandon(segment);
     }
 
@@ -226,7 +227,7 @@ impl RoundTrip {
     }
 
     #[inline(never)]
-    fn learn(&self, half: &Shared<u32>, sample: u32, activity: Activity) {
+    fn learn(&self, half: &Shared<u32>, sample: u32, activity: Activity, scatter: &mut Scatter) {
         let (old, sample) = (half.get(), sample | 1);
         if old == 0 {
             half.set(sample);
@@ -235,8 +236,12 @@ impl RoundTrip {
         self.shortest.set(self.shortest.get().min(self.sum() - old + sample));
         if sample < old {
             half.set(old - (old - sample) / 2);
+            count(&mut scatter.samples, 1);
+            count(&mut scatter.below, (old - sample).into());
         } else if activity == Activity::Busy || self.probe.get() & AWAITED != 0 {
             half.set(old + (sample - old).min(self.micros() + LEAST_STEP_MICROS) / 4);
+            count(&mut scatter.samples, 1);
+            count(&mut scatter.above, (sample - old).into());
             // What stays beyond the limit is a new route, or the server behind a proxy's handshake.
             let beyond = self.sum().saturating_sub(self.micros());
             self.shortest.set(self.shortest.get() + beyond / (MOST_STRETCH * 8));

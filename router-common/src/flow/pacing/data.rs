@@ -165,6 +165,14 @@ impl Link<'_> {
         Nanos(start.max(turn.0))
     }
 
+    /// The wait that a window allows for. It lasts through a radio's silence, and a flow that has a clock of
+    /// its own must keep that busy as well.
+    #[inline(always)]
+    pub(super) fn windowed_wait_micros(&self, table: &impl Directory, share: ByteRate) -> u32 {
+        (target_wait_micros(share) << u32::from(table.has_weights()))
+            + self.state.share.jitter_micros.get()
+    }
+
     /// Whether acknowledgements can wait no longer. What they have released has crossed the line, and is
     /// dropped only to hold a plan or a limit.
     #[inline(never)]
@@ -181,7 +189,7 @@ impl Link<'_> {
             (meta.share.rate, flow.path_micros(&self.state.share), meta.now.nanos);
         // A window that has yet to shrink to the share asks for no more than the share.
         let covered = (rate.nanos_for(flow.window.open()) / 1000) as u32;
-        let meant_wait = covered.saturating_sub(path).max(windowed_wait_micros(table, rate));
+        let meant_wait = covered.saturating_sub(path).max(self.windowed_wait_micros(table, rate));
         let mut flow_demand = FlowDemand::new(path, meant_wait);
         if table.has_weights() {
             flow_demand = flow_demand.held_below(flow.clock.wait_micros(now));
@@ -275,10 +283,4 @@ impl Link<'_> {
 fn target_wait_micros(share: ByteRate) -> u32 {
     let frames = share.nanos_for(WAITING_FRAMES * FRAME_BYTES).min(LONGEST_WAIT_NANOS / 2);
     ((frames / 1000) as u32).max(LEAST_TARGET_WAIT_MICROS)
-}
-
-/// What a window allows for. A flow that has a clock of its own must keep that busy as well.
-#[inline(always)]
-pub(super) fn windowed_wait_micros(table: &impl Directory, share: ByteRate) -> u32 {
-    target_wait_micros(share) << u32::from(table.has_weights())
 }

@@ -3,8 +3,7 @@
 //! An acknowledgement that moves a window's edge by n bytes *releases* n bytes, which arrive a round
 //! trip later. If it leaves when the link's clock has room for them, they reach the line already paced.
 
-use super::data::windowed_wait_micros;
-use crate::datapath::{Link, count};
+use crate::datapath::Link;
 use crate::flow::entry::Flow;
 use crate::flow::groups::Directory;
 use crate::flow::metadata::Metadata;
@@ -26,9 +25,8 @@ impl Link<'_> {
         meta: &mut Metadata,
     ) -> u16 {
         let (held, edge) = (flow.window.open(), flow.window.edge());
-        let newly = flow.take_acknowledgement(meta);
         let full = flow.full_segment(&meta.segment, self.state.format.framing());
-        count(&mut self.counters.acknowledged_bytes, full.on_the_wire(newly));
+        let newly = flow.take_acknowledgement(meta, full, self.counters);
         let wanted = self.next_window(table, flow, meta, held, newly);
         let window = flow.grant(meta, newly, wanted, self.least_window(flow, meta));
         // A sender whose own window is the smaller replaces what is acknowledged, however the edge
@@ -99,7 +97,7 @@ impl Link<'_> {
         let full = flow.full_segment(&meta.segment, self.state.format.framing());
         // Linux 6.12 would check all that follows again for every way of coming by these values.
         let path = forget(flow.path_micros(&self.state.share));
-        let target = forget(windowed_wait_micros(table, rate));
+        let target = forget(self.windowed_wait_micros(table, rate));
         let wait = forget(self.clocks(table, meta).wait_micros(meta.now.nanos));
         let used = flow.pace.rate().over(path + wait.max(target));
         let useful = UNUSED_WINDOW_FACTOR * used + DOUBLING_SEGMENTS * segment;
@@ -155,7 +153,7 @@ impl Link<'_> {
     /// Two segments are answered at once, whatever a receiver's delay for a lone one.
     #[inline(always)]
     fn least_window(&self, flow: &Flow, meta: &Metadata) -> u32 {
-        WAITING_FRAMES * flow.handshake.segment_bytes().saturating_sub(meta.segment.option_bytes())
+        WAITING_FRAMES * flow.payload_bytes(&meta.segment)
     }
 
     /// Gives an answer its time, where it lets its sender spend from `least` to `most` bytes.
@@ -213,7 +211,7 @@ fn first_window(flow: &Flow, meta: &Metadata, most: u32, wait: u32) -> u32 {
         known => known,
     };
     let window = (u64::from(most) * u64::from(path) / u64::from((path + wait) | 1)) as u32;
-    let payload = flow.handshake.segment_bytes().saturating_sub(meta.segment.option_bytes()) | 1;
+    let payload = flow.payload_bytes(&meta.segment) | 1;
     ((window + payload / 2) / payload).max(WAITING_FRAMES) * payload
 }
 
@@ -221,6 +219,6 @@ fn first_window(flow: &Flow, meta: &Metadata, most: u32, wait: u32) -> u32 {
 /// So this is just short of the next whole number, which fills that one too.
 #[inline(always)]
 fn without_runt(flow: &Flow, meta: &Metadata, window: u32) -> u32 {
-    let payload = flow.handshake.segment_bytes().saturating_sub(meta.segment.option_bytes()).max(1);
+    let payload = flow.payload_bytes(&meta.segment).max(1);
     ((window / payload).max(WAITING_FRAMES) + 1) * payload - 1
 }

@@ -4,7 +4,7 @@
 //! the flow's base RTT, trimmed by how far it is ahead of its share or behind. That makes the rate
 //! exact whatever the true round trip.
 
-use crate::datapath::{Link, count};
+use crate::datapath::Link;
 use crate::flow::entry::Flow;
 use crate::flow::full_segment::FullSegment;
 use crate::flow::metadata::{FlowShare, Metadata};
@@ -19,8 +19,7 @@ impl Link<'_> {
     pub(in crate::flow) fn lower(&mut self, flow: &Flow, meta: &Metadata) -> u16 {
         let (share, edge) = (&self.state.share, flow.window.edge());
         let full = flow.full_segment(&meta.segment, self.state.format.framing());
-        let newly = flow.take_acknowledgement(meta);
-        count(&mut self.counters.acknowledged_bytes, full.on_the_wire(newly));
+        let newly = flow.take_acknowledgement(meta, full, self.counters);
         let wanted = full.payload_in(flow.trimmed_window(share, meta, full).into());
         let least = self.least_or_rest(flow, meta, wanted);
         let window = flow.grant(meta, newly, wanted, least);
@@ -78,7 +77,7 @@ impl Flow {
     /// window at twice the link's rate.
     #[inline(always)]
     fn widest_window(&self, share: &Share, meta: &Metadata) -> u32 {
-        let round_trip = self.path_micros(share) << u32::from(meta.segment.has_sack());
+        let round_trip = (self.path_micros(share) + share.jitter_micros.get()) << u32::from(meta.segment.has_sack());
         let shown = self.pace.rate().over(round_trip) + meta.share.growth_bytes;
         meta.share.rate.over(round_trip + round_trip / 8 + SLACK_MICROS).min(shown)
     }

@@ -6,7 +6,7 @@ use router_common::maps::{self, LinkState, PriceWord};
 use router_common::record::WireRtt;
 use router_common::units::Traffic;
 use router_kernel::datapath::Totals;
-use router_laws::link::{Measurement, QUEUEING_SCALE, RateLimited, RoundTrips};
+use router_laws::link::{Measurement, QUEUEING_SCALE, RateLimited, RoundTrips, Scatter};
 use router_laws::source::REFERENCE_WORTH;
 use router_laws::units::{Bytes, Price, Rate};
 
@@ -77,8 +77,13 @@ impl Meter {
             timed: size_of_part(new.timed_bytes),
             acknowledged: Bytes::new(new.acknowledged_bytes as f64),
             queueing: queueing(&new),
-            opposite_queue: around.opposite.queue,
-            opposite_load: around.opposite.load,
+            scatter: new.scatter.map(|half| Scatter {
+                samples: half.samples,
+                above: Duration::from_micros(half.above),
+                below: Duration::from_micros(half.below),
+            }),
+            echo: around.echo,
+            opposite: around.opposite,
             excess: size_of_part(new.excess_bytes),
             exempt: Bytes::new(new.exempt_bytes as f64),
             dropped: size(new.recorded_dropped) + size(new.plain_dropped),

@@ -15,7 +15,7 @@ use router_laws::link::{Controller, QueueSide, Signal};
 use router_laws::units::{Bytes, Rate, RateRange};
 
 use self::meter::Meter;
-pub use self::surroundings::{Condition, Surroundings};
+pub use self::surroundings::Surroundings;
 use super::groups::{Changes, Groups};
 use crate::config::{LinkConfig, Trust};
 
@@ -23,11 +23,17 @@ use crate::config::{LinkConfig, Trust};
 /// what was counted says nothing about the price.
 const FROZEN_AFTER: Duration = Duration::from_millis(400);
 
+/// The splitting rate starts this far above the estimate, so that it need not follow every probe.
+const SPLITTING_STEP: f64 = 1.1;
+
 pub struct ControlLoop {
     pub controller: Controller,
     /// Once it has had groups, hosts or weights.
     pub(super) groups: Option<Box<Groups>>,
     pub(super) meter: Meter,
+    /// The top of the capacity's range.
+    highest_rate: Rate,
+    splitting_rate: Rate,
 }
 
 impl ControlLoop {
@@ -36,6 +42,8 @@ impl ControlLoop {
             controller: controller(config, capacity),
             groups: None,
             meter: Meter::default(),
+highest_rate: capacity,
+splitting_rate: capacity,
         };
         control.regroup(config);
         control
@@ -56,6 +64,7 @@ impl ControlLoop {
         if around.elapsed < config.interval + FROZEN_AFTER {
             self.controller.update(&measured);
         }
+        self.follow_estimate();
         let signal = self.publish(config, (state, last_price), around.sees_answers);
         self.meter.charge_for_marks(&measured, signal.marking_price);
         signal.marking_price > 0.0 || state.price_word() != last_price
@@ -68,8 +77,10 @@ impl ControlLoop {
         }
     }
 
-    pub fn condition(&self) -> Condition {
-        Condition { queue: self.controller.own_queue(), load: self.controller.load() }
+    /// The rate at which the qdisc is to split GSO packets, which follows the estimate. It moves in steps,
+    /// since each is a request to the kernel.
+    pub fn splitting_rate(&self) -> Rate {
+        self.splitting_rate
     }
 
     /// Takes over a program that has just been attached, and gives it a first signal.
@@ -111,12 +122,17 @@ impl ControlLoop {
             Some(rate) => self.controller.resize(rate),
             None => self.controller.find_capacity(range, config.queue_side()),
         }
+        (self.highest_rate, self.splitting_rate) = (range.highest(), range.highest());
+        self.follow_estimate();
     }
 
     /// Gives the programs all of `config` but the law's signal and the framing.
     pub fn configure(config: &LinkConfig, state: &LinkState) {
         state.format.set_udp_ports(&config.udp_ports);
-        state.share.queue_is_upstream.set((config.queue_side() == QueueSide::Upstream).into());
+        let other_sides = [QueueSide::Downstream, QueueSide::Upstream];
+        for (mask, other) in state.share.queue_masks.iter().zip(other_sides) {
+            mask.set(if config.queue_side() == other { 0 } else { u32::MAX });
+        }
         match &config.trust {
             Trust::All => state.trust.believe_all(),
             Trust::Only(prefixes) => state
@@ -135,6 +151,13 @@ impl ControlLoop {
             return Changes::default();
         }
         self.groups.get_or_insert_with(|| Box::new(Groups::new())).apply(&config.members)
+    }
+
+    fn follow_estimate(&mut self) {
+        let estimate = self.controller.capacity();
+        if !(estimate..=estimate * SPLITTING_STEP.powi(2)).contains(&self.splitting_rate) {
+            self.splitting_rate = (estimate * SPLITTING_STEP).min(self.highest_rate);
+        }
     }
 
     fn publish(

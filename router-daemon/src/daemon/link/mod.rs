@@ -164,6 +164,7 @@ impl Link {
                 .then(|| self.sensing.fresh_backlog(has_traffic, now))
                 .flatten(),
             opposite: self.side.as_ref().map(Side::opposite).unwrap_or_default(),
+echo: None,
             is_paced,
             wait: if holds_data { port.wait() } else { Duration::ZERO },
             sees_answers: port.sees_answers(),
@@ -175,7 +176,7 @@ impl Link {
             false => self.sleep_if_idle(now, origin, was_armed),
         }
         self.control.step_groups(&self.config, now, has_traffic);
-        self.side.iter().for_each(|side| side.show(|| self.control.condition()));
+        self.side.iter().for_each(|side| side.show(|| self.control.controller.condition()));
         self.warn_of_overestimate(now);
     }
 

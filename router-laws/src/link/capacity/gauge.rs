@@ -1,7 +1,9 @@
-//! The real queue, from the interface's qdisc and from the flows' round trips.
+//! The real queue, from the interface's qdisc, the flows' round trips, and echoes.
 
 use std::time::Duration;
 
+use super::Circumstances;
+use super::echoes::Echoes;
 use crate::link::memory::RecentLoad;
 use crate::link::{Measurement, QUEUEING_SCALE};
 use crate::{Bytes, Rate};
@@ -10,6 +12,10 @@ use crate::{Bytes, Rate};
 const FRESH_DELAYS: u32 = 2;
 /// Flows with less than this part of the load cannot speak for the link.
 const LEAST_TIMED: f64 = 0.25;
+/// Jitter alone keeps an estimate this many standard deviations above its calmest. Data leaves in
+/// bunches too, so a flow's has a short queue in it that no rate avoids.
+const ECHO_DEVIATIONS: f64 = 1.5;
+const FLOW_DEVIATIONS: f64 = 4.0;
 
 #[derive(Clone, Debug, Default)]
 pub(super) struct Gauge {
@@ -23,6 +29,7 @@ pub(super) struct Gauge {
     disowned_opposite: Duration,
     timed_load: RecentLoad,
     load: RecentLoad,
+    echoes: Echoes,
     qdisc: Option<Bytes>,
     qdisc_age: Duration,
     /// The part of the qdisc's backlog that does not wait for the link, such as one class's.
@@ -41,7 +48,7 @@ impl Gauge {
         &mut self,
         measured: &Measurement,
         capacity: Rate,
-        delay: Duration,
+        Circumstances { delay, jitter, .. }: Circumstances,
     ) -> Reading {
         let (elapsed, lifetime) = (measured.elapsed, delay * FRESH_DELAYS);
         self.timed_age += elapsed;
@@ -53,7 +60,7 @@ impl Gauge {
             self.timed_age = Duration::ZERO;
         }
         let faded = self.opposite.mul_f64((-elapsed.div_duration_f64(lifetime)).exp());
-        self.opposite = faded.max(measured.opposite_queue);
+        self.opposite = faded.max(measured.opposite.queue);
         self.disowned_opposite = self.disowned_opposite.min(self.opposite);
         self.qdisc_age += elapsed;
         if let Some(backlog) = measured.qdisc_backlog.or(measured.backlog) {
@@ -62,15 +69,24 @@ impl Gauge {
         }
         self.timed_load.add(measured.timed, elapsed, lifetime);
         self.load.add(measured.recorded + measured.plain, elapsed, lifetime);
+        self.echoes.observe(measured.echo, elapsed, delay);
         let is_timed = self.calm > Bytes::ZERO
             && self.timed_age <= lifetime
             && self.timed_load.get() >= self.load.get() * LEAST_TIMED;
         let stretch = (self.timed / self.calm - 1.0).clamp(0.0, 1e6);
+        let (added, noise) = match self.echoes.delay_beyond_calmest() {
+            Some(added) => (Some(added), self.echoes.deviation().mul_f64(ECHO_DEVIATIONS)),
+            None => (is_timed.then(|| QUEUEING_SCALE.mul_f64(stretch)), jitter.mul_f64(FLOW_DEVIATIONS)),
+        };
         Reading {
-            in_round_trips: is_timed.then(|| QUEUEING_SCALE.mul_f64(stretch)),
+            in_round_trips: added.map(|added| added.saturating_sub(noise)),
             in_qdisc: (self.qdisc.filter(|_| self.qdisc_age <= lifetime))
                 .map(|backlog| (backlog - self.disowned).time_at(capacity)),
         }
+    }
+
+    pub(super) fn echoed_round_trip(&self) -> Option<Duration> {
+        self.echoes.round_trip()
     }
 
     /// The part of the queue in `reading` that the other direction's cannot explain.
@@ -85,6 +101,7 @@ impl Gauge {
         (self.timed, self.calm) = (Bytes::ZERO, Bytes::ZERO);
         self.disowned = self.qdisc.unwrap_or_default();
         self.disowned_opposite = self.opposite;
+self.echoes.disown();
     }
 }
 

@@ -1,6 +1,7 @@
 //! Carries packets from host to host: through routers, queues and delays.
 
 mod datapath;
+mod echoes;
 mod fq;
 mod queue;
 mod route;
@@ -13,7 +14,7 @@ use crate::trace::{LinkSample, LinkTrace};
 
 use self::datapath::Action;
 use self::queue::Queue;
-use self::route::{Route, Stage};
+use self::route::{Radio, Route, Stage};
 use self::router::Router;
 use super::agenda::{Agenda, Event};
 use super::wire::{BUFFER_BYTES, Heading, Packet};
@@ -28,6 +29,7 @@ pub(super) struct Network<'a> {
     queues: Vec<Queue<'a>>,
     /// For each group of flows, by heading.
     routes: Vec<[Route; 2]>,
+    radios: Vec<Radio>,
     traces: Vec<LinkTrace>,
     last_sample: Duration,
     buffer: Vec<u8>,
@@ -59,7 +61,8 @@ impl<'a> Network<'a> {
         };
         let routes = scenario.flows.iter().map(both_ways).collect();
         let (last_sample, buffer) = (Duration::ZERO, vec![0; BUFFER_BYTES]);
-        Ok(Self { scenario, routers, queues, routes, traces, last_sample, buffer, random })
+        let radios = Radio::all(scenario);
+Ok(Self { scenario, routers, queues, routes, radios, traces, last_sample, buffer, random })
     }
 
     /// Takes `packet` as far as it can go now.
@@ -91,10 +94,11 @@ impl<'a> Network<'a> {
                     }
                 }
                 Stage::Delay(delay) => delay.departure(now),
+                Stage::Radio(radio) => self.radios[*radio].departure(now, &mut self.random),
                 Stage::Jitter(jitter) => jitter.departure(now, &mut self.random),
             };
             // Even one that is due now goes behind those that were given this time before.
-            if departure > now || matches!(stage, Stage::Router(_) | Stage::Jitter(_)) {
+            if departure > now || matches!(stage, Stage::Router(_) | Stage::Jitter(_) | Stage::Radio(_)) {
                 agenda.add(departure, Event::Arrive(packet));
                 return Fate::Held;
             }
@@ -110,7 +114,15 @@ impl<'a> Network<'a> {
     pub(super) fn step(&mut self, router: usize, agenda: &mut Agenda) -> Result<(), String> {
         let now = agenda.now();
         agenda.add(now + self.scenario.links[router].interval, Event::Step { router });
-        self.routers[router].step(now, &mut self.queues, &mut self.traces)
+        let scenario = self.scenario;
+        let echo = self.routers[router].echo(now, |heading| {
+            let line = if heading == Heading::Down { Some(router) } else { scenario.opposite(router) };
+            let queue = line.map(|line| self.queues[line].backlog().time_at(scenario.links[line].at(now).0));
+            let slot = self.radios[Radio::on_line(router, heading)].departure(now, &mut self.random);
+            let path = scenario.flows_on(router).next().map(|flow| flow.base_rtt_at(now));
+            slot + queue.unwrap_or_default() + path.unwrap_or(scenario.links[router].delay * 2) / 2
+        });
+        self.routers[router].step((now, echo), &mut self.queues, &mut self.traces)
     }
 
     pub(super) fn sample(&mut self, agenda: &mut Agenda) {

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use crate::scenario::{Flow, Scenario};
+use crate::scenario::{Flow, Scenario, Slots};
 
 use super::router::Router;
 use crate::model::packet::wire::Heading;
@@ -20,6 +20,7 @@ pub(super) enum Stage {
     Cable(usize),
     Delay(Delay),
     Jitter(Jitter),
+    Radio(usize),
 }
 
 pub(super) struct Delay {
@@ -35,6 +36,12 @@ pub(super) struct Jitter {
     wait: Duration,
     next_draw: Duration,
     last_departure: Duration,
+}
+
+/// One direction of a radio, which all flows share.
+pub(super) struct Radio {
+    slots: Option<Slots>,
+    next_slot: Duration,
 }
 
 impl Route {
@@ -90,6 +97,28 @@ impl Jitter {
     }
 }
 
+impl Radio {
+    /// Those of each link in turn: on its line and then near its users, each by heading.
+    pub(super) fn all(scenario: &Scenario) -> Vec<Self> {
+        let slots = scenario.links.iter().flat_map(|link| [link.slots, link.local_slots]);
+        slots.flat_map(|slots| [slots; 2]).map(|slots| Self { slots, next_slot: Duration::ZERO }).collect()
+    }
+
+    pub(super) fn on_line(link: usize, heading: Heading) -> usize {
+        4 * link + heading as usize
+    }
+
+    pub(super) fn departure(&mut self, now: Duration, random: &mut fastrand::Rng) -> Duration {
+        let Some(Slots { shortest, longest }) = self.slots else {
+            return now;
+        };
+        while self.next_slot < now {
+            self.next_slot += shortest + (longest - shortest).mul_f64(random.f64());
+        }
+        self.next_slot
+    }
+}
+
 fn delay(lengths: Vec<(Duration, Duration)>) -> Stage {
     Stage::Delay(Delay { lengths, last_departure: Duration::ZERO })
 }
@@ -100,10 +129,14 @@ fn crossing(scenario: &Scenario, link: usize, heading: Heading, router: &Router<
     let line = if heading == Heading::Down { Some(link) } else { scenario.opposite(link) };
     let (line, cable) = (line.map(Stage::Queue), Some(Stage::Cable(link)));
     let [programs, qdisc] = inside;
-    let stages = match (heading, scenario.links[link].upstream) {
-        (Heading::Down, true) => [line, cable, programs, qdisc],
-        (Heading::Up, false) => [cable, programs, qdisc, line],
-        (Heading::Down, false) | (Heading::Up, true) => [programs, qdisc, line, cable],
+    let (own, number) = (&scenario.links[link], Radio::on_line(link, heading));
+    let radio = own.slots.map(|_| Stage::Radio(number));
+    let local_radio = own.local_slots.map(|_| Stage::Radio(number + 2));
+    let stages = match (heading, own.upstream) {
+        (Heading::Down, true) => [line, cable, radio, programs, qdisc, local_radio],
+        (Heading::Down, false) => [programs, qdisc, line, cable, radio, local_radio],
+        (Heading::Up, true) => [local_radio, programs, qdisc, line, cable, radio],
+        (Heading::Up, false) => [local_radio, radio, cable, programs, qdisc, line],
     };
     stages.into_iter().flatten().collect()
 }

@@ -7,13 +7,15 @@ use crate::scenario::{Scenario, daemon_config};
 use crate::trace::LinkTrace;
 use router_common::maps::pacing;
 use router_daemon::config::{self, Capacity, LinkConfig};
-use router_daemon::daemon::control_loop::{Condition, ControlLoop, Surroundings};
+use router_daemon::daemon::control_loop::{ControlLoop, Surroundings};
 use router_daemon::input::{Document, QueueSource};
 use router_kernel::datapath::{DEFAULT_MOST_FLOWS, Direction, GroupTable};
 use router_kernel::shaping::BACKLOG_PERIOD;
-use router_laws::units::RateRange;
+use router_laws::link::{Condition, Echo};
+use router_laws::units::{Rate, RateRange};
 
 use super::datapath::{Action, Datapath};
+use super::echoes::Echoes;
 use super::queue::Queue;
 use crate::model::packet::wire::{Heading, Packet};
 
@@ -23,6 +25,7 @@ pub(super) struct Router<'a> {
     number: usize,
     /// By heading. Without a law there are none.
     links: Vec<ControlledLink>,
+    echoes: Echoes,
     changes_made: usize,
     /// What the control loops take for the run's start.
     origin: Instant,
@@ -74,7 +77,7 @@ impl<'a> Router<'a> {
                 last_drops: 0,
             });
         }
-        Ok(Self { scenario, number, links, changes_made: 0, origin })
+        Ok(Self { scenario, number, links, echoes: Echoes::default(), changes_made: 0, origin })
     }
 
     pub(super) fn qdisc(&self, heading: Heading) -> Option<usize> {
@@ -103,10 +106,16 @@ impl<'a> Router<'a> {
         Action::LeaveAt(departure)
     }
 
+    /// As [`Echoes::step`].
+    pub(super) fn echo(&mut self, now: Duration, crossing: impl FnMut(Heading) -> Duration) -> Option<Echo> {
+        let period = self.links.iter().filter_map(|link| link.control.controller.echo_period()).min();
+        self.echoes.step(now, period, crossing)
+    }
+
     /// Runs each link's control loop once.
     pub(super) fn step(
         &mut self,
-        now: Duration,
+        (now, echo): (Duration, Option<Echo>),
         queues: &mut [Queue<'_>],
         traces: &mut [LinkTrace],
     ) -> Result<(), String> {
@@ -116,14 +125,15 @@ impl<'a> Router<'a> {
             for (own, config) in
                 self.links.iter_mut().zip(configs(self.scenario, self.number, now)?)
             {
-                own.reconfigure(config, queues);
+                own.reconfigure(config);
             }
         }
         for way in 0..self.links.len() {
-            let opposite = self.links.get(1 - way).map(|other| other.control.condition());
+            let opposite = self.links.get(1 - way).map(|other| other.control.controller.condition());
             let own = &mut self.links[way];
             let around = own.surroundings(now, opposite.unwrap_or_default(), queues);
-            own.step(self.origin + now, around);
+            own.step(self.origin + now, Surroundings { echo, ..around });
+own.qdisc.iter().for_each(|&fq| queues[fq].set_rate(own.splitting_rate()));
             let (span, trace) = (now - link.interval..now, &mut traces[own.number]);
             let believed = own.control.controller.capacity();
             trace.add_signal(&span, &own.control.controller.signal(), believed);
@@ -157,6 +167,7 @@ impl ControlledLink {
             backlog: backlog.filter(|_| self.config.queue == QueueSource::Qdisc),
             qdisc_backlog: backlog.filter(|_| self.config.queue == QueueSource::Auto && is_read),
             opposite,
+echo: None,
             is_paced: self.config.would_pace(),
             wait: self.qdisc.map_or(Duration::ZERO, |_| self.datapath.wait(now)),
             sees_answers: self.config.needs_answers(),
@@ -171,8 +182,12 @@ impl ControlledLink {
         self.control.step_groups(&self.config, now, has_traffic);
     }
 
+    fn splitting_rate(&self) -> Rate {
+        self.control.splitting_rate()
+    }
+
     /// A scenario changes only a link's capacity and its law's parameters.
-    fn reconfigure(&mut self, config: LinkConfig, queues: &mut [Queue<'_>]) {
+    fn reconfigure(&mut self, config: LinkConfig) {
         let before = std::mem::replace(&mut self.config, config);
         if before.law != self.config.law {
             self.control.controller.retune(&self.config.law, self.config.buffer);
@@ -180,7 +195,6 @@ impl ControlledLink {
         if before.capacity != self.config.capacity {
             self.control.search(&self.config, range(&self.config));
             self.control.controller.forget_findings();
-            self.qdisc.iter().for_each(|&fq| queues[fq].set_rate(range(&self.config).highest()));
         }
     }
 }

@@ -198,7 +198,7 @@ fn unknown_zero<T: Word + Default>() -> T {
 
 /// The one's-complement sum of the 16-bit words in `sum`, which must be below 2⁴⁸.
 #[inline(always)]
-pub(crate) fn fold(sum: u64) -> u16 {
+pub fn fold(sum: u64) -> u16 {
     // The product's top word adds all the words, and the words below it supply the carries.
     (sum.wrapping_mul(0x0001_0001_0001_0001) >> 48) as u16
 }

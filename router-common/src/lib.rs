@@ -20,6 +20,7 @@ pub mod frame;
 pub mod framing;
 pub mod maps;
 pub mod packet;
+pub mod prefixes;
 pub mod record;
 pub mod shared;
 pub mod trust;

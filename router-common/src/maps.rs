@@ -4,6 +4,7 @@ use core::mem::offset_of;
 
 use crate::clock::{Line, Reading, VirtualClock};
 use crate::packet::PacketFormat;
+use crate::prefixes::Prefixes;
 use crate::record::WirePrice;
 use crate::shared::Shared;
 use crate::trust::Trust;
@@ -42,6 +43,13 @@ pub mod pacing {
     pub const DATA: u32 = 1;
     /// Those that go the other way, since the link's own have crossed the line.
     pub const ANSWERS: u32 = 2;
+}
+
+/// The values of [`LinkState::own_end`]: which end of a flow is the router's, if it stays in the home.
+pub mod own_end {
+    pub const NONE: u32 = 0;
+    pub const SOURCE: u32 = 1;
+    pub const DESTINATION: u32 = 2;
 }
 
 /// What the daemon tells the programs about one link. Both sides map the same memory.
@@ -84,6 +92,10 @@ pub struct LinkState {
     pub clock: VirtualClock,
     pub line: Line,
     pub trust: Trust,
+    /// One of [`own_end`].
+    pub own_end: Shared<u32>,
+    /// The router's addresses. Flows with one at that end never cross the line.
+    pub own_addresses: Prefixes,
 }
 
 #[derive(Debug)]
@@ -233,6 +245,8 @@ pub struct Counters {
     pub admitted: u64,
     /// The weights in the trusted records of SYNs.
     pub handshake_weight: u64,
+    /// The part of `plain` that is between the router and its users, and no load on the line.
+    pub local: Traffic,
     /// The part of `recorded` that was dropped.
     pub recorded_dropped: Traffic,
     /// The part of `plain` that was dropped.

@@ -6,8 +6,7 @@ use router_kernel::netlink::Interface;
 use router_kernel::pacing::Layout;
 
 /// Those that send everything from one address and port. VXLAN and Geneve vary their source port.
-const TUNNEL_KINDS: &str = "wireguard ovpn ovpn-dco ipip sit ip6tnl gre gretap ip6gre ip6gretap \
-    vti vti6 xfrm";
+const TUNNEL_KINDS: [&str; 13] = ["wireguard", "ovpn", "ovpn-dco", "ipip", "sit", "ip6tnl", "gre", "gretap", "ip6gre", "ip6gretap", "vti", "vti6", "xfrm"];
 const STOP_SQM: &str = "stop SQM, as with `service sqm stop`";
 const MOST_NAMES: usize = 4;
 
@@ -43,6 +42,15 @@ pub fn of_reach(interface: &Interface, all: &[Interface]) -> Option<Caution> {
         ),
         remedy: format!("control {}, unless this member alone is the bottleneck", master.name),
     })
+}
+
+/// For a link on a router's [inner interface](crate::inner).
+pub fn of_inner(interface: &Interface) -> Caution {
+    Caution {
+        subject: "inner",
+        found: format!("what this router itself sends to the internet or fetches from it never crosses {}, and can fill the line unseen", interface.name),
+        remedy: "to control that too, control the outer interface, where --share host looks through NAT".to_owned(),
+    }
 }
 
 /// What native XDP costs on the interface.
@@ -88,7 +96,7 @@ pub fn of_tunnels(all: &[Interface]) -> Option<Caution> {
     let is_tunnel = |interface: &&Interface| match interface.kind.as_str() {
         // A tap is more often a virtual machine's port.
         "tun" => interface.starts_at_ip().unwrap_or(false),
-        kind => TUNNEL_KINDS.split(' ').any(|tunnel| tunnel == kind),
+        kind => TUNNEL_KINDS.contains(&kind),
     };
     let tunnels = names(all.iter().filter(|interface| interface.is_enabled).filter(is_tunnel))?;
     Some(Caution {

@@ -44,6 +44,8 @@ pub struct GroupStatus {
     pub depth: u32,
     pub children: u64,
     pub prefixes: Vec<String>,
+    /// Those that it lists, or a host's own.
+    pub macs: Vec<String>,
     pub weight: f64,
     pub download: Option<GroupUsage>,
     pub upload: Option<GroupUsage>,

@@ -11,6 +11,7 @@ pub mod daemon;
 pub mod flags;
 pub mod group_status;
 pub mod groups;
+pub mod inner;
 pub mod input;
 pub mod pod;
 pub mod service;

@@ -5,7 +5,7 @@ use std::fmt;
 use std::net::IpAddr;
 
 use router_laws::link::LoopState;
-use router_laws::units::Rate;
+use router_laws::units::{Rate, RateRange};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -37,6 +37,10 @@ pub struct LinkStatus {
     pub pacing: bool,
     /// Why it does not, unless pacing is off.
     pub pacing_problem: Option<String>,
+    /// Why a capacity that is to be found cannot be, with the present load.
+    pub search_problem: Option<String>,
+    /// Why its groups, hosts or weights may not see who is behind NAT.
+    pub nat_problem: Option<String>,
     /// In CAKE's keywords. The load and `bytes` include it.
     pub framing: String,
     pub law: String,
@@ -81,6 +85,8 @@ pub struct LinkStatus {
     pub windowed: u64,
     /// Packets of flows that found no room in the table.
     pub untracked: u64,
+    /// Packets between the router itself and its users, which an inner interface leaves alone.
+    pub local: u64,
     /// Packets whose record was stamped but not believed.
     pub untrusted: u64,
     /// Packets that crossed to the bridge's other port without leaving XDP.
@@ -157,6 +163,11 @@ pub struct FlowStatus {
     pub source_port: Option<u16>,
     pub destination: IpAddr,
     pub destination_port: Option<u16>,
+    /// Behind NAT, the user's end has its inner address above, and this one on the line.
+    #[serde(default)]
+    pub outer_address: Option<IpAddr>,
+    #[serde(default)]
+    pub outer_port: Option<u16>,
     /// Stamped flows have none, because they are only sampled.
     pub rate_bps: Option<u64>,
     pub share_bps: Option<u64>,
@@ -218,6 +229,9 @@ impl LinkStatus {
 
     /// An estimate has a tilde. Daemons from before estimates give none.
     pub fn capacity_text(&self) -> String {
+        if self.capacity_range_bps.is_some() && self.estimated_capacity_bps as f64 >= RateRange::ANY.highest().bps() {
+            return "not found yet".to_owned();
+        }
         let is_estimate = self.capacity_range_bps.is_some()
             || (1..self.capacity_bps).contains(&self.estimated_capacity_bps);
         match is_estimate {

@@ -67,7 +67,7 @@ impl Link<'_> {
     #[inline(never)]
     fn answer_opening_or_reset(&mut self, table: &impl Table, meta: &mut Metadata) -> u16 {
         let opens = meta.segment.has(Segment::SYN) && !meta.segment.has(Segment::ACK);
-        let absent = if opens { Absent::Claim } else { Absent::Leave };
+        let absent = if opens && !self.is_local(meta) { Absent::Claim } else { Absent::Leave };
         let Some(entry) = self.entry(table, meta, absent) else {
             return meta.segment.window;
         };

@@ -12,7 +12,7 @@ use super::table::{Entry, Search, Standing, Table};
 use crate::clock::Clock;
 use crate::clock::reading::Precision;
 use crate::datapath::{Link, count};
-use crate::maps::mode;
+use crate::maps::{mode, own_end};
 use crate::packet::{Place, Segment, TCP};
 use crate::require;
 
@@ -55,6 +55,14 @@ impl Link<'_> {
             }
         }
         Class::Known(entry)
+    }
+
+    /// Whether its flow is between the router and a user. Those get no entry, so no other packet asks.
+    #[inline(never)]
+    pub(super) fn is_local(&self, meta: &Metadata) -> bool {
+        let ([source, destination], end) = (meta.key.addresses(), self.state.own_end.get());
+        let &[high, low] = if end == own_end::SOURCE { source } else { destination };
+        end != own_end::NONE && self.state.own_addresses.hold(high, low)
     }
 
     /// Gives a packet's metadata its time, and the link's share.

@@ -3,8 +3,10 @@
 //! The packet path knows nothing of the tree. It counts in one group, and reads that group's rate.
 
 use super::key::{Address, Key};
+pub use super::rules::{MOST_RULES, PRIORITY_CLASS, Rule};
+use super::rules::Marks;
 use crate::clock::VirtualClock;
-use crate::frame::{forget, forget_wide};
+use crate::frame::forget;
 use crate::shared::Shared;
 use crate::units::{ByteRate, Nanos};
 
@@ -12,7 +14,8 @@ use crate::units::{ByteRate, Nanos};
 pub const MOST_GROUPS: u32 = 1 << 20;
 /// Class 0 is that of flows which no rule matches.
 pub const WEIGHT_CLASSES: usize = 16;
-pub const MOST_RULES: usize = 32;
+/// In place of a class: the address of a machine that a group lists by its MAC address.
+pub const LISTED_MACHINE: u64 = WEIGHT_CLASSES as u64;
 /// Fraction bits in [`Policy::weights`].
 pub const WEIGHT_FRACTION_BITS: u32 = 16;
 /// The new hosts that can be announced between two looks by the daemon.
@@ -48,16 +51,39 @@ pub trait Directory {
     }
 
     /// The group with the longest matching prefix, or 0.
-    fn look_up(&self, _register: Register, _address: &Address) -> u32 {
+    fn look_up(&self, _address: &Address) -> u32 {
         0
+    }
+
+    /// The group that has this one address, or 0. They are apart from prefixes, because a host may also be a
+    /// subscriber's whole prefix.
+    fn host(&self, _host: &HostKey) -> u32 {
+        0
+    }
+
+    fn translation(&self, _flow: &Key) -> Option<&Translation> {
+        None
     }
 }
 
-/// Hosts are apart from prefixes, because a host may also be a subscriber's whole prefix.
+/// One address of a machine. Each class of weight that a machine uses is a group, so that weights count among
+/// machines as well as within one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[repr(C)]
+pub struct HostKey {
+    pub address: Address,
+    /// Or [`LISTED_MACHINE`].
+    pub class: u64,
+}
+
+/// What the kernel's connection tracking knows of a flow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Register {
-    Prefixes,
-    Hosts,
+#[repr(C)]
+pub struct Translation {
+    /// The flow as its user sees it.
+    pub key: Key,
+    /// The connection's firewall mark.
+    pub mark: u64,
 }
 
 /// One cache line, and another on a paced link, whatever the number of CPUs. The daemon takes the counts,
@@ -87,6 +113,8 @@ pub struct Group {
     pub fastest_kilobits: Shared<u32>,
     /// Nonzero while the daemon reads these counts.
     pub is_awake: Shared<u32>,
+    /// All ones for the priority group, which is charged to the link's clock and does not wait for it.
+    pub goes_first: Shared<u32>,
 
     pub clock: VirtualClock,
     /// When what the link has been charged for it will have passed at the group's rate, in [`Nanos`].
@@ -105,30 +133,23 @@ pub struct Policy {
     pub goes_by_source: Shared<u32>,
     /// Nonzero if each address is a group of its own.
     pub shares_by_host: Shared<u32>,
-    /// When a prefix or a rule last changed, in [`Nanos`].
+    /// Nonzero if a group lists MAC addresses.
+    pub lists_machines: Shared<u32>,
+    /// Zero if there is none.
+    pub priority_group: Shared<u32>,
+    /// A bit for each DSCP that goes there, unless a rule matches.
+    pub priority_dscps: Shared<u64>,
+    /// When a prefix, a rule or a translation last changed, in [`Nanos`].
     pub last_change: Shared<u64>,
     /// A flow's burst is its rate over this time, and so many bytes.
     pub burst_micros: Shared<u32>,
     pub least_burst_bytes: Shared<u32>,
     pub weights: [Shared<u32>; WEIGHT_CLASSES],
-    /// Addresses that have no group of their own yet.
-    pub announcements: [[Shared<u64>; 2]; ANNOUNCEMENTS],
+    /// The words of [`HostKey`]s that have no group yet.
+    pub announcements: [[Shared<u64>; 3]; ANNOUNCEMENTS],
     pub rule_count: Shared<u32>,
     /// The first that matches holds.
     pub rules: [Rule; MOST_RULES],
-}
-
-/// It matches if either address is in its prefix, either port in its range, and the DSCP in its set.
-#[derive(Debug, Default)]
-#[repr(C)]
-pub struct Rule {
-    pub address: [Shared<u64>; 2],
-    pub mask: [Shared<u64>; 2],
-    /// A bit for each DSCP.
-    pub dscps: Shared<u64>,
-    pub lowest_port: Shared<u16>,
-    pub highest_port: Shared<u16>,
-    pub class: Shared<u32>,
 }
 
 /// A group's number above a class of weight, in 24 bits.
@@ -137,21 +158,40 @@ pub struct Rule {
 pub struct Membership(pub(crate) u32);
 
 impl Membership {
-    /// `key` is the flow's, and `dscp` that of one of its packets.
+    /// `key` is the flow's, and `marks` are those of one of its packets.
     #[inline(always)]
-    pub(crate) fn find(directory: &impl Directory, key: &Key, dscp: u8, host: NewHost) -> Self {
+    pub(super) fn find(directory: &impl Directory, key: &Key, marks: Marks, host: NewHost) -> Self {
         let Some(policy) = directory.policy() else {
             return Self::default();
         };
-        let group = forget(policy.group_of(directory, key, host)) % MOST_GROUPS;
-        Self(group * WEIGHT_CLASSES as u32 + policy.class_of(key, dscp) % WEIGHT_CLASSES as u32)
+        let (key, marks) = match directory.translation(key) {
+            Some(inner) => (&inner.key, marks.or_mark(inner.mark)),
+            None => (key, marks),
+        };
+        let class = forget(policy.class_of(key, marks));
+        let group = forget(policy.group_of(directory, key, class % WEIGHT_CLASSES as u32, host));
+        // A plan holds whatever its packets claim to be.
+        let is_free = || directory.group(group).is_some_and(|own| own.is_capped.get() == 0);
+        let group = if class == PRIORITY_CLASS && is_free() { policy.priority_group.get() } else { group };
+        Self::new(forget(group), class)
     }
 
     #[inline(always)]
     pub(super) fn in_present_group(self, directory: &impl Directory, key: &Key) -> Self {
-        let group =
-            directory.policy().map_or(0, |policy| policy.group_of(directory, key, NewHost::Ignore));
-        Self(forget(group) % MOST_GROUPS * WEIGHT_CLASSES as u32 + self.0 % WEIGHT_CLASSES as u32)
+        let Some(policy) = directory.policy() else {
+            return self;
+        };
+        if self.group() != 0 && self.group() == policy.priority_group.get() {
+            return self;
+        }
+        let key = directory.translation(key).map_or(key, |inner| &inner.key);
+        let class = self.0 % WEIGHT_CLASSES as u32;
+        Self::new(forget(policy.group_of(directory, key, class, NewHost::Ignore)), class)
+    }
+
+    #[inline(always)]
+    fn new(group: u32, class: u32) -> Self {
+        Self(group % MOST_GROUPS * WEIGHT_CLASSES as u32 + class % WEIGHT_CLASSES as u32)
     }
 
     #[inline(always)]
@@ -184,15 +224,15 @@ impl Policy {
     /// Whether a flow's membership is sure to be what it was at that `time`.
     #[inline(always)]
     pub(super) fn is_unchanged_since(&self, time: Nanos) -> bool {
-        self.rule_count.get() | self.shares_by_host.get() == 0 && self.last_change.get() < time.0
+        self.rule_count.get() | self.shares_by_host.get() | self.priority_group.get() == 0 && self.last_change.get() < time.0
     }
 
     #[inline(never)]
-    fn group_of(&self, directory: &impl Directory, key: &Key, host: NewHost) -> u32 {
+    fn group_of(&self, directory: &impl Directory, key: &Key, class: u32, host: NewHost) -> u32 {
         let [source, destination] = key.addresses();
         let address = if self.goes_by_source.get() != 0 { source } else { destination };
         if self.shares_by_host.get() != 0 {
-            let own = directory.look_up(Register::Hosts, address);
+            let own = directory.host(&HostKey { address: *address, class: class.into() });
             if own != 0 {
                 return own;
             }
@@ -201,45 +241,16 @@ impl Policy {
                 let place = &self.announcements[(hash >> 40) as usize % ANNOUNCEMENTS];
                 place[0].set(address[0]);
                 place[1].set(address[1]);
+                place[2].set(class.into());
             }
         }
-        directory.look_up(Register::Prefixes, address)
-    }
-
-    #[inline(never)]
-    fn class_of(&self, key: &Key, dscp: u8) -> u32 {
-        for number in 0..MOST_RULES {
-            if number as u32 >= self.rule_count.get() {
-                break;
-            }
-            let rule = &self.rules[number];
-            if rule.misses(key, dscp) == 0 {
-                return forget(rule.class.get());
+        if self.lists_machines.get() != 0 {
+            let listed = directory.host(&HostKey { address: *address, class: LISTED_MACHINE });
+            if listed != 0 {
+                return listed;
             }
         }
-        0
-    }
-}
-
-impl Rule {
-    /// One or zero, with no branch, since the verifier follows every one.
-    #[inline(always)]
-    fn misses(&self, key: &Key, dscp: u8) -> u64 {
-        let is_outside = |address: &Address| {
-            let difference = (address[0] & self.mask[0].get() ^ self.address[0].get())
-                | (address[1] & self.mask[1].get() ^ self.address[1].get());
-            forget_wide(difference) | difference.wrapping_neg()
-        };
-        let is_beyond = |port: u16| {
-            u64::from(port).wrapping_sub(self.lowest_port.get().into())
-                | u64::from(self.highest_port.get()).wrapping_sub(port.into())
-        };
-        let ([source, destination], [from, to]) = (key.addresses(), key.ports());
-        // Each of these has its answer in the top bit.
-        let misses = is_outside(source) & is_outside(destination)
-            | is_beyond(from) & is_beyond(to)
-            | !self.dscps.get() >> (dscp % 64) << 63;
-        forget_wide(misses) >> 63
+        directory.look_up(address)
     }
 }
 

@@ -8,7 +8,8 @@ use crate::packet::Packet;
 pub type Address = [u64; 2];
 
 /// The source in two words, the destination in two, and the protocol above both ports.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[repr(transparent)]
 pub struct Key(pub(super) [u64; 5]);
 
 impl Key {
@@ -16,12 +17,24 @@ impl Key {
     /// Those of the last word that are in use.
     pub(super) const LAST_BITS: u32 = 40;
 
+    /// Both ports are zero unless it is TCP or UDP.
+    pub fn between(protocol: u8, source: (IpAddr, u16), destination: (IpAddr, u16)) -> Self {
+        let ports = u32::from(source.1) << 16 | u32::from(destination.1);
+        Self::new(words_of(source.0), words_of(destination.0), protocol, ports)
+    }
+
+    /// That of the packets which go the other way.
+    #[must_use]
+    pub fn reversed(&self) -> Self {
+        Self::between(self.protocol(), self.destination(), self.source())
+    }
+
     pub fn source(&self) -> (IpAddr, u16) {
-        (address(self.0[0], self.0[1]), self.ports()[0])
+        (address_of([self.0[0], self.0[1]]), self.ports()[0])
     }
 
     pub fn destination(&self) -> (IpAddr, u16) {
-        (address(self.0[2], self.0[3]), self.ports()[1])
+        (address_of([self.0[2], self.0[3]]), self.ports()[1])
     }
 
     #[inline(always)]
@@ -76,6 +89,14 @@ impl Key {
     }
 }
 
-fn address(high: u64, low: u64) -> IpAddr {
+pub fn words_of(address: IpAddr) -> Address {
+    let bits = match address {
+        IpAddr::V4(address) => address.to_ipv6_mapped().to_bits(),
+        IpAddr::V6(address) => address.to_bits(),
+    };
+    [(bits >> 64) as u64, bits as u64]
+}
+
+pub fn address_of([high, low]: Address) -> IpAddr {
     Ipv6Addr::from_bits(u128::from(high) << 64 | u128::from(low)).to_canonical()
 }

@@ -29,6 +29,8 @@ pub struct Metadata {
     /// Its flow's, once that is measured.
     pub(super) kilobits: u32,
     pub(super) round_trip_micros: u32,
+    /// The firewall's, on a link with groups.
+    pub(super) mark: u32,
     pub(super) ecn: Ecn,
     pub(super) dscp: u8,
     /// Whether no share governs it.
@@ -52,6 +54,8 @@ pub(super) struct FlowShare {
     pub is_queueless: u32,
     /// Nonzero under a limit or a maximum.
     pub is_capped: u32,
+    /// Nonzero in the priority group.
+    pub goes_first: u32,
 }
 
 impl Metadata {
@@ -114,6 +118,11 @@ impl Metadata {
     pub fn read_answered_key(&mut self, packet: &Packet<'_>) -> Option<()> {
         self.key = Key::answered_by(packet)?;
         Some(())
+    }
+
+    #[inline(always)]
+    pub fn set_mark(&mut self, mark: u32) {
+        self.mark = mark;
     }
 
     /// Says that it leaves at once, until [`Self::take_departure`].
@@ -184,6 +193,7 @@ impl FlowShare {
             membership: Membership::default(),
             is_queueless: share.is_limit.get(),
             is_capped: share.is_limit.get(),
+goes_first: 0,
         }
     }
 

@@ -18,12 +18,13 @@ mod opening;
 mod outcomes;
 mod pacing;
 mod policing;
+mod rules;
 mod sequence;
 mod table;
 mod track;
 
 pub use self::entry::Flow;
-pub use self::key::{Address, Key};
+pub use self::key::{Address, Key, address_of, words_of};
 pub use self::metadata::Metadata;
 pub use self::outcomes::Told;
 pub use self::table::{BUCKET_SIZE, Bucket, Label, SHARED_ENTRIES, Slices, Table, entries_for};

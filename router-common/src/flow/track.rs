@@ -32,6 +32,10 @@ impl Link<'_> {
     ) -> Verdict {
         let judgement = match self.classify((table, clock), meta, place) {
             Class::Known(entry) => self.charge_known(table, entry, meta),
+            Class::Newcomer if self.is_local(meta) => {
+                self.counters.local.add(meta.size());
+                return Verdict::Pass;
+            }
             Class::Newcomer => self.charge_newcomer(table, meta),
             Class::Stamped => {
                 self.note_stamped(table, meta);

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use router_common::datapath::{Link, Verdict};
-use router_common::flow::groups::{Directory, Group, Policy, Register, WEIGHT_FRACTION_BITS};
+use router_common::flow::groups::{Directory, Group, Policy, WEIGHT_FRACTION_BITS};
 use router_common::flow::{
     Address, Bucket, Flow, Label, Metadata, SHARED_ENTRIES, Table, Told, entries_for,
 };
@@ -58,7 +58,7 @@ impl Directory for Maps {
         self.groups.get(number as usize)
     }
 
-    fn look_up(&self, _: Register, address: &Address) -> u32 {
+    fn look_up(&self, address: &Address) -> u32 {
         (address[1] as u16).into()
     }
 }

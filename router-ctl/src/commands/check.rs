@@ -84,6 +84,7 @@ fn group_as_json(roster: &Roster, group: &Group) -> Value {
         "id": group.id,
         "parent": roster.parent(group).map(|parent| &parent.name),
         "prefixes": group.prefixes.iter().map(ToString::to_string).collect::<Vec<_>>(),
+        "macs": group.macs.iter().map(ToString::to_string).collect::<Vec<_>>(),
         "download_bps": download.max.map(bps),
         "upload_bps": upload.max.map(bps),
         "download_min_bps": bps(download.min),
@@ -97,7 +98,9 @@ fn weights_as_json(members: &Members) -> Vec<Value> {
         let prefixes: Vec<String> = rule.prefixes.iter().map(ToString::to_string).collect();
         let ports: Vec<String> =
             rule.ports.iter().map(|[low, high]| format!("{low}-{high}")).collect();
-        json!({ "weight": rule.weight, "prefixes": prefixes, "ports": ports, "dscp": rule.dscps })
+        let weight = rule.weight.map_or(json!("priority"), Value::from);
+        let mark = rule.mark.map(|mark| mark.spell());
+        json!({ "weight": weight, "prefixes": prefixes, "ports": ports, "dscp": rule.dscps, "mark": mark })
     });
     rules.collect()
 }
@@ -130,6 +133,8 @@ fn as_json(link: &LinkConfig) -> Value {
             Trust::Only(prefixes) => prefixes.iter().map(ToString::to_string).collect(),
         },
         "share": link.members.sharing.spell(),
+        "priority": link.members.priority.0.map(|part| part.get()),
+        "echoes": link.echoes,
         "weights": weights_as_json(&link.members),
         "warnings": link.law.effective().warnings,
     })
@@ -150,6 +155,8 @@ fn as_toml(link: &LinkConfig) -> String {
         line("hook", &link.hook.spell()),
         line("capacity", &link.capacity.spell()),
         line("pacing", &link.pacing.spell()),
+        line("echoes", &link.echoes.spell()),
+        line("priority", &link.members.priority.spell()),
         line("trust", &link.trust.spell()),
         line("law", link.law.name()),
         format!("params = {{ {} }}", params.join(", ")),
@@ -169,6 +176,6 @@ fn as_toml(link: &LinkConfig) -> String {
 
 fn weight_as_toml(rule: &Value) -> String {
     let lines =
-        rule.as_object().into_iter().flatten().map(|(key, value)| format!("{key} = {value}\n"));
+        rule.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null()).map(|(key, value)| format!("{key} = {value}\n"));
     format!("[[link.weight]]\n{}", lines.collect::<String>())
 }

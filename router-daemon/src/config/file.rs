@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use crate::groups::{Builder, GroupKeys, WeightKeys};
+use crate::groups::{Builder, GroupKeys, Priority, WeightKeys};
 use crate::input::{Document, Error, Faults, Field, LawParams, Scalars, Spanned};
 use router_laws::units::text::Spelled;
 use serde::Deserialize;
@@ -32,6 +32,8 @@ struct LinkKeys {
     subscribers: Option<Field>,
     network: Option<Field>,
     share: Option<Field>,
+    priority: Option<Field>,
+    echoes: Option<Field>,
     #[serde(default)]
     group: Vec<GroupKeys>,
     #[serde(default)]
@@ -118,7 +120,12 @@ impl LinkKeys {
         let roster = faults.keep_all(flags.files().read(builder)).unwrap_or_default();
         let weights = faults.keep_all(members::weights(document, &self.weight)).unwrap_or_default();
         let sharing = flags.share.unwrap_or_default();
-        faults.finish().map(|()| Members { roster: Arc::new(roster), sharing, weights, way: None })
+        let first = self.weight.iter().zip(&weights).find(|(_, rule)| rule.weight.is_none());
+        let priority = flags.priority.or(first.map(|_| Priority::usual())).unwrap_or_default();
+        if let Some((keys, _)) = first.filter(|_| priority.0.is_none()) {
+            faults.push(document.error_at(keys.weight.span(), "weight: the link's priority is off"));
+        }
+        faults.finish().map(|()| Members { roster: Arc::new(roster), sharing, weights, priority, way: None })
     }
 
     fn as_flags(&self, document: &Document) -> Result<LinkFlags, Error> {
@@ -133,6 +140,8 @@ impl LinkKeys {
             subscribers: self.subscribers.as_ref().map(|name| path(document, name)).transpose()?,
             network: self.network.as_ref().map(|name| path(document, name)).transpose()?,
             share: document.optional("share", &self.share)?,
+priority: document.optional("priority", &self.priority)?,
+echoes: document.optional("echoes", &self.echoes)?,
             capacity: document.optional("capacity", &self.capacity)?,
             direction: document.optional("direction", &self.direction)?,
             hook: document.optional("hook", &self.hook)?,

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::groups::{Builder, Sharing, Way};
+use crate::groups::{Builder, Priority, Sharing, Way};
 use crate::input::{Hook, Name, QueueSource};
 use anyhow::{Result, anyhow, ensure};
 use clap::Args;
@@ -47,9 +47,15 @@ pub(crate) struct LinkFlags {
     /// The sites that they are under, in the format of LibreQoS's network.json
     #[arg(long, value_name = "FILE.json", requires = "subscribers")]
     pub(super) network: Option<PathBuf>,
-    /// Give an equal share to each flow, or to each of the users' addresses [default: flow]
+    /// Give an equal share to each flow, or to each of the users' machines, also behind NAT [default: flow]
     #[arg(long, value_name = "flow|host", value_parser = spelled::<Sharing>)]
     pub(super) share: Option<Sharing>,
+    /// Let calls and games go first, by their DSCP, with up to this part of the link. on is 50% [default: off]
+    #[arg(long, value_name = "on|off|PART", value_parser = spelled::<Priority>)]
+    pub(super) priority: Option<Priority>,
+    /// While a rate is being found, time the line with ICMP echo requests to a router beyond it [default: on]
+    #[arg(long, value_name = "on|off", value_parser = spelled::<bool>)]
+    pub(super) echoes: Option<bool>,
     /// In place of --download and --upload: what one direction can carry, such as 100mbit, a range, or auto
     #[arg(long, value_name = "RATE", value_parser = spelled::<Capacity>, allow_hyphen_values = true)]
     pub(super) capacity: Option<Capacity>,
@@ -108,15 +114,15 @@ impl LinkFlags {
         if self.iface.is_none() {
             let rates = self.download.or(self.upload).or(self.capacity);
             ensure!(
-                rates.is_none() && self.subscribers.is_none() && self.share.is_none(),
-                "rates, --subscribers and --share are for an interface: give --iface"
+                rates.is_none() && self.subscribers.is_none() && self.share.is_none() && self.priority.is_none(),
+                "rates, --subscribers, --share and --priority are for an interface: give --iface"
             );
             return Ok(Vec::new());
         }
         let law = self.choose_law(self.param.iter().cloned().collect())?;
         let roster = Arc::new(self.files().read(Builder::default())?);
         let members =
-            Members { roster, sharing: self.share.unwrap_or_default(), ..Members::default() };
+            Members { roster, sharing: self.share.unwrap_or_default(), priority: self.priority.unwrap_or_default(), ..Members::default() };
         self.links_with(&law, None, &members).map_err(|cause| anyhow!(cause))
     }
 
@@ -191,7 +197,7 @@ impl LinkFlags {
 
     fn check_members(&self, members: &Members, law: &LawChoice) -> Result<(), &'static str> {
         if !members.is_empty() && (law.name() != DEFAULT_LAW || !law.couples()) {
-            Err("groups, hosts and weights need the law rcp, with couple on")
+            Err("groups, hosts, weights and priority need the law rcp, with couple on")
         } else if members.has_groups() && self.capacity.is_some() {
             Err(
                 "groups and hosts need to know which end of a flow is the user's: give download and upload in place of capacity",
@@ -282,6 +288,7 @@ impl LinkFlags {
             bridge_to: self.bridge_to.as_ref().map(|other| other.0.clone()),
             capacity: side.capacity,
             pacing: self.pacing.unwrap_or(usual_pacing),
+            echoes: self.echoes.unwrap_or(true),
             law: law.clone(),
             queue,
             interval: self.interval.map_or(DEFAULT_INTERVAL, |interval| interval.0),

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 use std::{fs, thread};
 
-use crate::groups::{Builder, Roster, Sharing, Way, WeightKeys, WeightRule};
+use crate::groups::{Builder, Priority, Roster, Sharing, Way, WeightKeys, WeightRule};
 use crate::input::{Document, Error, Faults};
-use router_common::flow::groups::{MOST_RULES, WEIGHT_CLASSES};
+use router_common::flow::groups::{MOST_RULES, PRIORITY_CLASS, WEIGHT_CLASSES};
 use router_kernel::datapath::Selector;
 
 /// A file that was written to more lately than this may not be finished.
@@ -20,6 +20,7 @@ pub struct Members {
     pub roster: Arc<Roster>,
     pub sharing: Sharing,
     pub weights: Vec<WeightRule>,
+    pub priority: Priority,
     /// `None` on a link with a `capacity`, which can have only weights.
     pub way: Option<Way>,
 }
@@ -37,15 +38,29 @@ impl Members {
     }
 
     pub fn is_empty(&self) -> bool {
-        !self.has_groups() && self.weights.is_empty()
+        !self.has_groups() && self.weights.is_empty() && self.priority.0.is_none()
+    }
+
+    pub fn lists_machines(&self) -> bool {
+        self.roster.groups.iter().any(|group| !group.macs.is_empty())
+    }
+
+    pub fn has_marks(&self) -> bool {
+        self.weights.iter().any(|rule| rule.mark.is_some())
+    }
+
+    /// Those of the classes from 1 on.
+    pub(crate) fn class_weights(&self) -> Vec<f64> {
+        self.weights.iter().map(|rule| rule.weight.unwrap_or(1.0)).collect()
     }
 
     pub(crate) fn selectors(&self) -> Vec<Selector> {
         let of_rule = |(rule, class): (&WeightRule, u32)| {
             let dscps =
                 rule.dscps.iter().map(|dscp| 1 << dscp).reduce(|a, b| a | b).unwrap_or(u64::MAX);
-            rule.pairs()
-                .map(|(prefix, ports)| Selector { prefix, ports, dscps, class })
+            let class = if rule.weight.is_some() { class } else { PRIORITY_CLASS };
+            let mark = rule.mark.map_or([0; 2], |mark| [mark.value, mark.mask]);
+            rule.pairs().map(|(prefix, ports)| Selector { prefix, ports, dscps, mark, class })
                 .collect::<Vec<_>>()
         };
         self.weights.iter().zip(1..).flat_map(of_rule).collect()

@@ -43,6 +43,8 @@ pub struct LinkConfig {
     pub bridge_to: Option<String>,
     pub capacity: Capacity,
     pub pacing: Pacing,
+    /// Whether a search in a range may send echo requests.
+    pub echoes: bool,
     pub law: LawChoice,
     /// Never the qdisc at ingress.
     pub queue: QueueSource,
@@ -86,6 +88,11 @@ impl LinkConfig {
     /// Whether a download leaves the interface.
     pub fn faces_users(&self) -> bool {
         self.members.way.is_some_and(|way| (way == Way::Download) == (self.direction == Direction::Egress))
+    }
+
+    /// Its flows show where to send them.
+    pub fn may_send_echoes(&self) -> bool {
+        self.echoes && self.law.couples()
     }
 
     /// Whether it paces, given the qdiscs for that.
@@ -140,8 +147,8 @@ impl LinkConfig {
             Some(format!("the interval must be under {}", LONGEST_FINDING_INTERVAL.spell()))
         } else if self.law.family() == Family::Fixed {
             Some("the law is fixed".to_owned())
-        } else if !self.law.lowers_windows() && !reads_qdisc {
-            Some("without windows or a qdisc, nothing shows the queue".to_owned())
+        } else if !self.law.lowers_windows() && !reads_qdisc && !self.may_send_echoes() {
+            Some("without windows, echoes or a qdisc, nothing shows the queue".to_owned())
         } else {
             None
         }

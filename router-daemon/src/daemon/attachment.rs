@@ -8,7 +8,9 @@ use router_kernel::netlink::{Interface, Netlink};
 use router_kernel::shaping::Watcher;
 
 use super::control_loop::ControlLoop;
+use super::echoes::Echoes;
 use super::opposite::Pairs;
+use super::state::State;
 use super::wake_ups::WakeUps;
 use crate::cautions;
 use crate::config::LinkConfig;
@@ -20,6 +22,8 @@ pub(super) struct Kernel {
     pub watcher: Watcher,
     pub pairs: Pairs,
     pub wake_ups: WakeUps,
+    pub echoes: Echoes,
+    pub state: State,
 }
 
 #[derive(Default)]

@@ -6,10 +6,12 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use anyhow::Result;
-use router_common::flow::Told;
+use router_common::flow::{Key, Told};
 use router_kernel::datapath::{ActiveFlow, FlowTable, Tally};
+use router_kernel::netlink::Conntrack;
 use router_laws::units::Rate;
 
+use super::translator::View;
 use crate::status::{self, FlowCounts, FlowStatus, LinkStatus, NoWindow, NoWindowCounts, ToldBy};
 
 /// Where one link's flows are.
@@ -18,6 +20,7 @@ pub(super) struct LinkFlows {
     pub table: Arc<FlowTable>,
     pub slot: u32,
     pub share: Rate,
+    pub view: Option<View>,
 }
 
 /// Fills in the counts of each link that keeps flows.
@@ -53,7 +56,12 @@ pub(super) fn busiest(links: &[LinkFlows], limit: usize) -> Result<Vec<FlowStatu
         })?;
     }
     keep_busiest(&mut flows);
-    Ok(flows.into_iter().map(|(link, flow)| describe(link, &flow)).collect())
+    let mut conntrack = Conntrack::is_loaded().then(Conntrack::open).and_then(Result::ok);
+    let describe = |(link, flow): (&LinkFlows, ActiveFlow)| {
+        let seen = Key::between(flow.protocol, flow.source, flow.destination);
+        describe(link, &flow, link.view.zip(conntrack.as_mut()).and_then(|(view, conntrack)| view.inner(&seen, conntrack)))
+    };
+    Ok(flows.into_iter().map(describe).collect())
 }
 
 fn counts(tally: &Tally, slot: u32) -> FlowCounts {
@@ -74,8 +82,9 @@ fn counts(tally: &Tally, slot: u32) -> FlowCounts {
     }
 }
 
-fn describe(link: &LinkFlows, flow: &ActiveFlow) -> FlowStatus {
-    let ((source, source_port), (destination, destination_port)) = (flow.source, flow.destination);
+fn describe(link: &LinkFlows, flow: &ActiveFlow, inner: Option<Key>) -> FlowStatus {
+    let ((source, source_port), (destination, destination_port)) = inner.map_or((flow.source, flow.destination), |inner| (inner.source(), inner.destination()));
+    let outer = inner.map(|inner| if inner.source() == flow.source { flow.destination } else { flow.source });
     let (has_ports, (told_by, no_window)) = (source_port | destination_port != 0, way(flow.told));
     let bps = |rate: Rate| rate.bps().round() as u64;
     FlowStatus {
@@ -85,6 +94,8 @@ fn describe(link: &LinkFlows, flow: &ActiveFlow) -> FlowStatus {
         source_port: has_ports.then_some(source_port),
         destination,
         destination_port: has_ports.then_some(destination_port),
+outer_address: outer.map(|(address, _)| address),
+outer_port: outer.map(|(_, port)| port).filter(|_| has_ports),
         rate_bps: flow.rate.map(bps),
         // A stamped flow has its weight's worth, which the table does not keep.
         share_bps: (told_by != ToldBy::Stamp).then(|| bps(flow.share.unwrap_or(link.share))),

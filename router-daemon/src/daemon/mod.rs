@@ -3,14 +3,17 @@
 mod attachment;
 mod clients;
 pub mod control_loop;
+mod echoes;
 mod events;
 mod fast_paths;
 mod flows;
 mod group_metrics;
 mod groups;
 mod http;
+mod leases;
 mod link;
 mod links;
+mod machines;
 mod memory;
 mod metrics;
 mod opposite;
@@ -21,6 +24,8 @@ mod placement;
 mod sensing;
 mod server;
 mod socket;
+mod state;
+mod translator;
 mod wake_ups;
 
 use std::net::{SocketAddr, TcpListener};
@@ -38,7 +43,10 @@ use router_kernel::privilege::{self, Capability};
 use router_laws::units::text::Spelled;
 
 pub(crate) use self::http::{Content, Visit};
+use self::echoes::Echoes;
+use self::leases::Leases;
 use self::links::Links;
+use self::state::State;
 use self::orders::{Answer, Event};
 use self::page::Names;
 use self::placement::Patience;
@@ -66,6 +74,12 @@ pub struct Options {
     /// Where status, flows, groups, top, reload and set reach this daemon [default: /run/router-ctl/control.sock]
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
+    /// Keep the capacities that are found in this folder, and start from them the next time
+    #[arg(long, value_name = "DIR")]
+    state: Option<PathBuf>,
+    /// dnsmasq's leases, for the names of machines [default: /tmp/dhcp.leases and /var/lib/misc/dnsmasq.leases]
+    #[arg(long, value_name = "FILE")]
+    leases: Option<PathBuf>,
     /// Serve a live page, /metrics for Prometheus and /healthz on this address
     #[arg(long, value_name = "ADDR:PORT")]
     metrics: Option<SocketAddr>,
@@ -87,6 +101,8 @@ pub fn run(options: &Options) -> Result<()> {
         TcpListener::bind(address).with_context(|| format!("cannot serve metrics on {address}"))
     };
     let metrics = options.metrics.map(bind_metrics).transpose()?;
+    let state = options.state.as_deref().map(State::open).transpose()?.unwrap_or_default();
+    let echoes = Echoes::open();
     // Each link holds four descriptors.
     let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
     setrlimit(Resource::RLIMIT_NOFILE, most_files, most_files)?;
@@ -100,7 +116,7 @@ pub fn run(options: &Options) -> Result<()> {
     // Signals are caught before anything is attached, so that none can skip the clean-up.
     let names = if options.show_names { Names::Shown } else { Names::Hidden };
     let mut inbox = events::start(interface_events, socket.as_ref(), metrics, names)?;
-    let mut links = Links::new(config.max_flows)?;
+    let mut links = Links::new(config.max_flows, echoes, state)?;
     links.apply(config)?;
     if options.cni {
         links.take_on_pods(&options.link)?;
@@ -157,8 +173,12 @@ fn obey(request: Request, options: &Options, links: &mut Links) -> Answer {
             return Box::new(|| or_error(busiest()));
         }
         Request::Groups(query) => {
-            let snapshots = links.group_snapshots();
-            return Box::new(move || or_error(groups::list(&snapshots, &query).map(Reply::Groups)));
+            let (snapshots, file) = (links.group_snapshots(), options.leases.clone());
+            return Box::new(move || {
+                let has_hosts = snapshots.iter().any(|snapshot| !snapshot.hosts.is_empty());
+                let leases = if has_hosts { Leases::read(file.as_deref()) } else { Leases::default() };
+                or_error(groups::list(&snapshots, &query, &leases).map(Reply::Groups))
+            });
         }
         Request::FollowPod { key } => links.follow_pod(&key),
         Request::Reload => reload(options, links),

@@ -3,9 +3,11 @@
 use std::collections::hash_map::Entry;
 use std::collections::{BTreeSet, HashMap};
 use std::fmt::Display;
+use std::hash::Hash;
 
 use crate::input::{Document, Error, Faults};
 use ipnet::{IpNet, Ipv4Net, Ipv6Net};
+use router_kernel::netlink::Mac;
 
 use crate::groups::{Group, Kind, Limits, Roster, Way};
 
@@ -23,6 +25,7 @@ pub struct Builder {
     files: Vec<String>,
     /// The group that has each prefix, and where it was given.
     owners: HashMap<IpNet, (u32, Origin)>,
+    mac_owners: HashMap<Mac, (u32, Origin)>,
     pub(in crate::groups) faults: Faults,
     warnings: Vec<String>,
     unshown_warnings: usize,
@@ -110,18 +113,24 @@ impl Builder {
             return self
                 .overflow(origin, format!("is one prefix more than the limit of {MOST_PREFIXES}"));
         }
-        match self.owners.entry(prefix) {
-            Entry::Vacant(vacant) => {
-                vacant.insert((place as u32, origin));
-                self.groups[place].prefixes.push(prefix);
-            }
-            Entry::Occupied(earlier) if earlier.get().0 as usize == place => {}
-            Entry::Occupied(earlier) => {
-                let (owner, first) = *earlier.get();
-                let (name, there) =
-                    (&self.groups[owner as usize].name, self.describe(first, origin));
-                self.fault(origin, format!("{prefix} is given twice: {name:?} has it {there}"));
-            }
+        match earlier_owner(&mut self.owners, prefix, (place as u32, origin)) {
+            None => self.groups[place].prefixes.push(prefix),
+            Some(earlier) => self.refuse_repeat(prefix, earlier, (place, origin)),
+        }
+    }
+
+    pub(in crate::groups) fn claim_machine(&mut self, place: usize, mac: Mac, origin: Origin) {
+        match earlier_owner(&mut self.mac_owners, mac, (place as u32, origin)) {
+            None => self.groups[place].macs.push(mac),
+            Some(earlier) => self.refuse_repeat(mac, earlier, (place, origin)),
+        }
+    }
+
+    /// One group may give the same twice.
+    fn refuse_repeat(&mut self, what: impl Display, (owner, first): (u32, Origin), (place, origin): (usize, Origin)) {
+        if owner as usize != place {
+            let (name, there) = (&self.groups[owner as usize].name, self.describe(first, origin));
+            self.fault(origin, format!("{what} is given twice: {name:?} has it {there}"));
         }
     }
 
@@ -263,9 +272,9 @@ impl Builder {
         }
         let mut rests = Vec::new();
         for (group, place) in self.groups.iter_mut().zip(0..) {
-            if group.children > 0 && !group.prefixes.is_empty() {
+            if group.children > 0 && group.prefixes.len() + group.macs.len() > 0 {
                 group.children += 1;
-                rests.push(rest(Some(place), group.prefixes.clone()));
+                rests.push(Group { macs: group.macs.clone(), ..rest(Some(place), group.prefixes.clone()) });
             }
         }
         let all = [IpNet::V4(Ipv4Net::default()), IpNet::V6(Ipv6Net::default())];
@@ -304,10 +313,20 @@ impl Group {
             parent: None,
             children: 0,
             prefixes: Vec::new(),
+macs: Vec::new(),
             limits,
             weight: 1.0,
         }
     }
+}
+
+/// Makes `new` the owner if there is none.
+fn earlier_owner<K: Eq + Hash, V: Copy>(owners: &mut HashMap<K, V>, key: K, new: V) -> Option<V> {
+    match owners.entry(key) {
+        Entry::Occupied(earlier) => return Some(*earlier.get()),
+        Entry::Vacant(vacant) => vacant.insert(new),
+    };
+    None
 }
 
 /// For each word that came before: the place where it first did, and its own.

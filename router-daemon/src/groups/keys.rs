@@ -1,6 +1,7 @@
 //! The `[[link.group]]` tables of a configuration or a scenario.
 
 use crate::input::{Document, Field, Name, Scalars, Spanned};
+use router_kernel::netlink::Mac;
 use router_laws::units::text::Spelled;
 use serde::Deserialize;
 
@@ -13,6 +14,7 @@ pub struct GroupKeys {
     name: Field,
     parent: Option<Field>,
     prefixes: Option<Spanned<Scalars>>,
+    macs: Option<Spanned<Scalars>>,
     download: Option<Field>,
     upload: Option<Field>,
     download_min: Option<Field>,
@@ -50,14 +52,17 @@ impl Builder {
         };
         let place =
             self.add(Group { weight, ..Group::new(Kind::Node, name, None, limits) }, source);
-        let Some((place, prefixes)) = place.zip(keys.prefixes.as_ref()) else {
-            return;
-        };
-        let origin = self.at(document.line_at(prefixes.span().start));
-        for text in prefixes.get_ref().0.iter().flat_map(|list| list.split(',')) {
+        let Some(place) = place else { return };
+        for (text, line) in items(document, &keys.prefixes) {
             match Prefix::read(text) {
-                Ok(Prefix(prefix)) => self.claim(place, prefix, origin),
-                Err(error) => self.fault(origin, format!("prefixes: {error}")),
+                Ok(Prefix(prefix)) => self.claim(place, prefix, self.at(line)),
+                Err(error) => self.fault(self.at(line), format!("prefixes: {error}")),
+            }
+        }
+        for (text, line) in items(document, &keys.macs) {
+            match Mac::parse(text) {
+                Some(mac) => self.claim_machine(place, mac, self.at(line)),
+                None => self.fault(self.at(line), format!("macs: {text:?} is not a MAC address: write one like 02:00:5e:10:00:2a")),
             }
         }
     }
@@ -70,4 +75,12 @@ impl Builder {
     ) -> Option<T> {
         self.faults.keep(document.optional(key, field)).flatten()
     }
+}
+
+/// Each with the line of its list.
+fn items<'a>(document: &Document, list: &'a Option<Spanned<Scalars>>) -> impl Iterator<Item = (&'a str, usize)> {
+    list.iter().flat_map(|list| {
+        let line = document.line_at(list.span().start);
+        list.get_ref().0.iter().flat_map(|part| part.split(',')).map(move |text| (text, line))
+    })
 }

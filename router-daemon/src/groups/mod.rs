@@ -13,5 +13,5 @@ pub use builder::{Builder, MOST_DEPTH, MOST_GROUPS, MOST_PREFIXES};
 pub use keys::GroupKeys;
 pub use libreqos::{MOST_NETWORK_BYTES, MOST_SUBSCRIBER_BYTES};
 pub use roster::{Group, Key, Kind, Limits, Roster, Way};
-pub use values::{Maximum, Prefix, Sharing, Weight};
+pub use values::{Mark, Maximum, Prefix, Priority, Sharing, Weight};
 pub use weights::{WeightKeys, WeightRule};

@@ -1,6 +1,7 @@
 //! A tree of groups that has been checked.
 
 use ipnet::IpNet;
+use router_kernel::netlink::Mac;
 use router_laws::link::groups::Plan;
 use router_laws::units::Rate;
 
@@ -26,6 +27,8 @@ pub struct Group {
     pub parent: Option<u32>,
     pub children: u32,
     pub prefixes: Vec<IpNet>,
+    /// Machines that it has, whatever their addresses.
+    pub macs: Vec<Mac>,
     /// For a download and an upload.
     pub limits: [Limits; 2],
     pub weight: f64,
@@ -126,6 +129,11 @@ impl Group {
     /// The prefixes that lead to it. Those of a parent lead to its rest.
     pub fn routes(&self) -> &[IpNet] {
         if self.children == 0 { &self.prefixes } else { &[] }
+    }
+
+    /// The same for its MAC addresses.
+    pub fn machines(&self) -> &[Mac] {
+        if self.children == 0 { &self.macs } else { &[] }
     }
 }
 

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use ipnet::{IpNet, Ipv4Net};
 use router_laws::link::groups::Plan;
 use router_laws::units::text::{ParseError, Spelled};
-use router_laws::units::{Rate, spelled_enum};
+use router_laws::units::{Probability, Rate, spelled_enum};
 
 /// Among what a full link or group shares its rate.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -26,6 +26,57 @@ pub struct Maximum(pub Rate);
 /// A network without host bits. A bare address is a network of one.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Prefix(pub IpNet);
+
+/// The part of a link that prioritized flows get before all others, if any.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Priority(pub Option<Probability>);
+
+/// A firewall mark, as `VALUE` or `VALUE/MASK`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Mark {
+    pub value: u32,
+    pub mask: u32,
+}
+
+impl Priority {
+    /// As CAKE gives video.
+    pub fn usual() -> Self {
+        Self(Some(Probability::new(0.5)))
+    }
+}
+
+impl Spelled for Priority {
+    fn read(text: &str) -> Result<Self, ParseError> {
+        match (bool::read(text), Probability::read(text)) {
+            (_, Ok(part)) if (0.01..=0.9).contains(&part.get()) => Ok(Self(Some(part))),
+            (Ok(is_on), _) => Ok(if is_on { Self::usual() } else { Self(None) }),
+            _ => Err(ParseError::new(text, "is not on, off, or a part of the link from 1% to 90%")),
+        }
+    }
+
+    fn spell(&self) -> String {
+        self.0.map_or("off".to_owned(), |part| part.spell())
+    }
+}
+
+impl Spelled for Mark {
+    fn read(text: &str) -> Result<Self, ParseError> {
+        let number = |text: &str| match text.trim().to_ascii_lowercase().strip_prefix("0x") {
+            Some(digits) => u32::from_str_radix(digits, 16).ok(),
+            None => text.trim().parse().ok(),
+        };
+        let (value, mask) = text.split_once('/').map_or((text, Some(u32::MAX)), |(value, mask)| (value, number(mask)));
+        match number(value).zip(mask) {
+            Some((value, mask)) if value & !mask == 0 && mask != 0 => Ok(Self { value, mask }),
+            Some(_) => Err(ParseError::new(text, "could never tell flows apart: give a mask with every bit of the mark")),
+            None => Err(ParseError::new(text, "is not a firewall mark: write one like 7 or \"0x10/0xf0\"")),
+        }
+    }
+
+    fn spell(&self) -> String {
+        format!("{:#x}/{:#x}", self.value, self.mask)
+    }
+}
 
 impl Spelled for Weight {
     fn read(text: &str) -> Result<Self, ParseError> {

@@ -1,4 +1,5 @@
-//! The `[[link.weight]]` tables, which give flows a weight by their addresses, ports and DSCP.
+//! The `[[link.weight]]` tables, which give flows a weight by their addresses, ports, DSCP and
+//! firewall mark.
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -7,16 +8,18 @@ use ipnet::IpNet;
 use router_laws::units::text::{ParseError, Spelled};
 use serde::Deserialize;
 
-use crate::groups::{Prefix, Weight};
+use crate::groups::{Mark, Prefix, Weight};
 
 /// A flow must match every list that is not empty, at either end.
 #[derive(Clone, Debug, PartialEq)]
 pub struct WeightRule {
-    pub weight: f64,
+    /// `None` is priority.
+    pub weight: Option<f64>,
     pub prefixes: Vec<IpNet>,
     /// The lowest and the highest of each range.
     pub ports: Vec<[u16; 2]>,
     pub dscps: Vec<u8>,
+    pub mark: Option<Mark>,
 }
 
 #[derive(Deserialize)]
@@ -26,18 +29,22 @@ pub struct WeightKeys {
     prefixes: Option<Spanned<Scalars>>,
     ports: Option<Spanned<Scalars>>,
     dscp: Option<Spanned<Scalars>>,
+    mark: Option<Field>,
 }
 
 impl WeightKeys {
     pub fn check(&self, document: &Document) -> Result<WeightRule, Error> {
+        let is_priority = self.weight.get_ref().0.trim().eq_ignore_ascii_case("priority");
+        let weight = (!is_priority).then(|| document.value::<Weight>("weight", &self.weight));
         let rule = WeightRule {
-            weight: document.value::<Weight>("weight", &self.weight)?.0,
+            weight: weight.transpose()?.map(|Weight(own)| own),
+            mark: document.optional("mark", &self.mark)?,
             prefixes: list(document, "prefixes", &self.prefixes, prefix)?,
             ports: list(document, "ports", &self.ports, ports)?,
             dscps: list(document, "dscp", &self.dscp, dscp)?,
         };
-        if rule.prefixes.is_empty() && rule.ports.is_empty() && rule.dscps.is_empty() {
-            let cause = "this weight is for no flows in particular: give prefixes, ports or dscp";
+        if rule.prefixes.is_empty() && rule.ports.is_empty() && rule.dscps.is_empty() && rule.mark.is_none() {
+            let cause = "this weight is for no flows in particular: give prefixes, ports, dscp or mark";
             return Err(document.error_at(self.weight.span(), cause));
         }
         Ok(rule)

@@ -9,7 +9,7 @@ use aya::{Ebpf, EbpfLoader};
 use aya_log::EbpfLogger;
 use router_common::flow::entries_for;
 use router_common::framing::Framing;
-use router_common::maps::{Counters, LinkState, MOST_SLOTS, PriceWord, Slots, pacing};
+use router_common::maps::{Counters, LinkState, MOST_SLOTS, PriceWord, Slots, own_end, pacing};
 use router_common::record::WirePrice;
 
 use super::mapped::{Mapped, array};
@@ -54,6 +54,8 @@ pub(super) enum Role {
 pub const DEFAULT_MOST_FLOWS: u32 = 100_000;
 /// What the counters of a bank that may serve only a few links take, on any number of CPUs.
 const MODEST_COUNTER_BYTES: u32 = 1 << 20;
+/// A hash table takes 16 bytes for each entry that it may hold.
+const MOST_HOST_ADDRESSES: u32 = 1 << 17;
 const ANSWERS: &str = "router_answers";
 
 /// What a bank's tables have room for.
@@ -115,6 +117,8 @@ impl Bank {
             .map_max_entries("FLOWS", entries)
             .map_max_entries("GROUPS", room.groups.max(1))
             .map_max_entries("WAKINGS", room.groups.div_ceil(u64::BITS).max(1))
+            .map_max_entries("HOSTS", room.groups.clamp(1, MOST_HOST_ADDRESSES))
+            .map_max_entries("TRANSLATIONS", if room.groups > 0 { room.flows } else { 1 })
             .override_global("SLOTS", &room.slots.0, true)
             .override_global("HAS_GROUPS", &has_groups, true)
             .override_global("BUCKET_COUNT", &buckets, true)
@@ -190,6 +194,7 @@ impl Bank {
         state.random_step.set(fastrand::u64(..) | 1);
         state.slot.set(slot);
         state.trust.believe_all();
+state.own_end.set(own_end::NONE);
         state.format.set_framing(Framing::NONE);
         self.forget_flows(slot);
     }

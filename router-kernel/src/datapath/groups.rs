@@ -1,22 +1,23 @@
 //! The maps of one link's groups. Any thread may use them.
 
 use std::collections::HashMap;
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::IpAddr;
 use std::sync::atomic::{Ordering, fence};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use aya::Ebpf;
 use ipnet::IpNet;
-use router_common::flow::Address;
+use router_common::flow::{Address, Key, address_of};
 use router_common::flow::groups::{
-    BYTE_BITS, Directory, Group, MOST_RULES, Membership, Policy, Register, WEIGHT_FRACTION_BITS,
+    BYTE_BITS, Directory, Group, MOST_RULES, Membership, HostKey, Policy, Translation, WEIGHT_FRACTION_BITS,
 };
 use router_common::shared::Shared;
 use router_common::units::{ByteRate, Nanos};
 use router_laws::link::groups::{Counts, Grant, GroupId};
 use router_laws::units::{Bytes, Rate};
 
+use super::hash::Mirrored;
 use super::mapped::{MappedArray, array};
 use super::publish::{bytes, threshold};
 use super::time::now;
@@ -30,7 +31,8 @@ pub struct GroupTable {
     groups: MappedArray<Group>,
     wakings: MappedArray<Shared<u64>>,
     prefixes: Mutex<Trie>,
-    hosts: Mutex<Trie>,
+    hosts: Mutex<Mirrored<HostKey, u32>>,
+    translations: Mutex<Mirrored<Key, Translation>>,
     clock: fn() -> Nanos,
 }
 
@@ -41,8 +43,20 @@ pub struct Selector {
     pub ports: [u16; 2],
     /// A bit for each.
     pub dscps: u64,
+    /// A firewall mark, and its mask.
+    pub mark: [u32; 2],
     /// From 1.
     pub class: u32,
+}
+
+/// What decides a flow's group.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Grouping {
+    pub goes_by_source: bool,
+    pub shares_by_host: bool,
+    pub lists_machines: bool,
+    /// The priority group, and a bit for each DSCP that leads there.
+    pub priority: Option<(GroupId, u64)>,
 }
 
 impl GroupTable {
@@ -57,7 +71,8 @@ impl GroupTable {
                 wakings: MappedArray::new(array(object, "WAKINGS"), room.div_ceil(u64::BITS))
                     .doing(ACTION)?,
                 prefixes: Mutex::new(Trie::Kernel(take_map(object, "PREFIXES")?)),
-                hosts: Mutex::new(Trie::Kernel(take_map(object, "HOSTS")?)),
+                hosts: Mutex::new(Mirrored::new(Some(take_map(object, "HOSTS")?))),
+translations: Mutex::new(Mirrored::new(Some(take_map(object, "TRANSLATIONS")?))),
                 clock: now,
             }
         };
@@ -73,7 +88,8 @@ impl GroupTable {
                 groups: MappedArray::private(room)?,
                 wakings: MappedArray::private(room.div_ceil(u64::BITS))?,
                 prefixes: Mutex::new(Trie::Private(HashMap::new())),
-                hosts: Mutex::new(Trie::Private(HashMap::new())),
+                hosts: Mutex::new(Mirrored::new(None)),
+translations: Mutex::new(Mirrored::new(None)),
                 // That path keeps its own time, so every change counts as new.
                 clock: || Nanos(u64::MAX),
             }
@@ -86,9 +102,16 @@ impl GroupTable {
         self.groups.len() as u32
     }
 
-    pub fn set_grouping(&self, goes_by_source: bool, shares_by_host: bool) {
-        self.policy[0].goes_by_source.set(goes_by_source.into());
-        self.policy[0].shares_by_host.set(shares_by_host.into());
+    pub fn set_grouping(&self, grouping: Grouping) {
+        let policy = &self.policy[0];
+        policy.goes_by_source.set(grouping.goes_by_source.into());
+        policy.shares_by_host.set(grouping.shares_by_host.into());
+        policy.lists_machines.set(grouping.lists_machines.into());
+        let (first, dscps) = grouping.priority.unwrap_or((GroupId::LINK, 0));
+        self.entry(GroupId(policy.priority_group.get())).goes_first.set(0);
+        self.entry(first).goes_first.set(if first == GroupId::LINK { 0 } else { u32::MAX });
+        policy.priority_group.set(first.0);
+        policy.priority_dscps.set(dscps);
         self.note_change();
     }
 
@@ -109,6 +132,8 @@ impl GroupTable {
             rule.lowest_port.set(selector.ports[0]);
             rule.highest_port.set(selector.ports[1]);
             rule.dscps.set(selector.dscps);
+            rule.mark.set(selector.mark[0]);
+rule.mark_mask.set(selector.mark[1]);
             rule.class.set(selector.class);
         }
         policy.rule_count.set(selectors.len().min(MOST_RULES) as u32);
@@ -169,30 +194,50 @@ impl GroupTable {
         }
     }
 
-    /// Addresses that have lately been seen without a group of their own.
-    pub fn take_new_hosts(&self) -> impl Iterator<Item = IpAddr> {
-        let address = |[high, low]: &[Shared<u64>; 2]| {
-            let bits = u128::from(high.take()) << 64 | u128::from(low.take());
-            (bits != 0).then(|| Ipv6Addr::from_bits(bits).to_canonical())
+    /// Those that have lately been seen without a group of their own.
+    pub fn take_new_hosts(&self) -> impl Iterator<Item = HostKey> {
+        let host = |[high, low, class]: &[Shared<u64>; 3]| {
+            let address = [high.take(), low.take()];
+            (address != [0; 2]).then(|| HostKey { address, class: class.get() })
         };
-        self.policy[0].announcements.iter().filter_map(address)
+        self.policy[0].announcements.iter().filter_map(host)
     }
 
-    pub fn route(&self, register: Register, prefix: IpNet, id: GroupId) -> Result<()> {
-        self.trie(register).insert(prefix, id)?;
+    pub fn route(&self, prefix: IpNet, id: GroupId) -> Result<()> {
+        locked(&self.prefixes).insert(prefix, id)?;
         self.note_change();
         Ok(())
     }
 
-    pub fn unroute(&self, register: Register, prefix: IpNet) -> Result<()> {
-        self.trie(register).remove(prefix)?;
+    pub fn unroute(&self, prefix: IpNet) -> Result<()> {
+        locked(&self.prefixes).remove(prefix)?;
         self.note_change();
         Ok(())
     }
 
     /// The group with the longest prefix that holds `address`.
     pub fn group_of(&self, address: IpAddr) -> GroupId {
-        self.trie(Register::Prefixes).get(address)
+        locked(&self.prefixes).get(address)
+    }
+
+    pub fn has_host(&self, host: &HostKey) -> bool {
+ self.host(host) != 0
+}
+
+    /// `None` takes it out of its group.
+    pub fn place_host(&self, host: HostKey, id: Option<GroupId>) -> Result<()> {
+        let is_new = locked(&self.hosts).set(host, id.map(|id| id.0));
+        is_new.doing("give an address its group").map(|is_new| self.note_change_if(is_new))
+    }
+
+    /// `None` forgets the flow.
+    pub fn translate(&self, flow: Key, translation: Option<Translation>) -> Result<()> {
+        let is_new = locked(&self.translations).set(flow, translation);
+        is_new.doing("note a connection's inner address").map(|is_new| self.note_change_if(is_new))
+    }
+
+    pub fn translated_flows(&self) -> Vec<Key> {
+        locked(&self.translations).keys()
     }
 
     pub(super) fn share_of(&self, membership: Membership) -> Option<Rate> {
@@ -216,12 +261,18 @@ impl GroupTable {
         &self.groups[id.0 as usize]
     }
 
-    fn trie(&self, register: Register) -> MutexGuard<'_, Trie> {
-        let trie = if register == Register::Hosts { &self.hosts } else { &self.prefixes };
-        trie.lock().unwrap_or_else(PoisonError::into_inner)
+    fn note_change_if(&self, is_changed: bool) {
+        if is_changed {
+            self.note_change();
+        }
     }
 }
 
+fn locked<T>(table: &Mutex<T>) -> MutexGuard<'_, T> {
+    table.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// For a packet path that runs in this process, where nothing translates addresses.
 impl Directory for GroupTable {
     fn has_groups(&self) -> bool {
         true
@@ -239,8 +290,11 @@ impl Directory for GroupTable {
         self.wakings.get(word as usize)
     }
 
-    fn look_up(&self, register: Register, &[high, low]: &Address) -> u32 {
-        let address = Ipv6Addr::from_bits(u128::from(high) << 64 | u128::from(low));
-        self.trie(register).get(address.to_canonical()).0
+    fn look_up(&self, address: &Address) -> u32 {
+        self.group_of(address_of(*address)).0
+    }
+
+    fn host(&self, host: &HostKey) -> u32 {
+        locked(&self.hosts).get(host).unwrap_or(0)
     }
 }

@@ -1,7 +1,7 @@
 //! Network interfaces, and news of changes to them.
 
 use std::io;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 
 use netlink_packet_core::{NLM_F_APPEND, NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::RouteNetlinkMessage;
@@ -20,6 +20,7 @@ const IFLA_XDP_ATTACHED: u16 = 2;
 const IFLA_XDP_SKB_PROG_ID: u16 = 6;
 const IFLA_PROP_LIST: u16 = 52;
 const IFLA_ALT_IFNAME: u16 = 53;
+const ADDRESS_GROUPS: i32 = libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR;
 const ARPHRD_RAWIP: u16 = 519;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -175,14 +176,24 @@ impl Interface {
     }
 }
 
-/// Becomes readable when any interface or qdisc is made, changed or deleted.
+/// Becomes readable when something is made, changed or deleted.
 pub struct InterfaceEvents(Socket);
 
 impl InterfaceEvents {
+    /// Of interfaces, their addresses and their qdiscs.
     pub fn open() -> Result<Self> {
+        Self::of(libc::RTMGRP_LINK | libc::RTMGRP_TC | ADDRESS_GROUPS)
+    }
+
+    /// Of this machine's addresses and its neighbours'.
+    pub fn of_addresses() -> Result<Self> {
+        Self::of(libc::RTMGRP_NEIGH | ADDRESS_GROUPS)
+    }
+
+    fn of(groups: i32) -> Result<Self> {
         let open = || {
             let mut socket = Socket::new(NETLINK_ROUTE)?;
-            socket.bind(&SocketAddr::new(0, (libc::RTMGRP_LINK | libc::RTMGRP_TC) as u32))?;
+            socket.bind(&SocketAddr::new(0, groups.cast_unsigned()))?;
             socket.set_non_blocking(true)?;
             io::Result::Ok(Self(socket))
         };
@@ -199,5 +210,11 @@ impl InterfaceEvents {
 impl AsRawFd for InterfaceEvents {
     fn as_raw_fd(&self) -> RawFd {
         self.0.as_raw_fd()
+    }
+}
+
+impl AsFd for InterfaceEvents {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
     }
 }

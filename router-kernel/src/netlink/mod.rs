@@ -1,10 +1,12 @@
-//! Interfaces and qdiscs, through route netlink.
+//! Interfaces, addresses, qdiscs and tracked connections, through netlink.
 //!
 //! Replies are read in place and only for the attributes needed. Polling a backlog then allocates
 //! nothing, and an attribute from a newer kernel cannot fail a read.
 
+mod addresses;
 mod bridge;
 mod connection;
+mod conntrack;
 mod ethtool;
 mod features;
 mod filter;
@@ -21,7 +23,9 @@ use netlink_packet_core::{
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_sys::protocols::NETLINK_ROUTE;
 
+pub use self::addresses::Mac;
 pub use self::bridge::Bridging;
+pub use self::conntrack::{Conntrack, ConntrackNews, News, Tracked};
 pub use self::connection::Failures;
 use self::connection::{Connection, Reply};
 pub(crate) use self::filter::Filter;

@@ -12,10 +12,10 @@ use std::time::Duration;
 
 use router_laws::units::{Bytes, Rate};
 
+use super::made_traces::BUILT_IN;
+
 const MOST_FILE_BYTES: u64 = 64 << 20;
 const STEP_MS: u32 = 50;
-/// The name of the built-in trace.
-const RANDOM_WALK: &str = "random-walk";
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct CapacityTrace {
@@ -32,10 +32,11 @@ impl CapacityTrace {
     pub(super) fn load(name: &str, folder: Option<&Path>) -> Result<Self, String> {
         let Some(path) = folder.map(|folder| folder.join(name)).filter(|path| path.is_file())
         else {
-            return match name {
-                RANDOM_WALK => Self::parse(&random_walk(1)),
-                _ => Err(format!(
-                    "is neither a file, seen from the scenario's folder, nor {RANDOM_WALK}"
+            return match BUILT_IN.iter().find(|(own, _)| *own == name) {
+                Some((_, make)) => Self::parse(&make(1)),
+                None => Err(format!(
+                    "is neither a file, seen from the scenario's folder, nor {}",
+                    BUILT_IN.map(|(name, _)| name).join(" or ")
                 )),
             };
         };
@@ -93,27 +94,6 @@ impl CapacityTrace {
     }
 }
 
-/// The text of a minute's trace. It starts at 55 Mbit/s, moves by up to 30 either way each second,
-/// and is reflected at 10 and at 100.
-pub fn random_walk(seed: u64) -> String {
-    const LOWEST: f64 = 10e6;
-    const HIGHEST: f64 = 100e6;
-    const LONGEST_MOVE: f64 = 30e6;
-    const STEPS_A_SECOND: u32 = 1000 / STEP_MS;
-    let (mut random, mut bps) = (fastrand::Rng::with_seed(seed), (LOWEST + HIGHEST) / 2.0);
-    let mut text = String::new();
-    for second in 0..60 {
-        // Whole frames in each step, so that a replay is level within the second.
-        let in_step = Rate::from_bps(bps).over(CapacityTrace::STEP) / Bytes::FULL_FRAME;
-        let frames = in_step.round() as u32 * STEPS_A_SECOND;
-        let time = |frame: u32| second * 1000 + (frame * 1000).div_ceil(frames);
-        text.extend((1..=frames).map(|frame| format!("{}\n", time(frame))));
-        bps += LONGEST_MOVE * (random.f64() * 2.0 - 1.0);
-        bps = bps.max(2.0 * LOWEST - bps).min(2.0 * HIGHEST - bps);
-    }
-    text
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -143,7 +123,7 @@ mod tests {
 
     #[test]
     fn the_walk_steps_each_second_and_spans_its_range() {
-        let walk = CapacityTrace::load(RANDOM_WALK, None).unwrap();
+        let walk = CapacityTrace::load("random-walk", None).unwrap();
         let times: Vec<Duration> = walk.changes(Duration::from_secs(60)).collect();
         assert!(times.len() > 55 && times.iter().all(|time| time.subsec_nanos() == 0));
         let rates: Vec<f64> = times.iter().map(|time| walk.at(*time).bps() / 1e6).collect();

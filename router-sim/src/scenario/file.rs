@@ -73,7 +73,7 @@ pub(super) fn parse(document: &Document) -> Result<Scenario, Error> {
 
     let with_keys: Vec<_> = flows.iter().zip(&keys.flow).collect();
     let has_members = keys.link.iter().any(|link| link.share.is_some() || !link.group.is_empty())
-        || flows.iter().any(|flow| flow.group.is_some() || flow.router_weight.is_some());
+        || flows.iter().any(Flow::has_place);
     for number in (0..links.len()).filter(|_| has_members) {
         links[number].members = match links[number].reverses {
             Some(forward) => links[forward].members.clone(),

@@ -13,13 +13,11 @@ use router_laws::units::{Bytes, Rate};
 use serde::Deserialize;
 
 use super::{
-    CALL_PAYLOAD_BYTES, CALL_PERIOD, Delays, Flow, Link, RouteChange, Transport, opposite,
+    CALL_FRAMES, CALL_PERIOD, Delays, Flow, Link, RouteChange, Transport, opposite,
 };
 
 const LONGEST_PATH: usize = 64;
 const SHORTEST_PERIOD: Duration = Duration::from_millis(10);
-/// With its Ethernet, IPv4 and UDP headers.
-const CALL_FRAME: Bytes = Bytes::new((14 + 20 + 8 + CALL_PAYLOAD_BYTES) as f64);
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -29,6 +27,7 @@ pub(super) struct FlowKeys {
     count: Option<Field>,
     weight: Option<Field>,
     router_weight: Option<Field>,
+    priority: Option<Field>,
     pub group: Option<Field>,
     min_rate: Option<Field>,
     peak_rate: Option<Field>,
@@ -76,7 +75,7 @@ impl FlowKeys {
             path = self.turn_round(document, network.links, &path)?;
         }
         let transport = document.optional("transport", &self.transport)?.unwrap_or(Transport::Udp);
-        let own_rate = (transport == Transport::Call).then(|| CALL_FRAME.per(CALL_PERIOD));
+        let own_rate = (transport == Transport::Call).then(|| CALL_FRAMES.start().per(CALL_PERIOD));
         let delays = self.check_delays(document, network, &path)?;
         let changes = self.check_changes(document, network, &path)?;
         let flow = Flow {
@@ -88,6 +87,7 @@ impl FlowKeys {
             router_weight: document
                 .optional("router_weight", &self.router_weight)?
                 .map(|Weight(own)| own),
+has_priority: document.optional("priority", &self.priority)?.unwrap_or(false),
             group: document.optional("group", &self.group)?.map(|Name(name)| name),
             min_rate: document.optional("min_rate", &self.min_rate)?.unwrap_or(Rate::ZERO),
             peak_rate: document.optional("peak_rate", &self.peak_rate)?.or(own_rate),
@@ -119,7 +119,8 @@ impl FlowKeys {
 
     /// A key that does not go with the others, and why.
     fn fault(&self, flow: &Flow) -> Option<(&Option<Field>, &'static str)> {
-        let runs_freely = flow.transport.is_quic() || flow.transport == Transport::Call;
+        let is_call = flow.transport == Transport::Call;
+        let call_frame = Bytes::new(flow.peak_rate.unwrap_or_default().over(CALL_PERIOD).get().round());
         Some(if flow.count == 0 {
             (&self.count, "count: give 1 or more")
         } else if flow.start >= flow.stop {
@@ -130,8 +131,10 @@ impl FlowKeys {
             (&self.size, "size: give 1B or more")
         } else if flow.transport == Transport::Constant && flow.peak_rate.is_none() {
             (&self.transport, "a constant flow needs a peak_rate to send at")
-        } else if runs_freely && (self.peak_rate.is_some() || self.size.is_some()) {
-            (&self.transport, "QUIC flows and calls take no peak_rate and no size")
+        } else if flow.transport.is_quic() && (self.peak_rate.is_some() || self.size.is_some()) {
+            (&self.transport, "QUIC flows take no peak_rate and no size")
+        } else if is_call && (self.size.is_some() || !CALL_FRAMES.contains(&call_frame)) {
+            (&self.transport, "a call takes no size, and a peak_rate from 162kbit to 1.2mbit")
         } else if flow.records && flow.transport != Transport::Constant {
             (&self.records, "records: only a constant flow has this choice")
         } else if !flow.transport.has_record()

@@ -73,10 +73,9 @@ pub(super) fn read(
     let crossing =
         || flows.iter().enumerate().filter(|(_, (flow, _))| flow.path.iter().any(is_own));
     let sharing = document.optional("share", &keys.share)?.unwrap_or_default();
-    let is_used = |flow: &Flow| flow.group.is_some() || flow.router_weight.is_some();
     if keys.group.is_empty()
         && sharing == Sharing::Flow
-        && !crossing().any(|(_, (flow, _))| is_used(flow))
+        && !crossing().any(|(_, (flow, _))| flow.has_place())
     {
         return Ok(None);
     }

@@ -6,13 +6,14 @@ pub mod daemon_config;
 mod file;
 mod flow_keys;
 mod link_keys;
+mod made_traces;
 mod members;
 mod random;
 mod random_line;
 mod slots;
 
 use std::num::NonZeroU8;
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -22,7 +23,8 @@ use router_laws::source::{SourceChoice, SourceParams};
 use router_laws::units::{Bytes, Probability, Rate, RateRange, spelled_enum};
 
 pub use self::arrivals::Sizes;
-pub use self::capacity_trace::{CapacityTrace, random_walk};
+pub use self::capacity_trace::CapacityTrace;
+pub use self::made_traces::random_walk;
 pub use self::members::{Members, user_address};
 pub use self::random::{random, random_tree};
 pub use self::random_line::random_line;
@@ -32,7 +34,9 @@ pub const MOST_LINKS: usize = 10_000;
 pub const MOST_FLOWS: u64 = 1_000_000;
 /// The time between a call's packets.
 pub const CALL_PERIOD: Duration = Duration::from_millis(10);
-pub const CALL_PAYLOAD_BYTES: usize = 160;
+/// With its Ethernet, IPv4 and UDP headers, a voice's packet has the first of these sizes.
+const CALL_FRAMES: RangeInclusive<Bytes> = Bytes::new(202.0)..=Bytes::FULL_FRAME;
+const CALL_HEADER_BYTES: usize = 14 + 20 + 8;
 /// How long after the last arrival a transfer may still finish.
 pub const ARRIVALS_GRACE: Duration = Duration::from_secs(10);
 
@@ -130,6 +134,8 @@ pub struct Flow {
     pub weight: NonZeroU8,
     /// The weight that the router gives each, whatever it says of itself.
     pub router_weight: Option<f64>,
+    /// Whether the router lets it go first.
+    pub has_priority: bool,
     /// One of its link's.
     pub group: Option<String>,
     pub min_rate: Rate,
@@ -201,7 +207,7 @@ pub enum Transport {
     QuicBbr,
     /// UDP at `peak_rate`, whatever happens.
     Constant,
-    /// The same in small packets, at the rate of a voice.
+    /// The same in 100 packets a second, at the rate of a voice unless it has a `peak_rate`.
     Call,
 }
 spelled_enum!(Transport, "a transport", {
@@ -308,6 +314,17 @@ impl Flow {
     pub fn base_rtt_at(&self, time: Duration) -> Duration {
         let change = self.changes.iter().rfind(|change| change.at <= time);
         change.map_or(self.base_rtt, |change| change.base_rtt)
+    }
+
+    /// Of each of a call's packets.
+    pub fn call_payload_bytes(&self) -> usize {
+        let frame = self.peak_rate.map_or(*CALL_FRAMES.start(), |rate| rate.over(CALL_PERIOD));
+        frame.get().round() as usize - CALL_HEADER_BYTES
+    }
+
+    /// Whether it needs groups or rules of its router.
+    fn has_place(&self) -> bool {
+        self.group.is_some() || self.router_weight.is_some() || self.has_priority
     }
 
     /// How many it opens in the whole run.

@@ -31,11 +31,14 @@ pub(crate) struct Options {
     /// Use IPv6, without NAT
     #[arg(long)]
     ipv6: bool,
+    /// Put all but the call into one tunnel
+    #[arg(long, conflicts_with = "ipv6")]
+    tunnel: bool,
     /// Start the contender this far into the run
     #[arg(long, value_name = "TIME", value_parser = spelled::<Duration>)]
     late: Option<Duration>,
     /// Also print what the simulator makes of the same
-    #[arg(long, conflicts_with_all = ["ipv6", "late"])]
+    #[arg(long, conflicts_with_all = ["ipv6", "tunnel", "late"])]
     simulated: bool,
     /// Also print what each of the call's datagrams waited
     #[arg(long)]
@@ -59,7 +62,11 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         for flow in &mut scenario.flows {
             flow.base_rtt = options.rtt.unwrap_or(flow.base_rtt);
         }
-        let family = if options.ipv6 { Family::Ipv6 } else { Family::Ipv4 };
+        let family = match (options.ipv6, options.tunnel) {
+(true, _) => Family::Ipv6,
+(_, true) => Family::Tunnel,
+_ => Family::Ipv4,
+};
         let mut all = Vec::new();
         for &contender in &options.under {
             let trial = Trial::new(scenario.clone(), contender);

@@ -1,6 +1,7 @@
 //! The clocks that a flow shares with others: its link's, and its group's if it has one.
 //!
-//! Both are charged when a packet comes, and it leaves at the later of its two turns.
+//! Both are charged when a packet comes, and it leaves at the later of its two turns. The priority group
+//! goes by its own alone.
 
 use crate::clock::VirtualClock;
 use crate::datapath::{Link, count};
@@ -65,7 +66,7 @@ impl<'a> Link<'a> {
         flow: FlowDemand,
         now: Nanos,
     ) {
-        let (link_wait, mut below) = (clocks.link.wait_micros(now), flow);
+        let (link_wait, mut below) = (clocks.link_wait_micros(now), flow);
         if let Some(group) = clocks.group {
             let group_wait = group.clock.wait_micros(now);
             group.demand_bytes.fetch_add(flow.demand(bytes, group_wait.max(link_wait)));
@@ -110,7 +111,18 @@ impl Clocks<'_> {
     /// How long the next bytes would wait.
     #[inline(always)]
     pub(super) fn wait_micros(self, now: Nanos) -> u32 {
-        self.link.wait_micros(now).max(self.group_wait_micros(now))
+        self.link_wait_micros(now).max(self.group_wait_micros(now))
+    }
+
+    /// All ones, unless the link's wait is not this flow's. A mask spares the verifier a branch.
+    #[inline(always)]
+    fn link_mask(self) -> u32 {
+        !self.group.map_or(0, |group| group.goes_first.get())
+    }
+
+    #[inline(always)]
+    fn link_wait_micros(self, now: Nanos) -> u32 {
+        self.link.wait_micros(now) & self.link_mask()
     }
 
     #[inline(always)]
@@ -122,7 +134,7 @@ impl Clocks<'_> {
     /// that has little of its own can bear up to twice that, so the groups that made it lose first.
     #[inline(always)]
     pub(super) fn have_room(self, longest_micros: u32, now: Nanos) -> bool {
-        let in_link = self.link.wait_micros(now);
+        let in_link = self.link_wait_micros(now);
         let own = self.group.map_or(in_link, |group| group.clock.wait_micros(now));
         own.max((own + in_link) / 2) < longest_micros
     }
@@ -141,7 +153,8 @@ impl Clocks<'_> {
                 .charged_end
                 .set(start + group.clock.rate().nanos_for(bytes).min(LONGEST_WAIT_NANOS));
         }
-        Nanos(self.link.advance(bytes, now).0.max(in_group.0))
+        let mask = i64::from(self.link_mask().cast_signed()).cast_unsigned();
+Nanos((self.link.advance(bytes, now).0 & mask).max(in_group.0))
     }
 
     /// What a group takes in far faster than its rate leaves only at that rate. If the link were charged
@@ -155,19 +168,19 @@ impl Clocks<'_> {
     #[inline(always)]
     pub(super) fn admits_small(self, bytes: u32, burst_nanos: u64, now: Nanos) -> bool {
         self.group.is_none_or(|group| group.clock.admits_small(bytes, burst_nanos, now))
-            && self.link.admits_small(bytes, burst_nanos, now)
+            && (self.link_mask() == 0 || self.link.admits_small(bytes, burst_nanos, now))
     }
 
     #[inline(always)]
     pub(super) fn admits_large(self, bytes: u32, now: Nanos) -> bool {
         self.group.is_none_or(|group| group.clock.admits_large(bytes, now))
-            && self.link.admits_large(bytes, now)
+            && (self.link_mask() == 0 || self.link.admits_large(bytes, now))
     }
 
     #[inline(always)]
     pub(super) fn crowded_micros(self, long_micros: u32, now: Nanos) -> u32 {
         let in_group = self.group.map_or(0, |group| group.clock.crowded_micros(long_micros, now));
-        self.link.crowded_micros(long_micros, now).max(in_group)
+        (self.link.crowded_micros(long_micros, now) & self.link_mask()).max(in_group)
     }
 
     /// The wait with that for the first windows which have been promised.

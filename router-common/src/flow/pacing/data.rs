@@ -37,12 +37,12 @@ impl Link<'_> {
         self.state.pacing.get() == pacing::ANSWERS
     }
 
-    /// A new hash for a small packet that skips a deep queue, so that `fq` serves it first, as a new flow.
+    /// A new hash for a small or prioritized packet that skips a deep queue, so that `fq` serves it first, as a new flow.
     /// The turns that such packets leave empty come only after the wait. Until then the others stand in
     /// `fq` past their times, and a round among dozens of them is long on a slow line.
     #[inline(always)]
     pub fn overtaking_hash(&mut self, meta: &Metadata) -> Option<u32> {
-        require(meta.frame_bytes <= SMALL_BYTES && meta.departure == meta.now.nanos)?;
+        require((meta.frame_bytes <= SMALL_BYTES || meta.share.goes_first != 0) && meta.departure == meta.now.nanos)?;
         require(u64::from(self.state.clock.wait_micros(meta.now.nanos)) > DEEP_WAIT_NANOS / 1000)?;
         require(self.state.has_own_fq.get() != 0)?;
         Some(self.random())

@@ -73,7 +73,7 @@ impl Meter {
             recorded,
             unknown_rtt: recorded
                 * (new.unknown_rtt_bytes as f64 / new.recorded.bytes.max(1) as f64),
-            plain: size(new.plain) - size(new.plain_dropped),
+            plain: size(new.plain) - size(new.plain_dropped) - size(new.local),
             timed: size_of_part(new.timed_bytes),
             acknowledged: Bytes::new(new.acknowledged_bytes as f64),
             queueing: queueing(&new),
@@ -95,7 +95,7 @@ impl Meter {
             .map(|class| Bytes::new(new.rate_limited_bytes[class as usize] as f64)),
             fastest_flow: fastest_flow(&new, epoch),
             packets: (new.recorded.packets + new.plain.packets)
-                .saturating_sub(new.recorded_dropped.packets + new.plain_dropped.packets)
+                .saturating_sub(new.recorded_dropped.packets + new.plain_dropped.packets + new.local.packets)
                 as f64,
             round_trips: round_trips(&new, epoch),
             requested_weight: price_word.pending_weight().into(),
@@ -144,6 +144,7 @@ impl Meter {
             windowed: all.windowed,
             redirected: all.redirected,
             untracked: all.untracked,
+local: all.local.packets,
             untrusted: all.untrusted,
             signal_probability: self.signalled,
             revenue: self.revenue,

@@ -31,8 +31,8 @@ pub struct ControlLoop {
     /// Once it has had groups, hosts or weights.
     pub(super) groups: Option<Box<Groups>>,
     pub(super) meter: Meter,
-    /// The top of the capacity's range.
-    highest_rate: Rate,
+    /// That of the capacity, once it is known.
+    range: Option<RateRange>,
     splitting_rate: Rate,
 }
 
@@ -42,7 +42,7 @@ impl ControlLoop {
             controller: controller(config, capacity),
             groups: None,
             meter: Meter::default(),
-highest_rate: capacity,
+range: None,
 splitting_rate: capacity,
         };
         control.regroup(config);
@@ -122,7 +122,14 @@ splitting_rate: capacity,
             Some(rate) => self.controller.resize(rate),
             None => self.controller.find_capacity(range, config.queue_side()),
         }
-        (self.highest_rate, self.splitting_rate) = (range.highest(), range.highest());
+        if self.range.replace(range) != Some(range) {
+            self.splitting_rate = range.highest();
+        }
+        self.follow_estimate();
+    }
+
+    pub(super) fn resume_search(&mut self, learned: Rate) {
+        self.controller.resume_search(learned);
         self.follow_estimate();
     }
 
@@ -153,10 +160,13 @@ splitting_rate: capacity,
         self.groups.get_or_insert_with(|| Box::new(Groups::new())).apply(&config.members)
     }
 
+    /// A fixed capacity is not followed down, so a killed daemon leaves the line no slower than that.
     fn follow_estimate(&mut self) {
         let estimate = self.controller.capacity();
-        if !(estimate..=estimate * SPLITTING_STEP.powi(2)).contains(&self.splitting_rate) {
-            self.splitting_rate = (estimate * SPLITTING_STEP).min(self.highest_rate);
+        if let Some(range) = self.range.filter(|range| range.fixed().is_none())
+            && !(estimate..=estimate * SPLITTING_STEP.powi(2)).contains(&self.splitting_rate)
+        {
+            self.splitting_rate = (estimate * SPLITTING_STEP).min(range.highest());
         }
     }
 

@@ -1,16 +1,18 @@
 //! Picks and sorts groups for `groups`, `top` and the metrics. That takes too long for the control
 //! loop, which only copies its trees.
 
-use std::collections::HashMap;
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use crate::groups::{Group, Kind, Prefix, Roster, Way};
 use anyhow::{Result, bail};
-use router_laws::link::groups::{GroupId, Tree};
+use router_kernel::netlink::Mac;
+use router_laws::link::groups::{GroupId, Plan, Tree, Usage};
 use router_laws::units::Rate;
 use router_laws::units::text::Spelled;
 
+use super::hosts::HostEntry;
+use super::unlisted::Unlisted;
+use crate::daemon::leases::Leases;
 use crate::group_status::{GroupList, GroupQuery, GroupStatus, GroupUsage};
 
 /// One link's groups at one time.
@@ -20,7 +22,8 @@ pub(in crate::daemon) struct Snapshot {
     pub tree: Tree,
     pub roster: Arc<Roster>,
     pub ids: Arc<[GroupId]>,
-    pub hosts: Vec<(IpAddr, GroupId)>,
+    pub hosts: Vec<HostEntry>,
+    pub priority: Option<GroupId>,
 }
 
 /// The tree of the one or two links that have the same roster.
@@ -28,22 +31,15 @@ struct Line<'a> {
     links: &'a [Snapshot],
     roster: &'a Roster,
     /// They come after the roster's groups in every numbering.
-    hosts: Vec<Host>,
+    unlisted: Vec<Unlisted>,
     /// For each, and at the end for the line itself.
     children: Vec<Vec<usize>>,
 }
 
-struct Host {
-    address: IpAddr,
-    parent: Option<usize>,
-    /// For each link.
-    ids: [Option<GroupId>; 2],
-}
-
-pub(in crate::daemon) fn list(snapshots: &[Snapshot], query: &GroupQuery) -> Result<GroupList> {
+pub(in crate::daemon) fn list(snapshots: &[Snapshot], query: &GroupQuery, leases: &Leases) -> Result<GroupList> {
     let (mut list, mut is_found) = (GroupList::default(), query.name.is_none());
     for links in snapshots.chunk_by(|a, b| Arc::ptr_eq(&a.roster, &b.roster)) {
-        let line = Line::new(links);
+        let line = Line::new(links, leases);
         let tops = match (&query.name, &query.search) {
             (Some(name), _) if query.hides_names => line.parents(|own| own == name),
             (None, Some(text)) if query.hides_names => {
@@ -67,20 +63,10 @@ pub(in crate::daemon) fn list(snapshots: &[Snapshot], query: &GroupQuery) -> Res
 }
 
 impl<'a> Line<'a> {
-    fn new(links: &'a [Snapshot]) -> Self {
-        let (roster, mut hosts) = (&*links[0].roster, HashMap::new());
-        for (side, link) in links.iter().enumerate().filter(|(_, link)| !link.hosts.is_empty()) {
-            let places: HashMap<GroupId, usize> = link.ids.iter().copied().zip(0..).collect();
-            for &(address, id) in &link.hosts {
-                let parent = places.get(&link.tree.parent(id)).copied();
-                hosts.entry(address).or_insert(Host { address, parent, ids: [None; 2] }).ids
-                    [side] = Some(id);
-            }
-        }
-        let mut hosts: Vec<Host> = hosts.into_values().collect();
-        hosts.sort_by_key(|host| host.address);
-        let count = roster.groups.len() + hosts.len();
-        let mut line = Self { links, roster, hosts, children: vec![Vec::new(); count + 1] };
+    fn new(links: &'a [Snapshot], leases: &Leases) -> Self {
+        let (roster, unlisted) = (&*links[0].roster, Unlisted::all(links, leases));
+        let count = roster.groups.len() + unlisted.len();
+        let mut line = Self { links, roster, unlisted, children: vec![Vec::new(); count + 1] };
         for number in 0..count {
             let parent = line.parent(number).unwrap_or(count);
             line.children[parent].push(number);
@@ -88,13 +74,18 @@ impl<'a> Line<'a> {
         line
     }
 
-    /// By its name or id, or else the group that holds an address.
+    /// By its name or id, or else the machine or the group that has an address or a MAC address.
     fn named(&self, name: &str) -> Option<usize> {
-        self.roster.find(name).or_else(|| {
-            let Prefix(wanted) = Prefix::read(name).ok()?;
-            let host = self.hosts.iter().position(|host| wanted == host.address.into());
-            host.map(|host| self.roster.groups.len() + host).or_else(|| self.roster.holder(wanted))
-        })
+        let (mac, prefix) = (Mac::parse(name), Prefix::read(name).ok().map(|prefix| prefix.0));
+        let is_it = |own: &Unlisted| {
+            own.name == name
+                || mac.is_some() && own.mac == mac
+                || own.addresses.iter().any(|address| prefix == Some((*address).into()))
+        };
+        (self.roster.find(name))
+            .or_else(|| Some(self.roster.groups.len() + self.unlisted.iter().position(is_it)?))
+            .or_else(|| self.roster.groups.iter().position(|group| mac.is_some_and(|mac| group.machines().contains(&mac))))
+            .or_else(|| self.roster.holder(prefix?))
     }
 
     /// Those with `text` in their name or id, in any case, and the one that holds it as an address.
@@ -140,8 +131,7 @@ impl<'a> Line<'a> {
     fn row(&self, number: usize, depth: u32) -> GroupStatus {
         let (group, bps) = (self.group(number), |rate: Rate| rate.bps().round() as u64);
         let usage = |way: Way| {
-            let (link, id) = self.entries(number).find(|(link, _)| link.way == way)?;
-            let (plan, usage) = (link.tree.plan(id), link.tree.usage(id));
+            let (link, plan, usage) = self.entries(number).find(|(link, ..)| link.way == way)?;
             Some(GroupUsage {
                 link: link.link.clone(),
                 min_bps: bps(plan.min),
@@ -157,8 +147,9 @@ impl<'a> Line<'a> {
         };
         let prefixes = match group {
             Some(group) => group.prefixes.iter().map(ToString::to_string).collect(),
-            None => vec![ipnet::IpNet::from(self.host(number).address).to_string()],
+            None => self.unlisted(number).addresses.iter().map(|own| ipnet::IpNet::from(*own).to_string()).collect(),
         };
+        let macs = group.map_or_else(|| self.unlisted(number).mac.as_slice(), |group| &group.macs);
         GroupStatus {
             name: self.name(number),
             id: group.and_then(|group| group.id.clone()),
@@ -167,7 +158,8 @@ impl<'a> Line<'a> {
             depth,
             children: self.children[number].len() as u64,
             prefixes,
-            weight: self.entries(number).next().map_or(1.0, |(link, id)| link.tree.plan(id).weight),
+            macs: macs.iter().map(Mac::to_string).collect(),
+            weight: self.entries(number).next().map_or(1.0, |(_, plan, _)| plan.weight),
             download: usage(Way::Download),
             upload: usage(Way::Upload),
         }
@@ -176,28 +168,30 @@ impl<'a> Line<'a> {
     fn anonymous(&self, number: usize, row: GroupStatus) -> GroupStatus {
         let is_rest = self.group(number).is_some_and(|group| group.kind == Kind::Rest);
         let name = if is_rest || self.is_parent(number) { row.name } else { String::new() };
-        GroupStatus { name, id: None, prefixes: Vec::new(), ..row }
+        GroupStatus { name, id: None, prefixes: Vec::new(), macs: Vec::new(), ..row }
     }
 
     fn load(&self, number: usize) -> Rate {
-        self.entries(number).map(|(link, id)| link.tree.usage(id).load).sum()
+        self.entries(number).map(|(.., usage)| usage.load).sum()
     }
 
-    /// The links that have it, and its id in each.
-    fn entries(&self, number: usize) -> impl Iterator<Item = (&Snapshot, GroupId)> {
+    /// The links that have it. A machine has the plan of its heaviest class, and the sum of what all use.
+    fn entries(&self, number: usize) -> impl Iterator<Item = (&Snapshot, Plan, Usage)> {
         self.links.iter().enumerate().filter_map(move |(side, link)| {
-            Some((link, link.ids.get(number).copied().or_else(|| self.host(number).ids[side])?))
+            let ids = link.ids.get(number..=number).unwrap_or_else(|| &self.unlisted(number).ids[side]);
+            let plan = ids.iter().map(|id| link.tree.plan(*id)).max_by(|a, b| a.weight.total_cmp(&b.weight))?;
+            Some((link, plan, ids.iter().map(|id| link.tree.usage(*id)).reduce(Usage::with)?))
         })
     }
 
     fn name(&self, number: usize) -> String {
         self.group(number)
-            .map_or_else(|| self.host(number).address.to_string(), |group| group.name.clone())
+            .map_or_else(|| self.unlisted(number).name.clone(), |group| group.name.clone())
     }
 
     fn parent(&self, number: usize) -> Option<usize> {
         self.group(number).map_or_else(
-            || self.host(number).parent,
+            || self.unlisted(number).parent,
             |group| group.parent.map(|parent| parent as usize),
         )
     }
@@ -206,7 +200,7 @@ impl<'a> Line<'a> {
         self.roster.groups.get(number)
     }
 
-    fn host(&self, number: usize) -> &Host {
-        &self.hosts[number - self.roster.groups.len()]
+    fn unlisted(&self, number: usize) -> &Unlisted {
+        &self.unlisted[number - self.roster.groups.len()]
     }
 }

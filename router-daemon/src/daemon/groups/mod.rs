@@ -1,19 +1,25 @@
 //! One link's groups at work: their tree, their entries in the kernel, and changes to both.
 
 mod hosts;
+mod listed_machines;
 mod listing;
+mod priority;
 mod roll;
+mod unlisted;
 
 use std::sync::Arc;
 use std::time::Instant;
 
 use crate::groups::{Sharing, Way};
-use router_common::flow::groups::{MOST_GROUPS, Register};
-use router_kernel::datapath::GroupTable;
+use router_common::flow::groups::MOST_GROUPS;
+use router_kernel::datapath::{GroupTable, Grouping};
 use router_laws::link::groups::{Counts, Datapath, Grant, GroupId, Offer, Plan, Tree};
 use router_laws::units::{Bytes, Rate};
 
-use self::hosts::{Hosts, MOST_HOSTS};
+use self::hosts::{Home, Hosts, MOST_HOSTS};
+use self::listed_machines::ListedMachines;
+use self::priority::PriorityGroup;
+use super::machines::Machines;
 pub(super) use self::listing::{Snapshot, list};
 pub(super) use self::roll::Changes;
 use self::roll::{Edit, Roll};
@@ -27,6 +33,8 @@ pub(super) struct Groups {
     tree: Tree,
     roll: Roll,
     hosts: Hosts,
+    listed: ListedMachines,
+    priority: Option<PriorityGroup>,
     /// `None` until the link is attached.
     table: Option<Arc<GroupTable>>,
     last_update: Instant,
@@ -49,6 +57,8 @@ impl Groups {
             tree: Tree::default(),
             roll: Roll::default(),
             hosts: Hosts::default(),
+listed: ListedMachines::default(),
+priority: None,
             table: None,
             last_update: Instant::now(),
             is_edited: false,
@@ -66,9 +76,12 @@ impl Groups {
     pub(super) fn apply(&mut self, members: &Members) -> Changes {
         let changes = self.roll.apply(&members.roster, way(members), &mut self.tree);
         let keeps_hosts = members.sharing == Sharing::Host;
-        self.hosts.retain(&mut self.tree, &mut self.roll, self.table.as_deref(), |parent| {
-            keeps_hosts && !changes.ended.contains(&parent)
-        });
+        let mut home = Home { tree: &mut self.tree, roll: &mut self.roll, table: self.table.as_deref() };
+        self.hosts.retain(&mut home, |parent| keeps_hosts && !changes.ended.contains(&parent));
+        self.hosts.reweigh(members.class_weights(), &mut self.tree);
+        self.listed.follow_roll(&self.roll);
+        let had_priority = self.priority.is_some();
+        self.priority = PriorityGroup::apply(self.priority, members.priority.0, &mut self.tree, &mut self.roll);
         if !changes.is_empty() {
             self.tree.arrange();
         }
@@ -78,19 +91,42 @@ impl Groups {
             changes.replanned.iter().for_each(|&id| table.reset(id, &self.tree.at_rest(id)));
             // Their flows find their new groups within a moment.
             changes.ended.iter().for_each(|&id| table.grant(id, &Grant::at_rest(None)));
-            configure(table, members);
+            if let Some(new) = self.priority.filter(|_| !had_priority) {
+                table.reset(new.id, &Grant::at_rest(None));
+            }
+            self.listed.place(table);
+            configure(table, members, self.priority);
+            // A MAC address may have moved to another group.
+            self.is_edited |= !changes.is_empty();
         }
         changes
     }
 
     /// Starts in a new table.
     pub(super) fn bind(&mut self, table: Arc<GroupTable>, members: &Members, now: Instant) {
-        self.hosts.retain(&mut self.tree, &mut self.roll, None, |_| false);
+        self.hosts.retain(&mut Home { tree: &mut self.tree, roll: &mut self.roll, table: None }, |_| false);
         table.grant(GroupId::LINK, &Grant::at_rest(None));
         self.tree.groups().for_each(|id| table.grant(id, &self.tree.at_rest(id)));
-        configure(&table, members);
+        self.listed.place(&table);
+configure(&table, members, self.priority);
         self.roll.route_all();
         (self.table, self.last_update) = (Some(table), now);
+    }
+
+    pub(super) fn meet(&mut self, machines: &Arc<Machines>) {
+        if Arc::ptr_eq(&self.listed.machines, machines) {
+            return;
+        }
+        self.listed.machines = machines.clone();
+        self.table.iter().for_each(|table| self.listed.place(table));
+        // One that the kernel has forgotten is still the same machine.
+        let has_moved = |address, identity, _| machines.identity(address).is_some_and(|new| new != identity);
+        let table = self.table.as_deref();
+        self.hosts.drop_moved(&mut Home { tree: &mut self.tree, roll: &mut self.roll, table }, has_moved);
+    }
+
+    pub(super) fn table(&self) -> Option<&Arc<GroupTable>> {
+        self.table.as_ref()
     }
 
     pub(super) fn is_bound(&self) -> bool {
@@ -110,7 +146,9 @@ impl Groups {
     /// After edits, some hosts may be in another group's prefix.
     pub(super) fn finish_edits(&mut self) {
         if let (true, Some(table)) = (std::mem::take(&mut self.is_edited), &self.table) {
-            self.hosts.drop_moved(&mut self.tree, &mut self.roll, table);
+            let has_moved = |address, identity, parent| self.listed.group_of(identity, address, table) != parent;
+            let mut home = Home { tree: &mut self.tree, roll: &mut self.roll, table: Some(table) };
+            self.hosts.drop_moved(&mut home, has_moved);
         }
     }
 
@@ -131,11 +169,13 @@ impl Groups {
         let elapsed = now - self.last_update;
         if elapsed > self.tree.period() {
             self.last_update = now;
+            self.priority.iter().for_each(|group| group.follow(offer.target, &mut self.tree));
             self.tree.update(elapsed, offer, &mut Kernel { table, overhead: config.overhead });
             // Until its edits are made, the table may name groups that have ended.
             let is_current = !self.is_edited && self.roll.edits.is_empty();
             if config.members.sharing == Sharing::Host && is_current {
-                self.hosts.tend(now, &mut self.tree, &mut self.roll, table, &config.name);
+                let mut home = Home { tree: &mut self.tree, roll: &mut self.roll, table: Some(table) };
+self.hosts.tend(now, &mut home, &self.listed, &config.name);
             }
         }
     }
@@ -179,7 +219,8 @@ impl Groups {
             tree: self.tree.clone(),
             roster: self.roll.roster.clone(),
             ids: self.roll.ids.clone(),
-            hosts: self.hosts.ids().collect(),
+            hosts: self.hosts.entries().collect(),
+priority: self.priority.map(|group| group.id),
         }
     }
 }
@@ -188,8 +229,8 @@ impl Edits {
     /// Makes all that it can, and returns the first failure.
     pub(super) fn make(self) -> router_kernel::Result<()> {
         let make = |edit: Edit| match edit {
-            Edit::Route(prefix, id) => self.0.route(Register::Prefixes, prefix, id),
-            Edit::Unroute(prefix) => self.0.unroute(Register::Prefixes, prefix),
+            Edit::Route(prefix, id) => self.0.route(prefix, id),
+            Edit::Unroute(prefix) => self.0.unroute(prefix),
         };
         let failures: Vec<_> = self.1.iter().copied().filter_map(|edit| make(edit).err()).collect();
         failures.into_iter().next().map_or(Ok(()), Err)
@@ -220,10 +261,14 @@ fn least_room(members: &Members) -> usize {
     members.roster.groups.len() + if members.sharing == Sharing::Host { MOST_HOSTS } else { 0 }
 }
 
-fn configure(table: &GroupTable, members: &Members) {
-    table.set_grouping(way(members) == Way::Upload, members.sharing == Sharing::Host);
-    let weights: Vec<f64> = members.weights.iter().map(|rule| rule.weight).collect();
-    table.set_weights(&weights, &members.selectors());
+fn configure(table: &GroupTable, members: &Members, priority: Option<PriorityGroup>) {
+    table.set_grouping(Grouping {
+        goes_by_source: way(members) == Way::Upload,
+        shares_by_host: members.sharing == Sharing::Host,
+        lists_machines: members.lists_machines(),
+        priority: priority.map(PriorityGroup::entrance),
+    });
+    table.set_weights(&members.class_weights(), &members.selectors());
 }
 
 /// A link that is neither has no groups, so it does not matter.

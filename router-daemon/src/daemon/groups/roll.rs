@@ -78,7 +78,8 @@ impl Roll {
                 earlier.inspect(|place| is_kept[*place] = true).map(|place| &old.groups[place]);
             let keeps_plan = before.is_some_and(|before| before.plan(old_way) == group.plan(way));
             let keeps_routes = before.is_some_and(|before| before.routes() == group.routes());
-            if keeps_plan && keeps_routes && tree.parent(id) == parent {
+            let keeps_machines = before.is_some_and(|before| before.machines() == group.machines());
+            if keeps_plan && keeps_routes && keeps_machines && tree.parent(id) == parent {
                 continue;
             }
             *(if before.is_some() { &mut changes.changed } else { &mut changes.added }) += 1;

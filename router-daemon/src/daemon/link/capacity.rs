@@ -4,12 +4,14 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use router_common::framing::Framing;
+use router_kernel::netlink::Interface;
 use router_laws::units::{Rate, RateRange};
 
 use super::Link;
 use crate::config::Capacity;
 use crate::daemon::attachment::Kernel;
 use crate::daemon::sensing::{Sensing, Sizing};
+use crate::daemon::state::State;
 
 const WARNING_PERIOD: Duration = Duration::from_secs(3600);
 
@@ -45,10 +47,33 @@ impl Link {
         }
     }
 
-    pub(super) fn watch(&mut self, kernel: &Kernel) {
+    pub(super) fn watch(&mut self, kernel: &mut Kernel) {
         if let Some(interface) = self.attachment.interface() {
             self.sensing = Sensing::of(interface, &self.config, self.capacity, &kernel.watcher);
         }
+        let has_range = matches!(self.capacity, Capacity::Given(range) if range.fixed().is_none());
+        let place = self.attachment.interface().zip(self.attachment.port());
+        let join = |(interface, port): (&Interface, _)| {
+            kernel.echoes.join(&self.config, interface.index, port).map_err(|error| error.to_string())
+        };
+        self.echoes = place.filter(|_| has_range && self.config.may_send_echoes()).map(join);
+    }
+
+    pub(in crate::daemon) fn note_learned(&self, state: &mut State, now: Instant) {
+        if let Some(capacity) = self.control.controller.learned_capacity() {
+            state.note_capacity(&self.config.name, &self.config.iface, capacity, now);
+        }
+    }
+
+    /// Why its search cannot go on with the load that it has.
+    pub(super) fn search_problem(&self) -> Option<String> {
+        let cause = match &self.echoes {
+            _ if !self.control.controller.searches_blindly() => return None,
+            Some(Ok(_)) => "no host answers its echo requests",
+            Some(Err(cause)) => cause,
+            None => "it sends no echo requests",
+        };
+        Some(format!("the capacity cannot be found now, since too little of its load is TCP with windows, and {cause}"))
     }
 
     pub(super) fn framing(&self) -> Framing {
@@ -79,14 +104,12 @@ impl Link {
         self.sizing?.range.fixed().zip(self.control.controller.lower_capacity_found())
     }
 
-    pub(super) fn warn_of_overestimate(&mut self, now: Instant) {
-        if let Some((given, found)) = self.overestimate()
-            && self.last_warning.is_none_or(|then| now - then >= WARNING_PERIOD)
+    pub(super) fn warn_of_capacity(&mut self, now: Instant) {
+        let overestimate = |(given, found)| format!("the capacity of {given} looks too high, and seems to be {found}: lower it, or give a range");
+        if self.last_warning.is_none_or(|then| now - then >= WARNING_PERIOD)
+            && let Some(warning) = self.overestimate().map(overestimate).or_else(|| self.search_problem())
         {
-            log::warn!(
-                "{}: the capacity of {given} looks too high, and seems to be {found}: lower it, or give a range",
-                self.config.name
-            );
+            log::warn!("{}: {warning}", self.config.name);
             self.last_warning = Some(now);
         }
     }

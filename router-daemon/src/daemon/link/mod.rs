@@ -1,6 +1,7 @@
 //! One controlled link: its interface, its capacity, and when its control loop runs.
 
 mod capacity;
+mod inner;
 mod pacing;
 mod prefetch;
 mod schedule;
@@ -19,6 +20,7 @@ use self::schedule::Schedule;
 pub(super) use self::schedule::{IDLE_PERIOD, Origin};
 use super::attachment::{Attachment, Kernel};
 use super::control_loop::{ControlLoop, Surroundings};
+use super::echoes::EchoLine;
 use super::groups::{Changes, Groups};
 use super::opposite::Side;
 use super::sensing::{Sensing, Sizing};
@@ -33,6 +35,10 @@ pub(super) struct Link {
     sizing: Option<Sizing>,
     attachment: Attachment,
     sensing: Sensing,
+    /// While it searches a range, unless it is not meant to send any. An error says why it cannot.
+    echoes: Option<Result<EchoLine, String>>,
+    /// Whether it is on a router's inner interface.
+    is_inner: bool,
     /// While it is attached.
     side: Option<Side>,
     /// Why it is not attached, or does not follow its automatic capacity.
@@ -41,7 +47,7 @@ pub(super) struct Link {
     bridge_problem: Option<String>,
     /// Why it does not pace, unless it is not meant to.
     pacing_problem: Option<String>,
-    /// When the log last said that the capacity looks too high.
+    /// When the log last warned of its capacity.
     last_warning: Option<Instant>,
     control: ControlLoop,
     schedule: Schedule,
@@ -60,6 +66,8 @@ impl Link {
             sizing,
             attachment: Attachment::default(),
             sensing: Sensing::default(),
+echoes: None,
+is_inner: false,
             side: None,
             problem: None,
             bridge_problem: None,
@@ -85,8 +93,11 @@ impl Link {
             log::warn!("{}: {caution}", self.config.name);
         }
         if let Some(sizing) = sizing {
+            let stored = || kernel.state.capacity(&self.config.name, &self.config.iface);
+            let learned = self.control.controller.learned_capacity().or_else(stored);
             self.control.restart(&self.config, sizing.range.highest());
             self.resize(sizing);
+            learned.into_iter().for_each(|capacity| self.control.resume_search(capacity));
         }
         self.watch(kernel);
         self.start(kernel);
@@ -143,15 +154,16 @@ impl Link {
         self.schedule.due()
     }
 
-    /// Observes, runs the law, and publishes.
-    pub(super) fn tick(&mut self, origin: Origin, backlog_of: impl Fn(u32) -> Option<Bytes>) {
-        let was_armed = self.is_armed();
+    /// Observes, runs the law, and publishes. Returns whether its qdisc should follow a new estimate.
+    pub(super) fn tick(&mut self, origin: Origin, backlog_of: impl Fn(u32) -> Option<Bytes>) -> bool {
+        let (was_armed, splitting_rate) = (self.is_armed(), self.control.splitting_rate());
         // The counters are from now, however long the qdiscs and the other links took.
         let (now, interval) = (Instant::now(), self.config.interval);
         let elapsed = self.schedule.update(now, origin, interval);
         let Some((port, interface)) = self.attachment.port().zip(self.attachment.interface())
         else {
-            return self.schedule.sleep(origin);
+            self.schedule.sleep(origin);
+ return false;
         };
         let (totals, is_paced) = (port.totals(), port.is_paced());
         let holds_data = is_paced && self.config.direction == Direction::Egress;
@@ -164,7 +176,7 @@ impl Link {
                 .then(|| self.sensing.fresh_backlog(has_traffic, now))
                 .flatten(),
             opposite: self.side.as_ref().map(Side::opposite).unwrap_or_default(),
-echo: None,
+echo: self.echoes.iter().flatten().find_map(|line| line.exchange(self.control.controller.echo_period())),
             is_paced,
             wait: if holds_data { port.wait() } else { Duration::ZERO },
             sees_answers: port.sees_answers(),
@@ -177,7 +189,8 @@ echo: None,
         }
         self.control.step_groups(&self.config, now, has_traffic);
         self.side.iter().for_each(|side| side.show(|| self.control.controller.condition()));
-        self.warn_of_overestimate(now);
+        self.warn_of_capacity(now);
+        holds_data && self.control.splitting_rate() != splitting_rate
     }
 
     /// A packet may have passed the alarm and not be counted yet, so sleep waits for one more look.
@@ -235,9 +248,10 @@ echo: None,
             );
             self.attachment.detach();
             self.groups().into_iter().for_each(Groups::unbind);
-            self.side = None;
+            (self.side, self.echoes) = (None, None);
         } else if let Some(successor) = successor {
             self.attachment.hand_over(successor, &self.config);
+            self.watch(kernel);
             self.start(kernel);
         } else {
             self.configure(kernel);
@@ -257,7 +271,7 @@ echo: None,
         if was_attached && !self.is_attached() {
             self.control.meter.stop();
             self.groups().into_iter().for_each(Groups::unbind);
-            (self.sensing, self.side) = (Sensing::default(), None);
+            (self.sensing, self.side, self.echoes) = (Sensing::default(), None, None);
             let iface = self.attachment.iface(&self.config);
             self.report(format!("{iface} is gone; waiting for it to come back"));
         }

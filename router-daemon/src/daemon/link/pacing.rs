@@ -42,14 +42,14 @@ impl Link {
     }
 
     /// The most that its frames may come to, if it sends them to a slower line. An automatic capacity
-    /// is the device's own speed, and a pod has no line.
+    /// is the device's own speed, and neither a pod nor a home's own network is a line.
     pub(in crate::daemon) fn splitting_rate(&self) -> Option<Rate> {
         let is_wanted = self.config.direction == Direction::Egress
             && self.capacity != Capacity::Auto
-            && self.config.pod.is_none();
+            && self.config.pod.is_none() && !self.is_inner;
         let frame = Bytes::FULL_FRAME.get();
         let on_line = f64::from(ethernet_wire_bytes(self.framing(), frame as u32))
             + f64::from(self.config.overhead);
-        is_wanted.then(|| self.highest_rate() * (frame / on_line).max(1.0))
+        is_wanted.then(|| self.control.splitting_rate() * (frame / on_line).max(1.0))
     }
 }

@@ -8,10 +8,11 @@ use super::Link;
 use crate::config::Keywords;
 use crate::daemon::flows::LinkFlows;
 use crate::daemon::groups::{Groups, Snapshot};
+use crate::daemon::translator::{Translator, View};
 use crate::status::LinkStatus;
 
 impl Link {
-    pub(in crate::daemon) fn status(&self) -> LinkStatus {
+    pub(in crate::daemon) fn status(&self, translator: &Translator) -> LinkStatus {
         let (signal, capacity) =
             (self.control.controller.signal(), self.control.controller.capacity());
         let (plain, counted) = (signal.marking.plain, self.control.meter.status());
@@ -36,6 +37,8 @@ impl Link {
             bridge_problem: self.bridge_problem.clone(),
             pacing: paced.is_some(),
             pacing_problem: self.pacing_problem.clone(),
+search_problem: self.search_problem(),
+nat_problem: self.control.groups.as_ref().and_then(|groups| translator.problem(groups.table()?)),
             framing: Keywords(self.framing()).spell(),
             law: self.config.law.name().to_owned(),
             capacity_bps: bps(range.and_then(RateRange::fixed).unwrap_or(capacity)).unwrap_or(0),
@@ -64,7 +67,7 @@ impl Link {
     pub(in crate::daemon) fn flows(&self) -> Option<LinkFlows> {
         let (share, (table, slot)) =
             (self.control.controller.signal().share?, self.attachment.port()?.flows());
-        Some(LinkFlows { name: self.config.name.clone(), table, slot, share: share.rate })
+        Some(LinkFlows { name: self.config.name.clone(), table, slot, share: share.rate, view: View::of(&self.config) })
     }
 
     pub(in crate::daemon) fn groups_snapshot(&self) -> Option<Snapshot> {

@@ -1,6 +1,7 @@
 //! All of a daemon's links: their schedule, and changes to the set.
 
 mod groups;
+mod machines;
 mod pods;
 
 use std::collections::HashMap;
@@ -16,6 +17,10 @@ use router_laws::units::Bytes;
 use router_laws::units::text::suggest;
 
 use super::attachment::Kernel;
+use super::echoes::Echoes;
+use super::machines::MachineWatch;
+use super::state::State;
+use super::translator::Translator;
 use super::fast_paths::FastPaths;
 use super::flows::{self, LinkFlows};
 use super::link::{IDLE_PERIOD, Link, Origin, each_prefetched};
@@ -44,6 +49,9 @@ pub(super) struct Links {
     kernel: Kernel,
     /// `None` unless it takes on pods.
     pod_flags: Option<LinkFlags>,
+    translator: Translator,
+    /// Once a link has needed it.
+    machines: Option<MachineWatch>,
     failures: Failures,
     /// The subjects of the cautions that concern the whole machine, once they are logged.
     cautioned: Vec<&'static str>,
@@ -60,7 +68,7 @@ pub(super) struct Links {
 }
 
 impl Links {
-    pub(super) fn new(most_flows: u32) -> Result<Self> {
+    pub(super) fn new(most_flows: u32, echoes: Echoes, state: State) -> Result<Self> {
         let now = Instant::now();
         Ok(Self {
             fast_paths: FastPaths::default(),
@@ -71,9 +79,11 @@ impl Links {
                 netlink: Netlink::open()?,
                 watcher: Watcher::start()?,
                 pairs: Pairs::default(),
-                wake_ups: WakeUps::new(),
+                wake_ups: WakeUps::new(), echoes, state,
             },
             pod_flags: None,
+translator: Translator::default(),
+machines: None,
             failures: Failures::default(),
             cautioned: Vec::new(),
             origin: Origin(now),
@@ -188,6 +198,7 @@ impl Links {
 
     fn update_links(&mut self) -> Result<()> {
         let now = Instant::now();
+        self.follow_machines();
         if let Some(earliest) = self.links.iter().map(Link::due).min().filter(|due| *due <= now) {
             self.lateness_us.saturating_record((now - earliest).as_micros() as u64);
             self.total_lateness += now - earliest;
@@ -197,6 +208,8 @@ impl Links {
             self.next_heartbeat = self.origin.next(now, HEARTBEAT);
             self.kernel.datapath.heartbeat()?;
             self.links.iter_mut().for_each(Link::follow_capacity);
+            self.links.iter().for_each(|link| link.note_learned(&mut self.kernel.state, now));
+self.kernel.state.write_if_due(now);
             self.tend_a_few(now);
         }
         Ok(())
@@ -244,7 +257,7 @@ impl Links {
 
     /// Without the counts of flows.
     pub(super) fn statuses(&self) -> Vec<LinkStatus> {
-        self.links.iter().map(Link::status).collect()
+        self.links.iter().map(|link| link.status(&self.translator)).collect()
     }
 
     /// A snapshot, which the result completes from the flow tables.
@@ -258,7 +271,7 @@ impl Links {
             lateness_total_ms: self.total_lateness.as_secs_f64() * 1e3,
         };
         let (mut links, places): (Vec<_>, Vec<_>) =
-            self.links.iter().map(|link| (link.status(), link.flows())).unzip();
+            self.links.iter().map(|link| (link.status(&self.translator), link.flows())).unzip();
         move || {
             flows::count(&mut links, &places);
             Status { links, ticks }
@@ -285,7 +298,11 @@ impl Links {
             let at = self.backlogs.binary_search_by_key(&ifindex, |entry| entry.0).ok()?;
             Some(self.backlogs[at].1)
         };
-        each_prefetched(&mut self.links, &self.due, |link| link.tick(self.origin, backlog_of));
+        let mut is_resized = false;
+        each_prefetched(&mut self.links, &self.due, |link| is_resized |= link.tick(self.origin, backlog_of));
+        if is_resized {
+            self.look_at_interfaces_by(now);
+        }
     }
 
     /// Does all of `apply` that can fail for one link: appends it if it is new, and else checks its
@@ -342,7 +359,11 @@ impl Links {
             }
         }
         self.fast_paths.mend(&mut self.links, interfaces, &mut self.kernel.netlink);
+        self.links.iter_mut().for_each(|link| link.follow_own_addresses(&mut self.kernel.netlink));
         self.mend_pacing();
+        if let Err(error) = self.look_for_machines() {
+            log::warn!("machines may be told apart only by the addresses on the line: {error:#}");
+        }
         self.caution(interfaces);
     }
 

@@ -42,6 +42,7 @@ fn router_answers(ctx: TcContext) -> i32 {
     };
     let matters = place.protocol() == TCP || link.paces_answers();
     if place.has_metadata() || matters && read_metadata(skb, place) != 0 {
+        skb.note_mark(meta);
         let window = answer(link.state, link.counters);
         skb.schedule(meta);
         if let Ok(window) = window.try_into() {

@@ -1,11 +1,11 @@
-//! The maps of a link's groups. The loader gives the arrays their lengths.
+//! The maps of a link's groups. The loader gives the arrays and the hash tables their lengths.
 
-use aya_ebpf::bindings::BPF_F_MMAPABLE;
-use aya_ebpf::btf_maps::lpm_trie::Key;
-use aya_ebpf::btf_maps::{Array, LpmTrie};
+use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
+use aya_ebpf::btf_maps::lpm_trie;
+use aya_ebpf::btf_maps::{Array, HashMap, LpmTrie};
 use aya_ebpf::macros::btf_map;
-use router_common::flow::Address;
-use router_common::flow::groups::{Directory, Group, Policy, Register};
+use router_common::flow::{Address, Key};
+use router_common::flow::groups::{Directory, Group, HostKey, Policy, Translation};
 use router_common::frame::{Frame, forget_wide};
 use router_common::packet::{Packet, Place};
 use router_common::record::WirePrice;
@@ -25,7 +25,9 @@ static WAKINGS: Array<Shared<u64>, 1, { BPF_F_MMAPABLE as usize }> = Array::new(
 #[btf_map]
 static PREFIXES: LpmTrie<[u32; 4], u32, MOST_PREFIXES> = LpmTrie::new();
 #[btf_map]
-static HOSTS: LpmTrie<[u32; 4], u32, MOST_PREFIXES> = LpmTrie::new();
+static HOSTS: HashMap<HostKey, u32, 1, { BPF_F_NO_PREALLOC as usize }> = HashMap::new();
+#[btf_map]
+static TRANSLATIONS: HashMap<Key, Translation, 1, { BPF_F_NO_PREALLOC as usize }> = HashMap::new();
 #[unsafe(no_mangle)]
 static HAS_GROUPS: u32 = 0;
 
@@ -38,10 +40,10 @@ pub(crate) fn price_by(look_up: impl FnOnce() -> u64) -> WirePrice {
 
 /// Zero if the packet has no record.
 #[inline(always)]
-pub(crate) fn member_price(ifindex: u32, frame: Frame<'_>, place: Place) -> u64 {
+pub(crate) fn member_price(ifindex: u32, frame: Frame<'_>, place: Place, mark: u32) -> u64 {
     let found = crate::link(ifindex).zip(Packet::at(frame, place));
     found
-        .and_then(|(link, packet)| link.member_price(&KernelTable, &packet))
+        .and_then(|(link, packet)| link.member_price(&KernelTable, &packet, mark))
         .map_or(0, |price| price.0.into())
 }
 
@@ -68,9 +70,20 @@ impl Directory for KernelTable {
     }
 
     #[inline(always)]
-    fn look_up(&self, register: Register, &[high, low]: &Address) -> u32 {
+    fn look_up(&self, &[high, low]: &Address) -> u32 {
         let words = [high >> 32, high, low >> 32, low].map(|word| (word as u32).to_be());
-        let trie = if register == Register::Hosts { &HOSTS } else { &PREFIXES };
-        trie.get(&Key::new(u128::BITS, words)).copied().unwrap_or(0)
+        PREFIXES.get(&lpm_trie::Key::new(u128::BITS, words)).copied().unwrap_or(0)
+    }
+
+    #[inline(always)]
+    fn host(&self, host: &HostKey) -> u32 {
+        // SAFETY: an entry that is removed meanwhile stays a valid one until the program ends.
+        unsafe { HOSTS.get(host) }.copied().unwrap_or(0)
+    }
+
+    #[inline(always)]
+    fn translation(&self, flow: &Key) -> Option<&Translation> {
+        // SAFETY: as above.
+        unsafe { TRANSLATIONS.get(flow) }
     }
 }

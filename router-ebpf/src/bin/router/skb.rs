@@ -3,10 +3,13 @@
 use aya_ebpf::bindings::{__sk_buff, TC_ACT_UNSPEC};
 use aya_ebpf::helpers::generated::bpf_skb_pull_data;
 use router_common::flow::Metadata;
+use router_common::flow::groups::Directory;
 use router_common::frame::{Frame, forget_wide};
 use router_common::framing::{Framing, Size};
 use router_common::packet::{Packet, PacketFormat, Place, TCP, Unparsed};
 use router_common::units::Traffic;
+
+use crate::table::KernelTable;
 
 /// Lets the interface's other programs and filters run.
 pub(crate) const CONTINUE: i32 = TC_ACT_UNSPEC;
@@ -43,6 +46,14 @@ impl Skb {
         {
             // SAFETY: the context is valid for as long as the program runs.
             unsafe { (*self.0).tstamp = departure.0 };
+        }
+    }
+
+    /// Only rules need it.
+    #[inline(always)]
+    pub(crate) fn note_mark(self, meta: &mut Metadata) {
+        if KernelTable.has_groups() {
+            meta.set_mark(self.fields().mark);
         }
     }
 

@@ -82,7 +82,7 @@ fn router_tc_filter(ctx: TcContext) -> i32 {
 
 #[inline(never)]
 fn member_price(skb: Skb, place: Place) -> u64 {
-    groups::member_price(skb.fields().ifindex, skb.frame(), place)
+    groups::member_price(skb.fields().ifindex, skb.frame(), place, skb.fields().mark)
 }
 
 #[inline(never)]
@@ -129,6 +129,7 @@ fn track(skb: Skb, place: Place, state: &LinkState, counters: &mut Counters) -> 
     let Some(meta) = metadata() else {
         return CONTINUE;
     };
+    skb.note_mark(meta);
     let (mut link, packet) = (Link { state, counters }, (|| skb.frame(), place));
     let verdict = link.track((&KernelTable, &KernelClock), meta, packet);
     if let Some(hash) = link.overtaking_hash(meta) {

@@ -103,7 +103,7 @@ fn parse_fully(ctx: XdpContext) -> u64 {
 
 #[inline(never)]
 fn member_price(ctx: XdpContext, place: Place) -> u64 {
-    groups::member_price(ctx.ingress_ifindex() as u32, frame(&ctx), place)
+    groups::member_price(ctx.ingress_ifindex() as u32, frame(&ctx), place, 0)
 }
 
 #[inline(never)]

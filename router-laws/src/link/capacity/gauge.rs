@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::Circumstances;
+use super::{Circumstances, QueueSide};
 use super::echoes::Echoes;
 use crate::link::memory::RecentLoad;
 use crate::link::{Measurement, QUEUEING_SCALE};
@@ -47,7 +47,7 @@ impl Gauge {
     pub(super) fn read(
         &mut self,
         measured: &Measurement,
-        capacity: Rate,
+        (capacity, side): (Rate, QueueSide),
         Circumstances { delay, jitter, .. }: Circumstances,
     ) -> Reading {
         let (elapsed, lifetime) = (measured.elapsed, delay * FRESH_DELAYS);
@@ -74,12 +74,12 @@ impl Gauge {
             && self.timed_age <= lifetime
             && self.timed_load.get() >= self.load.get() * LEAST_TIMED;
         let stretch = (self.timed / self.calm - 1.0).clamp(0.0, 1e6);
-        let (added, noise) = match self.echoes.delay_beyond_calmest() {
-            Some(added) => (Some(added), self.echoes.deviation().mul_f64(ECHO_DEVIATIONS)),
-            None => (is_timed.then(|| QUEUEING_SCALE.mul_f64(stretch)), jitter.mul_f64(FLOW_DEVIATIONS)),
-        };
+        let of_flows = is_timed.then(|| QUEUEING_SCALE.mul_f64(stretch).saturating_sub(jitter.mul_f64(FLOW_DEVIATIONS)));
+        let noise = self.echoes.deviation().mul_f64(ECHO_DEVIATIONS);
+        let of_echoes = self.echoes.delay_beyond_calmest().map(|added| added.saturating_sub(noise));
         Reading {
-            in_round_trips: added.map(|added| added.saturating_sub(noise)),
+            // Echoes go towards the internet, and would miss a line on the users' side.
+            in_round_trips: if side == QueueSide::Either { of_echoes.max(of_flows) } else { of_echoes.or(of_flows) },
             in_qdisc: (self.qdisc.filter(|_| self.qdisc_age <= lifetime))
                 .map(|backlog| (backlog - self.disowned).time_at(capacity)),
         }

@@ -122,7 +122,7 @@ impl CapacityFinder {
         let step = Step { elapsed: measured.elapsed, delay: echoed.unwrap_or(link.delay) };
         let link = Circumstances { delay: echoed.map_or(link.delay, |time| time.max(least)), ..link };
         self.period.add(measured, self.reading.queue());
-        self.reading = self.gauge.read(measured, self.estimate, link);
+        self.reading = self.gauge.read(measured, (self.estimate, self.side), link);
         self.strain.observe(measured, link.delay);
         self.follow_queue(measured, link);
         let full_load = self.estimate * (link.utilization * FULL_PART);

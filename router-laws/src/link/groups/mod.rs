@@ -132,6 +132,22 @@ impl Grant {
     }
 }
 
+impl Usage {
+    /// That of two groups together.
+    #[must_use]
+    pub fn with(mut self, other: Self) -> Self {
+        let (load, busier) = (self.load + other.load, if other.load > self.load { other } else { self });
+        self.totals.add(&other.totals);
+        Self {
+            allowed: [self.allowed, other.allowed].into_iter().flatten().reduce(|a, b| a + b),
+            load,
+            loss: self.loss * (self.load / load) + other.loss * (other.load / load),
+            round_trip: busier.round_trip,
+            totals: self.totals,
+        }
+    }
+}
+
 impl Totals {
     fn add(&mut self, more: &Self) {
         self.passed += more.passed;

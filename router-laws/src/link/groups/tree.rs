@@ -117,6 +117,13 @@ impl Tree {
         ids.into_iter().for_each(|id| self.wake(self.node(id).parent));
     }
 
+    /// Changes the minimum of a group that has neither a parent nor children. It needs no arranging.
+    pub fn set_minimum(&mut self, id: GroupId, min: Rate) {
+        let before = std::mem::replace(&mut self.node_mut(id).plan.min, min);
+        let link = self.node_mut(GroupId::LINK);
+        link.floors_below = link.floors_below - before + min;
+    }
+
     /// A packet has come for it. One that is gone may still have a few.
     pub fn wake(&mut self, id: GroupId) {
         if let Some(node) = self.get(id).filter(|node| node.place.is_none()) {

@@ -6,7 +6,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use router_sim::scenario::{CALL_PAYLOAD_BYTES, CALL_PERIOD, Scenario, Transport};
+use router_sim::scenario::{CALL_PERIOD, Scenario, Transport};
 use serde::{Deserialize, Serialize};
 
 use super::network::Home;
@@ -16,6 +16,7 @@ use crate::process::run_promptly;
 
 /// RTP's.
 const PORT: u16 = 5004;
+const MOST_DATAGRAM_BYTES: usize = 1500;
 const LOOK_PERIOD: Duration = Duration::from_millis(50);
 
 /// One datagram.
@@ -34,7 +35,7 @@ pub(super) fn run(scenario: &Scenario, home: &Home, start: Instant) -> Result<Ve
     let far = server.host.enter(|| UdpSocket::bind((server.address, PORT)))?;
     let near = home.user.enter(|| UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)))?;
     near.connect((server.address, PORT))?;
-    let end = start + flow.stop + flow.base_rtt + 2 * scenario.links[0].buffer + LOOK_PERIOD;
+    let end = start + flow.stop + flow.base_rtt_at(flow.stop) + 2 * scenario.links[0].buffer + LOOK_PERIOD;
     let (mut sent, mut returned) = (Vec::new(), Vec::new());
     thread::scope(|scope| {
         let echoing =
@@ -47,7 +48,7 @@ pub(super) fn run(scenario: &Scenario, home: &Home, start: Instant) -> Result<Ve
             })
         });
         run_promptly();
-        let mut payload = [0; CALL_PAYLOAD_BYTES];
+        let mut payload = vec![0; flow.call_payload_bytes()];
         for due in
             (0..).map(|turn| flow.start + CALL_PERIOD * turn).take_while(|due| *due < flow.stop)
         {
@@ -59,7 +60,7 @@ pub(super) fn run(scenario: &Scenario, home: &Home, start: Instant) -> Result<Ve
         joined(echoing.join()).and(joined(hearing.join()))
     })?;
     for (number, time) in returned {
-        sent[number].added = Some(time.saturating_sub(sent[number].sent + flow.base_rtt));
+        sent[number].added = Some(time.saturating_sub(sent[number].sent + flow.base_rtt_at(sent[number].sent)));
     }
     Ok(sent)
 }
@@ -82,7 +83,7 @@ fn listen(
 ) -> Result<()> {
     socket.set_read_timeout(Some(LOOK_PERIOD))?;
     run_promptly();
-    let mut bytes = [0; CALL_PAYLOAD_BYTES];
+    let mut bytes = [0; MOST_DATAGRAM_BYTES];
     while Instant::now() < end {
         check()?;
         match socket.recv_from(&mut bytes) {

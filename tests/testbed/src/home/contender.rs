@@ -1,9 +1,12 @@
 //! What runs on a home's router.
 
-use anyhow::{Result, ensure};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
-use router_laws::units::text::Spelled;
-use router_sim::scenario::Link;
+use router_daemon::input::Pacing;
+use router_laws::units::Rate;
+use router_sim::scenario::{CapacityTrace, Link, Scenario, daemon_config};
 use serde::{Deserialize, Serialize};
 
 use super::Line;
@@ -21,7 +24,9 @@ pub enum Contender {
     Fifo,
     /// CAKE both ways, with an IFB for the download
     Sqm,
-    /// The README's first command
+    /// The same at the least rate of a line that varies, and not at its mean
+    SqmAtLeast,
+    /// The README's first command, or the scenario's groups and weights
     RouterCtl,
     /// The same with --pacing off, as on a kernel without fq
     Unpaced,
@@ -32,23 +37,35 @@ impl Contender {
         match self {
             Self::Fifo => "FIFO",
             Self::Sqm => "SQM",
+Self::SqmAtLeast => "SQM, at the least rate",
             Self::RouterCtl => "router-ctl",
             Self::Unpaced => "router-ctl, unpaced",
         }
     }
 
+    fn download_for_sqm(self, link: &Link, duration: Duration) -> Rate {
+        let steps = (0..).map(|step| CapacityTrace::STEP * step).take_while(|time| *time < duration);
+        let rates: Vec<Rate> = steps.map(|time| link.at(time).0).collect();
+        match self {
+            Self::SqmAtLeast => rates.into_iter().fold(Rate::MAX, Rate::min),
+            _ => rates.iter().copied().sum::<Rate>() * (rates.len() as f64).recip(),
+        }
+    }
+
     /// Returns its daemon, if it has one.
-    pub(super) fn start(self, home: &Home, line: Line<'_>) -> Result<Option<Daemon>> {
+    pub(super) fn start(self, home: &Home, scenario: &Scenario, line: Line<'_>) -> Result<Option<Daemon>> {
         let pacing = match self {
             Self::Fifo => return Ok(None),
-            Self::Sqm => return sqm(home, line).map(|()| None),
-            Self::RouterCtl => "",
-            Self::Unpaced => "--pacing off",
+            Self::Sqm | Self::SqmAtLeast => {
+                return sqm(home, line, self.download_for_sqm(line.down, scenario.duration)).map(|()| None);
+            }
+            Self::RouterCtl => None,
+            Self::Unpaced => Some(Pacing::Off),
         };
-        let told = |link: &Link| link.told.map_or(link.capacity.spell(), |told| told.spell());
-        let (down, up) = (told(line.down), told(line.up));
-        let flags = format!("--iface {WAN} --download {down} --upload {up} {pacing}");
-        let daemon = Daemon::start(&home.router, &flags)?;
+        let mut scenario = scenario.clone();
+        scenario.links[0].pacing = pacing;
+        let config = daemon_config::text(&scenario, 0, Duration::ZERO).context("the link has no law")?;
+        let daemon = Daemon::with_config(&home.router, &config, "")?;
         let is_as_meant =
             daemon.links()?.iter().all(|link| link.pacing == (self == Self::RouterCtl));
         ensure!(
@@ -60,8 +77,8 @@ impl Contender {
     }
 }
 
-fn sqm(home: &Home, line: Line<'_>) -> Result<()> {
-    let (down, up) = (line.down.capacity * SQM_DOWNLOAD, line.up.capacity * SQM_UPLOAD);
+fn sqm(home: &Home, line: Line<'_>, download: Rate) -> Result<()> {
+    let (down, up) = (download * SQM_DOWNLOAD, line.up.capacity * SQM_UPLOAD);
     let (down, up) = (down.bps().round(), up.bps().round());
     home.router.ip("link add ifb4wan type ifb\nlink set ifb4wan up")?;
     [

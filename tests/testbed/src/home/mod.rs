@@ -77,16 +77,17 @@ impl Trial {
         let (scenario, line) = (&self.scenario, Line::of(&self.scenario)?);
         let home = Home::build(scenario, line, self.family)?;
         let loads = Loads::prepare(scenario, &home)?;
-        let early = self.late_start.is_none().then(|| self.contender.start(&home, line));
+        let early = self.late_start.is_none().then(|| self.contender.start(&home, scenario, line));
         let mut daemon = early.transpose()?.flatten();
         let start = Instant::now() + LEAD;
         let mut call_omit = scenario.omit;
         let (carried, echoes) = thread::scope(|scope| {
             let call = scope.spawn(|| call::run(scenario, &home, start));
             let loading = scope.spawn(|| loads.run(start));
+            let playing = scope.spawn(|| home.play(scenario, start));
             if let Some(time) = self.late_start {
                 sleep_until(start + time)?;
-                daemon = self.contender.start(&home, line)?;
+                daemon = self.contender.start(&home, scenario, line)?;
                 let taken = start.elapsed() - time;
                 call_omit += taken;
                 ensure!(
@@ -94,6 +95,7 @@ impl Trial {
                     "the contender took {taken:.1?} to start, which leaves none of the call to count"
                 );
             }
+            joined(playing.join())?;
             anyhow::Ok((joined(loading.join())?, joined(call.join())?))
         })?;
         let (mut dropped, packets) = home.drops_and_packets()?;
@@ -155,10 +157,9 @@ impl<'a> Line<'a> {
             down.upstream && up.reverses.is_some(),
             "{name}: a home's link is upstream, and has a reverse_capacity"
         );
-        let is_steady = down.changes.is_empty() && down.trace.is_none() && down.outages.is_empty();
         ensure!(
-            is_steady && down.members.is_none() && down.qdisc.is_empty() && down.loss.get() == 0.0,
-            "{name}: a home's link takes no change, trace, outages, groups, qdisc or loss"
+            down.outages.is_empty() && down.qdisc.is_empty() && down.loss.get() == 0.0,
+            "{name}: a home's link takes no outages, qdisc or loss"
         );
         if let Some(flow) = scenario.flows.iter().find(|flow| !is_at_home(flow)) {
             bail!("{name}: flow {:?} is of a kind that only `testbed` runs", flow.name);
@@ -180,7 +181,6 @@ fn is_at_home(flow: &Flow) -> bool {
     };
     is_known
         && flow.arrivals.is_none()
-        && flow.changes.is_empty()
         && flow.jitter.is_zero()
         && !flow.ecn
 }

@@ -13,7 +13,7 @@ impl Figures {
     /// `None` for SQM, which the simulator lacks.
     pub fn simulated(scenario: &Scenario, contender: Contender) -> Result<Option<Self>> {
         let mut scenario = match contender {
-            Contender::Sqm => return Ok(None),
+            Contender::Sqm | Contender::SqmAtLeast => return Ok(None),
             Contender::Fifo => without_control(scenario, Transport::Cubic),
             Contender::RouterCtl | Contender::Unpaced => scenario.clone(),
         };

@@ -21,6 +21,7 @@ pub use self::router::Router;
 pub(crate) use self::shaper::Shaper;
 use self::steering::Steering;
 pub(crate) use self::steering::delay_of_data;
+pub(crate) use self::timeline::{Event, events};
 use crate::awake::Awake;
 use crate::interrupt::sleep_until;
 use crate::namespace::Namespace;

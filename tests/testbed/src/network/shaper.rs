@@ -27,14 +27,14 @@ impl Shaper {
 
     /// Takes the rate that a trace has during `span`. Setting tbf fills its bucket, which would add
     /// up over many short steps, so the rate leaves room for that.
-    pub(super) fn replay(&self, link: &Link, span: Range<Duration>) -> Result<()> {
+    pub(crate) fn replay(&self, link: &Link, span: Range<Duration>) -> Result<()> {
         let rate = link.at(span.start).0;
         // A busy shaper has the tokens for half a frame, on average.
         let gift = (Link::bucket(rate) - Bytes::FULL_FRAME * 0.5).per(span.end - span.start);
         self.set(link, (rate - gift).max(rate * 0.5))
     }
 
-    pub(super) fn set(&self, link: &Link, capacity: Rate) -> Result<()> {
+    pub(crate) fn set(&self, link: &Link, capacity: Rate) -> Result<()> {
         // This peak rate limits nothing, but tbf splits every GSO packet that is larger than `mtu`.
         let splits = Link::longest_packet(capacity) == Bytes::FULL_FRAME;
         let splitting = if splits { "peakrate 1tbit mtu 1514" } else { "" };

@@ -11,7 +11,7 @@ use crate::interrupt::sleep_until;
 use crate::process::output;
 
 /// Each has the number of its link, or of its group of flows.
-enum Event {
+pub(crate) enum Event {
     Change(usize),
     /// The trace has one rate for this span.
     Replay(usize, Range<Duration>),
@@ -61,7 +61,7 @@ impl Network {
 }
 
 /// In order of time.
-fn events(scenario: &Scenario) -> Vec<(Duration, Event)> {
+pub(crate) fn events(scenario: &Scenario) -> Vec<(Duration, Event)> {
     let (mut events, end) = (Vec::new(), scenario.duration);
     let links = scenario.links.iter().enumerate().filter(|(_, link)| link.reverses.is_none());
     for (number, link) in links {

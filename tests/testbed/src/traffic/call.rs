@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use router_laws::units::Bytes;
-use router_sim::scenario::{CALL_PAYLOAD_BYTES, CALL_PERIOD};
+use router_sim::scenario::CALL_PERIOD;
 
 use super::{Outcome, Traffic, loss};
 use crate::interrupt::{check, sleep_until};
@@ -45,7 +45,7 @@ pub(super) fn run(traffic: &Traffic<'_>, start: Instant) -> Result<Outcome> {
     let in_time = heard.iter().filter(|packet| packet.arrived < scenario.duration).count();
     Ok(Outcome {
         running: traffic.whole_time(),
-        payload: Bytes::new((in_time * CALL_PAYLOAD_BYTES) as f64),
+        payload: Bytes::new((in_time * flow.call_payload_bytes()) as f64),
         loss: loss(sent.saturating_sub(queue_delays.len()) as f64, sent as f64),
         queue_delays,
         ..Outcome::default()
@@ -59,7 +59,7 @@ fn speak(traffic: &Traffic<'_>, to: SocketAddr, start: Instant) -> Result<usize>
     let sockets =
         hosts.sender.enter(|| (0..flow.count).map(open).collect::<Result<Vec<_>, _>>())?;
     let times = (0..).map(|turn| flow.start + CALL_PERIOD * turn / flow.count);
-    let (mut payload, mut counted) = ([0; CALL_PAYLOAD_BYTES], 0);
+    let (mut payload, mut counted) = (vec![0; flow.call_payload_bytes()], 0);
     run_promptly();
     for (due, socket) in times.take_while(|due| *due < flow.stop).zip(sockets.iter().cycle()) {
         sleep_until(start + due)?;

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::time::Duration;
 
-use crate::scenario::{CALL_PAYLOAD_BYTES, CALL_PERIOD, Flow, Scenario, Transport};
+use crate::scenario::{CALL_PERIOD, Flow, Scenario, Transport};
 use crate::trace::FlowTrace;
 use router_common::packet::Ecn;
 use router_laws::units::Bytes;
@@ -217,7 +217,7 @@ impl<'a> Group<'a> {
         let flow = self.flow;
         let (body, payload_bytes, is_up) = match flow.transport {
             Transport::Call => {
-                (Body::Call { sent: now }, CALL_PAYLOAD_BYTES as u32, self.is_echoed())
+                (Body::Call { sent: now }, flow.call_payload_bytes() as u32, self.is_echoed())
             }
             _ => (Body::Flood { has_record: flow.records }, FLOOD_PAYLOAD_BYTES, flow.reverse),
         };

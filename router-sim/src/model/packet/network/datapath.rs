@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use router_common::datapath::{Link, Verdict};
-use router_common::flow::groups::{Directory, Group, Policy, Register};
+use router_common::flow::groups::{Directory, Group, HostKey, Policy};
 use router_common::flow::{Address, Bucket, Flow, Metadata, Table, entries_for};
 use router_common::frame::Frame;
 use router_common::maps::{Counters, LinkState};
@@ -76,7 +76,7 @@ impl Datapath {
             unreachable!("the simulator's packets are well formed");
         };
         let sender = link.trust_in(&packet);
-        let price = link.member_price(&self.maps, &packet).unwrap_or_default();
+        let price = link.member_price(&self.maps, &packet, 0).unwrap_or_default();
         let verdict = match link.forward(&packet, size, sender.or_at(price)) {
             Verdict::Track(place) if meta.read((frame, place), size.into()).is_some() => {
                 let verdict = link.track((&self.maps, &clock(now)), meta, (|| frame, place));
@@ -158,7 +158,11 @@ impl Directory for Maps {
         self.groups.as_ref()?.wakings(word)
     }
 
-    fn look_up(&self, register: Register, address: &Address) -> u32 {
-        self.groups.as_ref().map_or(0, |groups| groups.look_up(register, address))
+    fn look_up(&self, address: &Address) -> u32 {
+        self.groups.as_ref().map_or(0, |groups| groups.look_up(address))
+    }
+
+    fn host(&self, host: &HostKey) -> u32 {
+        self.groups.as_ref().map_or(0, |groups| groups.host(host))
     }
 }

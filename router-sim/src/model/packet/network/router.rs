@@ -12,7 +12,7 @@ use router_daemon::input::{Document, QueueSource};
 use router_kernel::datapath::{DEFAULT_MOST_FLOWS, Direction, GroupTable};
 use router_kernel::shaping::BACKLOG_PERIOD;
 use router_laws::link::{Condition, Echo};
-use router_laws::units::{Rate, RateRange};
+use router_laws::units::RateRange;
 
 use super::datapath::{Action, Datapath};
 use super::echoes::Echoes;
@@ -133,7 +133,8 @@ impl<'a> Router<'a> {
             let own = &mut self.links[way];
             let around = own.surroundings(now, opposite.unwrap_or_default(), queues);
             own.step(self.origin + now, Surroundings { echo, ..around });
-own.qdisc.iter().for_each(|&fq| queues[fq].set_rate(own.splitting_rate()));
+let splitting_rate = if link.is_inside { RateRange::ANY.highest() } else { own.control.splitting_rate() };
+own.qdisc.iter().for_each(|&fq| queues[fq].set_rate(splitting_rate));
             let (span, trace) = (now - link.interval..now, &mut traces[own.number]);
             let believed = own.control.controller.capacity();
             trace.add_signal(&span, &own.control.controller.signal(), believed);
@@ -180,10 +181,6 @@ echo: None,
         let packets = totals.plain.packets + totals.recorded.packets;
         let has_traffic = std::mem::replace(&mut self.last_packets, packets) != packets;
         self.control.step_groups(&self.config, now, has_traffic);
-    }
-
-    fn splitting_rate(&self) -> Rate {
-        self.control.splitting_rate()
     }
 
     /// A scenario changes only a link's capacity and its law's parameters.

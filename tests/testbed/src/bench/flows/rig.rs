@@ -7,7 +7,6 @@ use anyhow::{Context, Result, ensure};
 use aya::maps::{MapData, ProgramArray};
 use aya::programs::{Program, SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader};
-use router_common::flow::groups::Register;
 use router_common::maps::Slots;
 use router_kernel::datapath::{Bank, GroupTable, ProgramKind, Room, Totals, publish};
 use router_kernel::objects::{DRIVE, ROUTER, program, take_map};
@@ -61,7 +60,7 @@ impl Rig {
             for number in 1..=subscribers {
                 let address = Ipv4Addr::from_bits(FIRST_ADDRESS.to_bits() + number - 1);
                 table.route(
-                    Register::Prefixes,
+                    
                     ipnet::IpNet::V4(address.into()),
                     GroupId(number),
                 )?;

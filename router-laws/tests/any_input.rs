@@ -133,6 +133,7 @@ fn any_measurement() -> impl Strategy<Value = Measurement> {
             backlog: backlog.map(Bytes::new),
             qdisc_backlog: backlog.is_none().then(|| Bytes::new(numbers[9])),
             demand: round_trips.and(backlog).map(Bytes::new),
+prioritized: Bytes::new(numbers[8]),
             wait: elapsed,
             control: Bytes::new(numbers[8]),
         })

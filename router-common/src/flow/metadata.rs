@@ -8,7 +8,7 @@ use crate::framing::Size;
 use crate::maps::{PART_BITS, Share};
 use crate::packet::{Ecn, Packet, PacketFormat, Place, Segment, TCP};
 use crate::require;
-use crate::tuning::MOST_ACKNOWLEDGEMENT_BYTES;
+use crate::tuning::{MOST_ACKNOWLEDGEMENT_BYTES, SMALL_BYTES};
 use crate::units::{ByteRate, Nanos, Traffic};
 
 /// All that the table needs to know of a packet. Either parser fills one in, so the table's code
@@ -140,6 +140,12 @@ impl Metadata {
     #[inline(always)]
     pub(super) fn may_be_voice(&self) -> bool {
         !self.is_tcp() && self.frame_bytes > MOST_ACKNOWLEDGEMENT_BYTES
+    }
+
+    /// Whether it is small, or a datagram with priority. TCP would take its own data that it overtook for lost.
+    #[inline(always)]
+    pub(super) fn is_urgent(&self) -> bool {
+        self.frame_bytes <= SMALL_BYTES || self.share.goes_first != 0 && !self.is_tcp()
     }
 
     /// When the packet is to leave, if the link has said. The next packet has no time.

@@ -52,6 +52,8 @@ pub struct Measurement {
     /// On a paced link, what `plain` would have been, had its flows waited as long as is meant. It
     /// leaves `exempt` out.
     pub demand: Option<Bytes>,
+    /// The part of `plain` that had priority, and so did not wait for its clock.
+    pub prioritized: Bytes,
     /// How long its own packets wait for its clock.
     pub wait: Duration,
     /// The network control that asked to be spared a drop.

@@ -1,4 +1,4 @@
-//! Makes room for the acknowledgements that have skipped a paced link's queue.
+//! Makes room for the acknowledgements and the prioritized flows that have skipped a paced link's queue.
 //!
 //! Each is charged at the end of the queue, so its turn stays empty only after the wait. While the wait
 //! or their rate grows, more of them leave than there are empty turns, and the rest stands in the qdisc.
@@ -21,7 +21,7 @@ pub(super) struct Overlap {
 impl Overlap {
     pub(super) fn observe(&mut self, measured: &Measurement) {
         let (elapsed, wait) = (measured.elapsed, measured.wait);
-        self.skipping.add(measured.rate_limited.acknowledgements, elapsed, TUNING.unreported_rtt);
+        self.skipping.add(measured.rate_limited.acknowledgements + measured.prioritized, elapsed, TUNING.unreported_rtt);
         let ahead = self.skipping.get().over(wait);
         let faded = self.peak * (1.0 - elapsed.div_duration_f64(TUNING.overlap_memory)).max(0.0);
         self.owed = self.owed - self.room().over(elapsed) + (ahead - self.peak);

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
 use ipnet::IpNet;
-use router_daemon::groups::{Builder, Roster, Sharing, Way};
+use router_daemon::groups::{Builder, Priority, Roster, Sharing, Way};
 use router_daemon::input::{Document, Error, span_or};
 use router_laws::link::DEFAULT_LAW;
 use router_laws::link::groups::{GroupId, Plan, Tree};
@@ -44,11 +44,18 @@ impl Scenario {
         }
         let mut place = |number: usize| {
             let listed = id(roster.holder(user_prefix(number)));
+            let flow = &self.flows[number];
+            if flow.has_priority && !tree.at_rest(listed).is_capped {
+                let first = id(Some(roster.groups.len() + self.flows.len()));
+                let part = Priority::usual().0.unwrap_or_default().get();
+                tree.set(first, GroupId::LINK, Plan { min: self.links[link].capacity * part, ..Plan::FREE });
+                return first;
+            }
             if *sharing == Sharing::Flow {
                 return listed;
             }
             let host = id(Some(roster.groups.len() + number));
-            tree.set(host, listed, Plan::FREE);
+            tree.set(host, listed, Plan { weight: flow.router_weight.unwrap_or(1.0), ..Plan::FREE });
             host
         };
         let crossing = self

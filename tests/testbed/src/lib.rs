@@ -11,6 +11,7 @@ pub mod downloads;
 pub mod frames;
 pub mod generator;
 pub mod home;
+pub mod house;
 pub mod http;
 pub mod interrupt;
 pub mod line;

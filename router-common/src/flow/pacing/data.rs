@@ -37,12 +37,12 @@ impl Link<'_> {
         self.state.pacing.get() == pacing::ANSWERS
     }
 
-    /// A new hash for a small or prioritized packet that skips a deep queue, so that `fq` serves it first, as a new flow.
+    /// A new hash for an urgent packet that skips a deep queue, so that `fq` serves it first, as a new flow.
     /// The turns that such packets leave empty come only after the wait. Until then the others stand in
     /// `fq` past their times, and a round among dozens of them is long on a slow line.
     #[inline(always)]
     pub fn overtaking_hash(&mut self, meta: &Metadata) -> Option<u32> {
-        require((meta.frame_bytes <= SMALL_BYTES || meta.share.goes_first != 0) && meta.departure == meta.now.nanos)?;
+        require(meta.is_urgent() && meta.departure == meta.now.nanos)?;
         require(u64::from(self.state.clock.wait_micros(meta.now.nanos)) > DEEP_WAIT_NANOS / 1000)?;
         require(self.state.has_own_fq.get() != 0)?;
         Some(self.random())
@@ -262,7 +262,7 @@ impl Link<'_> {
     fn admits_sparse(&self, table: &impl Directory, meta: &Metadata) -> bool {
         let clocks = self.clocks(table, meta);
         let burst = if meta.may_be_voice() { VOICE_BURST_NANOS } else { SMALL_BURST_NANOS };
-        match meta.frame_bytes <= SMALL_BYTES {
+        match meta.is_urgent() {
             true => clocks.admits_small(meta.bytes, burst, meta.now.nanos),
             false => clocks.admits_large(meta.bytes, meta.now.nanos),
         }

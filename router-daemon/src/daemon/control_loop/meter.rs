@@ -103,6 +103,7 @@ impl Meter {
             backlog: around.backlog,
             qdisc_backlog: around.qdisc_backlog,
             demand: around.is_paced.then(|| size_of_part(new.demand_bytes)),
+prioritized: Bytes::ZERO,
             wait: around.wait,
             control: Bytes::new(new.rate_limited_bytes[maps::RateLimited::Control as usize] as f64),
         };

@@ -184,6 +184,10 @@ self.hosts.tend(now, &mut home, &self.listed, &config.name);
         self.tree.fastest_member(target)
     }
 
+    pub(super) fn prioritized_load(&self) -> Rate {
+ self.priority.map_or(Rate::ZERO, |group| self.tree.usage(group.id).load)
+}
+
     /// The plan of the group with this name or id.
     pub(super) fn plan_of(&self, name: &str) -> Option<(GroupId, Plan)> {
         let id = self.roll.ids[self.roll.roster.find(name)?];

@@ -32,7 +32,8 @@ impl Prefixes {
         let matching_none = core::iter::repeat(None);
         for (own, new) in self.0.iter().zip(masked.map(Some).chain(matching_none)) {
             for word in 0..2 {
-                let (address, mask) = new.map_or((1, 0), |(address, mask)| (address[word] & mask[word], mask[word]));
+                let (address, mask) =
+                    new.map_or((1, 0), |(address, mask)| (address[word] & mask[word], mask[word]));
                 own.address[word].set(address);
                 own.mask[word].set(mask);
             }

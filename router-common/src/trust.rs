@@ -50,7 +50,7 @@ impl Trust {
 
     /// As [`Prefixes::set`].
     pub fn believe_only(&self, prefixes: impl IntoIterator<Item = (IpAddr, u8)>) {
- self.prefixes.set(prefixes);
+        self.prefixes.set(prefixes);
         self.is_selective.set(1);
     }
 
@@ -60,6 +60,6 @@ impl Trust {
 
     #[inline(always)]
     pub(crate) fn believes(&self, high: u64, low: u64) -> bool {
- self.prefixes.hold(high, low)
-}
+        self.prefixes.hold(high, low)
+    }
 }

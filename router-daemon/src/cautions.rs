@@ -6,7 +6,21 @@ use router_kernel::netlink::Interface;
 use router_kernel::pacing::Layout;
 
 /// Those that send everything from one address and port. VXLAN and Geneve vary their source port.
-const TUNNEL_KINDS: [&str; 13] = ["wireguard", "ovpn", "ovpn-dco", "ipip", "sit", "ip6tnl", "gre", "gretap", "ip6gre", "ip6gretap", "vti", "vti6", "xfrm"];
+const TUNNEL_KINDS: [&str; 13] = [
+    "wireguard",
+    "ovpn",
+    "ovpn-dco",
+    "ipip",
+    "sit",
+    "ip6tnl",
+    "gre",
+    "gretap",
+    "ip6gre",
+    "ip6gretap",
+    "vti",
+    "vti6",
+    "xfrm",
+];
 const STOP_SQM: &str = "stop SQM, as with `service sqm stop`";
 const MOST_NAMES: usize = 4;
 
@@ -48,8 +62,13 @@ pub fn of_reach(interface: &Interface, all: &[Interface]) -> Option<Caution> {
 pub fn of_inner(interface: &Interface) -> Caution {
     Caution {
         subject: "inner",
-        found: format!("what this router itself sends to the internet or fetches from it never crosses {}, and can fill the line unseen", interface.name),
-        remedy: "to control that too, control the outer interface, where --share host looks through NAT".to_owned(),
+        found: format!(
+            "what this router itself sends to the internet or fetches from it never crosses {}, and can fill the line unseen",
+            interface.name
+        ),
+        remedy:
+            "to control that too, control the outer interface, where --share host looks through NAT"
+                .to_owned(),
     }
 }
 

@@ -10,13 +10,15 @@ const ANYWHERE: [IpAddr; 2] = [
     IpAddr::V4(Ipv4Addr::new(203, 0, 113, 1)),
     IpAddr::V6(Ipv6Addr::new(0x2001, 0xdb8, 0xffff, 0, 0, 0, 0, 1)),
 ];
-const FORWARDING: [&str; 2] = ["/proc/sys/net/ipv4/ip_forward", "/proc/sys/net/ipv6/conf/all/forwarding"];
+const FORWARDING: [&str; 2] =
+    ["/proc/sys/net/ipv4/ip_forward", "/proc/sys/net/ipv6/conf/all/forwarding"];
 
 /// The machine's own addresses, those of `interface` first. `None` unless the machine routes, and the
 /// interface has an address and is not its way out. A server's own traffic is its link's whole load.
 pub fn own_addresses(interface: &Interface, netlink: &mut Netlink) -> Option<Vec<IpAddr>> {
     let is_on = |path: &&str| fs::read_to_string(path).is_ok_and(|value| value.trim() != "0");
-    let is_way_out = ANYWHERE.into_iter().any(|address| netlink.way_to(address) == Some(interface.index));
+    let is_way_out =
+        ANYWHERE.into_iter().any(|address| netlink.way_to(address) == Some(interface.index));
     if !FORWARDING.iter().any(is_on) || is_way_out || interface.master.is_some() {
         return None;
     }

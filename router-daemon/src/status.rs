@@ -229,7 +229,9 @@ impl LinkStatus {
 
     /// An estimate has a tilde. Daemons from before estimates give none.
     pub fn capacity_text(&self) -> String {
-        if self.capacity_range_bps.is_some() && self.estimated_capacity_bps as f64 >= RateRange::ANY.highest().bps() {
+        if self.capacity_range_bps.is_some()
+            && self.estimated_capacity_bps as f64 >= RateRange::ANY.highest().bps()
+        {
             return "not found yet".to_owned();
         }
         let is_estimate = self.capacity_range_bps.is_some()

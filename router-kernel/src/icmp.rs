@@ -6,7 +6,8 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::time::{Duration, SystemTime};
 
 use nix::sys::socket::{
-    ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt, sockopt,
+    ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt,
+    sockopt,
 };
 use router_common::frame::fold;
 use socket2::{Domain, Protocol, Socket, Type};
@@ -70,19 +71,33 @@ impl EchoSocket {
         packet[4..].copy_from_slice(&request.token.0.to_be_bytes());
         let to = SockaddrStorage::from(SocketAddr::new(request.to, 0));
         let send = |packet: &[u8], way: ControlMessage<'_>| {
-            sendmsg(self.socket.as_raw_fd(), &[IoSlice::new(packet)], &[way], MsgFlags::empty(), Some(&to))
+            sendmsg(
+                self.socket.as_raw_fd(),
+                &[IoSlice::new(packet)],
+                &[way],
+                MsgFlags::empty(),
+                Some(&to),
+            )
         };
         if self.is_ipv6 {
             // The kernel fills in the checksum.
             self.socket.set_unicast_hops_v6(request.hops.into())?;
-            let way = libc::in6_pktinfo { ipi6_addr: libc::in6_addr { s6_addr: [0; 16] }, ipi6_ifindex: request.ifindex };
+            let way = libc::in6_pktinfo {
+                ipi6_addr: libc::in6_addr { s6_addr: [0; 16] },
+                ipi6_ifindex: request.ifindex,
+            };
             return Ok(send(&packet, ControlMessage::Ipv6PacketInfo(&way)).map(drop)?);
         }
-        let checksum = !fold(u64::from(u16::from_be_bytes([packet[0], 0])) + u64::from(request.token.0));
+        let checksum =
+            !fold(u64::from(u16::from_be_bytes([packet[0], 0])) + u64::from(request.token.0));
         packet[2..4].copy_from_slice(&checksum.to_be_bytes());
         self.socket.set_ttl_v4(request.hops.into())?;
         let any = libc::in_addr { s_addr: 0 };
-        let way = libc::in_pktinfo { ipi_ifindex: request.ifindex.cast_signed(), ipi_spec_dst: any, ipi_addr: any };
+        let way = libc::in_pktinfo {
+            ipi_ifindex: request.ifindex.cast_signed(),
+            ipi_spec_dst: any,
+            ipi_addr: any,
+        };
         Ok(send(&packet, ControlMessage::Ipv4PacketInfo(&way)).map(drop)?)
     }
 
@@ -90,9 +105,16 @@ impl EchoSocket {
     pub fn receive(&self) -> io::Result<Option<Answer>> {
         let (mut bytes, mut control) = ([0; 160], [0; 64]);
         let mut buffers = [IoSliceMut::new(&mut bytes)];
-        let message = recvmsg::<SockaddrStorage>(self.socket.as_raw_fd(), &mut buffers, Some(&mut control), MsgFlags::empty())?;
+        let message = recvmsg::<SockaddrStorage>(
+            self.socket.as_raw_fd(),
+            &mut buffers,
+            Some(&mut control),
+            MsgFlags::empty(),
+        )?;
         let age = message.cmsgs()?.find_map(|control| match control {
-            ControlMessageOwned::ScmTimestampns(time) => (SystemTime::UNIX_EPOCH + time.into()).elapsed().ok(),
+            ControlMessageOwned::ScmTimestampns(time) => {
+                (SystemTime::UNIX_EPOCH + time.into()).elapsed().ok()
+            }
             _ => None,
         });
         let from = message.address.and_then(|from| {
@@ -100,7 +122,12 @@ impl EchoSocket {
             v4.or_else(|| from.as_sockaddr_in6().map(|from| IpAddr::V6(from.ip())))
         });
         let length = message.bytes;
-        let answer = |(from, (token, has_expired))| Answer { from, token, has_expired, age: age.unwrap_or_default() };
+        let answer = |(from, (token, has_expired))| Answer {
+            from,
+            token,
+            has_expired,
+            age: age.unwrap_or_default(),
+        };
         Ok(from.zip(self.parse(&bytes[..length])).map(answer))
     }
 
@@ -117,7 +144,9 @@ impl EchoSocket {
     }
 
     fn after_ip_header<'a>(&self, packet: &'a [u8]) -> Option<&'a [u8]> {
-        packet.get(if self.is_ipv6 { IPV6_HEADER_BYTES } else { usize::from(packet.first()? & 0xf) * 4 }..)
+        packet.get(
+            if self.is_ipv6 { IPV6_HEADER_BYTES } else { usize::from(packet.first()? & 0xf) * 4 }..,
+        )
     }
 
     fn types(&self) -> [u8; 3] {

@@ -9,7 +9,8 @@ use proptest::prelude::*;
 use proptest::sample::select;
 use proptest::test_runner::RngSeed;
 use router_laws::link::{
-    Condition, Echo, Scatter, Controller, Family, LawChoice, Measurement, QueueSide, RateLimited, RoundTrips,
+    Condition, Controller, Echo, Family, LawChoice, Measurement, QueueSide, RateLimited,
+    RoundTrips, Scatter,
 };
 use router_laws::params::Params;
 use router_laws::source::{Path, SourceChoice, SourceParams};
@@ -111,8 +112,14 @@ fn any_measurement() -> impl Strategy<Value = Measurement> {
             plain: Bytes::new(numbers[2]),
             timed: Bytes::new(numbers[3]),
             queueing: round_trips.map(|(mean, _)| mean),
-            scatter: [round_trips.map_or_else(Scatter::default, |(above, below)| Scatter { samples: 7, above, below }); 2],
-            echo: round_trips.filter(|_| backlog.is_some()).map(|(round_trip, _)| Echo { series: 0, round_trip }),
+            scatter: [round_trips.map_or_else(Scatter::default, |(above, below)| Scatter {
+                samples: 7,
+                above,
+                below,
+            }); 2],
+            echo: round_trips
+                .filter(|_| backlog.is_some())
+                .map(|(round_trip, _)| Echo { series: 0, round_trip }),
             opposite: Condition {
                 queue: round_trips.map(|(_, longest)| longest).unwrap_or_default(),
                 load: Rate::from_bps(numbers[1]),
@@ -133,7 +140,7 @@ fn any_measurement() -> impl Strategy<Value = Measurement> {
             backlog: backlog.map(Bytes::new),
             qdisc_backlog: backlog.is_none().then(|| Bytes::new(numbers[9])),
             demand: round_trips.and(backlog).map(Bytes::new),
-prioritized: Bytes::new(numbers[8]),
+            prioritized: Bytes::new(numbers[8]),
             wait: elapsed,
             control: Bytes::new(numbers[8]),
         })

@@ -107,7 +107,10 @@ impl Line {
             round_trips: is_timed.then_some(RoundTrips { mean: rtt, longest: rtt }),
             queueing: is_timed
                 .then(|| Duration::from_secs_f64(self.measured_delay - self.calmest.1)),
-            opposite: Condition { queue: Duration::from_secs_f64(self.opposite), ..Condition::default() },
+            opposite: Condition {
+                queue: Duration::from_secs_f64(self.opposite),
+                ..Condition::default()
+            },
             qdisc_backlog: self.qdisc.map(|shown| Bytes::new(shown(self.queue_bits / 8.0))),
             ..Measurement::default()
         });
@@ -296,8 +299,12 @@ fn an_idle_line_goes_back_to_the_best_that_was_confirmed_and_stays_there() {
         assert!(line.controller.capacity().bps() < 13e6);
         line.flows = 0.0;
         line.run(600.0);
-        let [estimate, learned] = [Some(line.controller.capacity()), line.controller.learned_capacity()];
-        assert!((38e6..42e6).contains(&estimate.unwrap().bps()) && estimate == learned, "{estimate:?}");
+        let [estimate, learned] =
+            [Some(line.controller.capacity()), line.controller.learned_capacity()];
+        assert!(
+            (38e6..42e6).contains(&estimate.unwrap().bps()) && estimate == learned,
+            "{estimate:?}"
+        );
     }
 }
 

@@ -43,7 +43,10 @@ fn wait_until_counted(daemon: &Daemon, exchange: &Exchange, name: &str, ways: &[
 fn a_machine_behind_nat_is_one_host_over_all_its_addresses_with_the_name_of_its_lease() {
     let (house, folder) = (House::new().unwrap(), TempDir::new().unwrap());
     let leases = folder.path().join("leases");
-    let lines = format!("1 {} 192.168.1.10 anns-laptop *\n1 {} 192.168.1.11 <b>\x1b[2J *\nduid 00:01\n", LAPTOP.mac, PHONE.mac);
+    let lines = format!(
+        "1 {} 192.168.1.10 anns-laptop *\n1 {} 192.168.1.11 <b>\x1b[2J *\nduid 00:01\n",
+        LAPTOP.mac, PHONE.mac
+    );
     fs::write(&leases, lines).unwrap();
     house.laptop.ip("address add 2001:db8:2::77/64 dev eth0 nodad").unwrap();
     // This one is there before the daemon, and so is in no news.
@@ -53,13 +56,26 @@ fn a_machine_behind_nat_is_one_host_over_all_its_addresses_with_the_name_of_its_
     let daemon = Daemon::start(&house.router, &flags).unwrap();
     wait_until_counted(&daemon, &early, PHONE.addresses[0], &WAYS);
     for address in [LAPTOP.addresses[0], LAPTOP.addresses[1], "2001:db8:2::77"] {
-        wait_until_counted(&daemon, &house.exchange(&house.laptop, address).unwrap(), "anns-laptop", &WAYS);
+        wait_until_counted(
+            &daemon,
+            &house.exchange(&house.laptop, address).unwrap(),
+            "anns-laptop",
+            &WAYS,
+        );
     }
     for address in OUTER {
-        wait_until_counted(&daemon, &house.exchange(&house.router, address).unwrap(), "(this router)", &WAYS);
+        wait_until_counted(
+            &daemon,
+            &house.exchange(&house.router, address).unwrap(),
+            "(this router)",
+            &WAYS,
+        );
     }
     let laptop = group(&daemon, "anns-laptop");
-    assert_eq!(laptop["prefixes"], json!(["192.168.1.10/32", "2001:db8:2::a/128", "2001:db8:2::77/128"]));
+    assert_eq!(
+        laptop["prefixes"],
+        json!(["192.168.1.10/32", "2001:db8:2::a/128", "2001:db8:2::77/128"])
+    );
     assert_eq!(laptop["macs"], json!([LAPTOP.mac]));
     for name in ["anns-laptop", "02-00-00-00-00-0A", "2001:db8:2::77"] {
         assert_eq!(list(&daemon, &format!("groups {name}"))[0]["name"], "anns-laptop", "{name}");
@@ -89,7 +105,10 @@ fn flows_show_their_inner_addresses_with_no_groups_too() {
         let flows = list(&daemon, "flows");
         wanted.iter().all(|(link, end, address, outer_port)| {
             flows.iter().any(|flow| {
-                flow["link"] == *link && flow[end] == *address && flow["outer_address"] == OUTER[0] && flow["outer_port"] == *outer_port
+                flow["link"] == *link
+                    && flow[end] == *address
+                    && flow["outer_address"] == OUTER[0]
+                    && flow["outer_port"] == *outer_port
             })
         })
     });
@@ -99,7 +118,9 @@ fn flows_show_their_inner_addresses_with_no_groups_too() {
 fn a_group_holds_a_machine_by_its_inner_prefix_or_its_mac_address_and_follows_a_reload() {
     let house = House::new().unwrap();
     let config = |mac: &str| {
-        format!("{WAN}[[link.group]]\nname = 'home'\nprefixes = '192.168.1.0/24'\n[[link.group]]\nname = 'kids'\nmacs = '{mac}'\ndownload = '5mbit'\n")
+        format!(
+            "{WAN}[[link.group]]\nname = 'home'\nprefixes = '192.168.1.0/24'\n[[link.group]]\nname = 'kids'\nmacs = '{mac}'\ndownload = '5mbit'\n"
+        )
     };
     let daemon = Daemon::with_config(&house.router, &config(PHONE.mac), "").unwrap();
     let laptop = house.exchange(&house.laptop, LAPTOP.addresses[0]).unwrap();
@@ -116,7 +137,13 @@ fn a_group_holds_a_machine_by_its_inner_prefix_or_its_mac_address_and_follows_a_
 #[test]
 fn a_rule_matches_a_packets_mark_or_its_connections() {
     let house = House::new().unwrap();
-    house.add_rule("filter", "forward", "ip saddr 192.168.1.10 ct mark set 0x117\nip saddr 192.168.1.11 meta mark set 0x12").unwrap();
+    house
+        .add_rule(
+            "filter",
+            "forward",
+            "ip saddr 192.168.1.10 ct mark set 0x117\nip saddr 192.168.1.11 meta mark set 0x12",
+        )
+        .unwrap();
     let rule = "[[link.weight]]\nmark = '0x10/0xf0'\nweight = 'priority'\n";
     let daemon = Daemon::with_config(&house.router, &format!("{WAN}{rule}"), "").unwrap();
     let laptop = house.exchange(&house.laptop, LAPTOP.addresses[0]).unwrap();
@@ -133,7 +160,9 @@ fn a_rule_matches_a_packets_mark_or_its_connections() {
 #[test]
 fn a_call_goes_first_by_its_dscp_unless_its_group_has_a_maximum() {
     let house = House::new().unwrap();
-    let config = format!("{WAN}priority = '30%'\n[[link.group]]\nname = 'guests'\nprefixes = '192.168.1.11'\nupload = '5mbit'\n");
+    let config = format!(
+        "{WAN}priority = '30%'\n[[link.group]]\nname = 'guests'\nprefixes = '192.168.1.11'\nupload = '5mbit'\n"
+    );
     let daemon = Daemon::with_config(&house.router, &config, "").unwrap();
     for (host, address, dscp, name) in [
         (&house.laptop, LAPTOP.addresses[0], 46, "(priority)"),
@@ -154,9 +183,12 @@ fn a_call_goes_first_by_its_dscp_unless_its_group_has_a_maximum() {
 #[test]
 fn a_weight_goes_by_the_inner_address_and_counts_for_its_machine() {
     let house = House::new().unwrap();
-    let config = format!("{WAN}share = 'host'\n[[link.weight]]\nprefixes = '192.168.1.10'\nweight = 0.1\n");
+    let config =
+        format!("{WAN}share = 'host'\n[[link.weight]]\nprefixes = '192.168.1.10'\nweight = 0.1\n");
     let daemon = Daemon::with_config(&house.router, &config, "").unwrap();
-    for (host, address, weight) in [(&house.laptop, LAPTOP.addresses[0], 0.1), (&house.phone, PHONE.addresses[0], 1.0)] {
+    for (host, address, weight) in
+        [(&house.laptop, LAPTOP.addresses[0], 0.1), (&house.phone, PHONE.addresses[0], 1.0)]
+    {
         let exchange = house.exchange(host, address).unwrap();
         wait_until_counted(&daemon, &exchange, address, &WAYS);
         assert_eq!(group(&daemon, address)["weight"], weight);
@@ -176,7 +208,9 @@ fn an_inner_interface_leaves_the_routers_own_traffic_alone_and_warns_of_what_it_
         assert_arrives_intact(&near, &far, BYTES);
         assert_arrives_intact(&far, &near, BYTES);
     }
-    eventually("the count", || daemon.links().unwrap().iter().all(|link| link.local > BYTES / 1500));
+    eventually("the count", || {
+        daemon.links().unwrap().iter().all(|link| link.local > BYTES / 1500)
+    });
     assert!(daemon.links().unwrap().iter().all(|link| link.dropped == 0 && link.windowed == 0));
     let [near, far] = connect(&house.laptop, SERVER[0], &house.internet).unwrap();
     assert_arrives_intact(&far, &near, 5000);

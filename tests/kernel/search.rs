@@ -30,7 +30,9 @@ fn requests(host: &Namespace, is_ipv6: bool) -> u64 {
 }
 
 fn load(exchange: &Exchange) {
-    for _ in 0..50 { exchange.echo(); }
+    for _ in 0..50 {
+        exchange.echo();
+    }
 }
 
 #[test]
@@ -63,8 +65,14 @@ fn they_go_to_the_fourth_router_where_the_far_end_is_further() {
     for hop in 2..=5 {
         let (near, far) = (&chain[hop - 2], forwarding_namespace().unwrap());
         near.connect("far0", &far, "near0").unwrap();
-        near.ip(&format!("address add 10.7.{hop}.1/24 dev far0\nroute add 10.7.0.0/16 via 10.7.{hop}.2")).unwrap();
-        far.ip(&format!("address add 10.7.{hop}.2/24 dev near0\nroute add default via 10.7.{hop}.1")).unwrap();
+        near.ip(&format!(
+            "address add 10.7.{hop}.1/24 dev far0\nroute add 10.7.0.0/16 via 10.7.{hop}.2"
+        ))
+        .unwrap();
+        far.ip(&format!(
+            "address add 10.7.{hop}.2/24 dev near0\nroute add default via 10.7.{hop}.1"
+        ))
+        .unwrap();
         chain.push(far);
     }
     let _server = chain[4].enter(|| UdpSocket::bind("10.7.5.2:9")).unwrap();
@@ -107,7 +115,10 @@ fn it_starts_from_a_stored_capacity_and_keeps_that_when_its_interface_comes_back
     assert_eq!(estimates(&daemon)[0], 48_000_000);
     assert!(daemon.process.stop(Signal::SIGTERM).unwrap().success());
     let stored: Value = serde_json::from_slice(&fs::read(&file).unwrap()).unwrap();
-    assert_eq!(stored["links"]["wan0-upload"], json!({ "iface": "ppp0", "capacity_bps": 9_000_000 }));
+    assert_eq!(
+        stored["links"]["wan0-upload"],
+        json!({ "iface": "ppp0", "capacity_bps": 9_000_000 })
+    );
 }
 
 #[test]
@@ -124,6 +135,9 @@ fn a_state_that_it_cannot_use_is_not_lost_and_stops_nothing() {
         assert!(daemon.process.stop(Signal::SIGTERM).unwrap().success());
         assert_eq!(fs::read_to_string(state.path().join(kept_as)).unwrap(), text);
     }
-    let words = format!("run --iface wan0 --socket {}/socket --state /dev/null/state", state.path().display());
+    let words = format!(
+        "run --iface wan0 --socket {}/socket --state /dev/null/state",
+        state.path().display()
+    );
     assert_refused(&router_ctl(&house.router, &words), "cannot make the state folder");
 }

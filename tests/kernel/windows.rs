@@ -19,7 +19,7 @@ const SCALE: u8 = 5;
 /// So low a share that no test depends on how fast it runs.
 fn sharing() -> Signal {
     let share = Share {
-jitter: Duration::ZERO,
+        jitter: Duration::ZERO,
         clock_rate: Rate::ZERO,
         answer_rate: Rate::ZERO,
         load: Rate::ZERO,

@@ -58,12 +58,12 @@ impl Link<'_> {
     #[inline(always)]
     fn follow_tcp(&mut self, flow: &Flow, meta: &Metadata, is_followed: bool) -> u32 {
         let is_paced = self.paces();
- let pause = || match is_paced {
+        let pause = || match is_paced {
             true => flow.clock.silence(meta.now.nanos),
             false => flow.clock.lead().age_micros(meta.now.micros),
         };
         let scatter = &mut self.counters.scatter[Half::Upstream as usize];
-let used = if is_followed { flow.on_data(meta, pause, scatter) } else { 0 };
+        let used = if is_followed { flow.on_data(meta, pause, scatter) } else { 0 };
         // New data shows that an earlier end was forged.
         let ends = meta.segment.has(Segment::FIN | Segment::RST);
         if used != 0 || ends {

@@ -3,8 +3,8 @@
 //! The packet path knows nothing of the tree. It counts in one group, and reads that group's rate.
 
 use super::key::{Address, Key};
-pub use super::rules::{MOST_RULES, PRIORITY_CLASS, Rule};
 use super::rules::Marks;
+pub use super::rules::{MOST_RULES, PRIORITY_CLASS, Rule};
 use crate::clock::VirtualClock;
 use crate::frame::forget;
 use crate::shared::Shared;
@@ -172,7 +172,8 @@ impl Membership {
         let group = forget(policy.group_of(directory, key, class % WEIGHT_CLASSES as u32, host));
         // A plan holds whatever its packets claim to be.
         let is_free = || directory.group(group).is_some_and(|own| own.is_capped.get() == 0);
-        let group = if class == PRIORITY_CLASS && is_free() { policy.priority_group.get() } else { group };
+        let group =
+            if class == PRIORITY_CLASS && is_free() { policy.priority_group.get() } else { group };
         Self::new(forget(group), class)
     }
 
@@ -224,7 +225,8 @@ impl Policy {
     /// Whether a flow's membership is sure to be what it was at that `time`.
     #[inline(always)]
     pub(super) fn is_unchanged_since(&self, time: Nanos) -> bool {
-        self.rule_count.get() | self.shares_by_host.get() | self.priority_group.get() == 0 && self.last_change.get() < time.0
+        self.rule_count.get() | self.shares_by_host.get() | self.priority_group.get() == 0
+            && self.last_change.get() < time.0
     }
 
     #[inline(never)]

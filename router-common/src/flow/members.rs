@@ -40,7 +40,7 @@ impl FlowShare {
             self.membership = membership;
             self.is_queueless |= membership.0;
             self.is_capped |= group.is_capped.get();
-self.goes_first = group.goes_first.get();
+            self.goes_first = group.goes_first.get();
         }
     }
 }
@@ -50,7 +50,8 @@ impl Metadata {
     #[inline(never)]
     pub(super) fn classify(&mut self, table: &impl Table, flow: Option<&Flow>, host: NewHost) {
         if table.has_groups() {
-            let membership = Membership::find(table, &self.key, Marks::new(self.dscp, self.mark), host);
+            let membership =
+                Membership::find(table, &self.key, Marks::new(self.dscp, self.mark), host);
             if let Some(flow) = flow {
                 flow.join(&self.key, membership);
             }
@@ -92,7 +93,10 @@ impl Link<'_> {
         let (key, share) = (packet.record.and(Key::of(packet))?, &self.state.share);
         let mut due = FlowShare::of_link(share);
         let product = u64::from(share.price.get()).wrapping_mul(due.rate.0);
-        due.narrow(directory, Membership::find(directory, &key, Marks::new(packet.dscp(), mark), NewHost::Ignore));
+        due.narrow(
+            directory,
+            Membership::find(directory, &key, Marks::new(packet.dscp(), mark), NewHost::Ignore),
+        );
         Some(WirePrice((product / (due.rate.0 | 1)).clamp(1, u32::MAX.into()) as u32))
     }
 

@@ -199,7 +199,7 @@ impl FlowShare {
             membership: Membership::default(),
             is_queueless: share.is_limit.get(),
             is_capped: share.is_limit.get(),
-goes_first: 0,
+            goes_first: 0,
         }
     }
 

@@ -66,8 +66,9 @@ impl Policy {
 }
 
 impl Rule {
-    /// One or zero, with no branch, since the verifier follows every one.
-    #[inline(always)]
+    /// One or zero, with no branch, since the verifier follows every one. Inlined, it has the loop keep the whole
+    /// key on the stack, for which Linux 6.1 has no room.
+    #[inline(never)]
     fn misses(&self, key: &Key, marks: Marks) -> u64 {
         let is_outside = |address: &Address| {
             let difference = (address[0] & self.mask[0].get() ^ self.address[0].get())

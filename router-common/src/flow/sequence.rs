@@ -4,10 +4,10 @@ use core::hint::cold_path;
 
 use super::entry::Flow;
 use super::entry::round_trip::{Activity, WindowUse};
-use super::metadata::{FlowShare, Metadata};
-use crate::maps::{Counters, Half, Scatter, Share};
-use crate::datapath::count;
 use super::full_segment::FullSegment;
+use super::metadata::{FlowShare, Metadata};
+use crate::datapath::count;
+use crate::maps::{Counters, Half, Scatter, Share};
 use crate::packet::Segment;
 use crate::tuning::{
     ASSUMED_ROUND_TRIP_MICROS, BUSY_BYTES, BUSY_PART, FIRST_SEGMENTS, MOST_WINDOWS_LATE,
@@ -18,7 +18,12 @@ impl Flow {
     /// Takes note of a segment from the sender, after the handshake. Returns the bytes of window that
     /// it uses up. The flow has been silent for `pause`.
     #[inline(always)]
-    pub(super) fn on_data(&self, meta: &Metadata, pause: impl FnOnce() -> u32, scatter: &mut Scatter) -> u32 {
+    pub(super) fn on_data(
+        &self,
+        meta: &Metadata,
+        pause: impl FnOnce() -> u32,
+        scatter: &mut Scatter,
+    ) -> u32 {
         let (segment, packets) = (&meta.segment, meta.packets);
         let advance = lead(segment.end(), self.window.sent.get());
         // The first copy's acknowledgement may be on its way already (Karn's rule).
@@ -91,13 +96,18 @@ impl Flow {
 
     /// Counts and returns the bytes that it is the first to acknowledge.
     #[inline(always)]
-    pub(super) fn take_acknowledgement(&self, meta: &Metadata, full: FullSegment, counters: &mut Counters) -> u32 {
+    pub(super) fn take_acknowledgement(
+        &self,
+        meta: &Metadata,
+        full: FullSegment,
+        counters: &mut Counters,
+    ) -> u32 {
         let (window, segment) = (&self.window, &meta.segment);
         if self.round_trip.is_met_by_acknowledgement(segment) {
             cold_path();
             let activity = self.activity(meta.share.rate);
             let scatter = &mut counters.scatter[Half::Downstream as usize];
-self.round_trip.on_acknowledgement(segment, (activity, scatter), meta.now.micros);
+            self.round_trip.on_acknowledgement(segment, (activity, scatter), meta.now.micros);
         }
         let newly = window.news_in(segment);
         window.acknowledged.set(window.acknowledged.get().wrapping_add(newly));
@@ -175,7 +185,11 @@ self.round_trip.on_acknowledgement(segment, (activity, scatter), meta.now.micros
     fn activity(&self, rate: ByteRate) -> Activity {
         let pace = u64::from(self.pace.kilobits_per_second());
         let unacknowledged = lead(self.window.sent.get(), self.window.acknowledged());
-        let in_flight = self.pace.rate().over(self.round_trip.micros()).max(unacknowledged.max(0).cast_unsigned());
+        let in_flight = self
+            .pace
+            .rate()
+            .over(self.round_trip.micros())
+            .max(unacknowledged.max(0).cast_unsigned());
         if pace * BUSY_PART >= rate.kilobits_per_second() || in_flight >= BUSY_BYTES {
             Activity::Busy
         } else {

@@ -175,7 +175,11 @@ fn as_toml(link: &LinkConfig) -> String {
 }
 
 fn weight_as_toml(rule: &Value) -> String {
-    let lines =
-        rule.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null()).map(|(key, value)| format!("{key} = {value}\n"));
+    let lines = rule
+        .as_object()
+        .into_iter()
+        .flatten()
+        .filter(|(_, value)| !value.is_null())
+        .map(|(key, value)| format!("{key} = {value}\n"));
     format!("[[link.weight]]\n{}", lines.collect::<String>())
 }

@@ -73,8 +73,13 @@ pub(crate) fn status(options: &StatusOptions) -> Result<()> {
     print(table)?;
     for link in &status.links {
         let warnings = [link.pacing_warning(), link.capacity_warning()];
-        for problem in
-            link.iface_problem.iter().chain(&link.bridge_problem).chain(&link.search_problem).chain(&link.nat_problem).chain(warnings.iter().flatten())
+        for problem in link
+            .iface_problem
+            .iter()
+            .chain(&link.bridge_problem)
+            .chain(&link.search_problem)
+            .chain(&link.nat_problem)
+            .chain(warnings.iter().flatten())
         {
             print(format_args!("warning: {}: {problem}\n", link.name))?;
         }

@@ -62,11 +62,7 @@ pub fn parse(document: &Document) -> Result<Config, Faults> {
     let file: FileKeys = document.parse()?;
     let max_flows = document.optional("max_flows", &file.max_flows)?;
     if file.link.is_empty() {
-        return Err(document
-            .error(
-                "has no [[link]]: add one, with at least its iface",
-            )
-            .into());
+        return Err(document.error("has no [[link]]: add one, with at least its iface").into());
     }
     let (mut links, mut names, mut places) = (Vec::new(), HashSet::new(), HashSet::new());
     let mut faults = Faults::default();
@@ -123,9 +119,16 @@ impl LinkKeys {
         let first = self.weight.iter().zip(&weights).find(|(_, rule)| rule.weight.is_none());
         let priority = flags.priority.or(first.map(|_| Priority::usual())).unwrap_or_default();
         if let Some((keys, _)) = first.filter(|_| priority.0.is_none()) {
-            faults.push(document.error_at(keys.weight.span(), "weight: the link's priority is off"));
+            faults
+                .push(document.error_at(keys.weight.span(), "weight: the link's priority is off"));
         }
-        faults.finish().map(|()| Members { roster: Arc::new(roster), sharing, weights, priority, way: None })
+        faults.finish().map(|()| Members {
+            roster: Arc::new(roster),
+            sharing,
+            weights,
+            priority,
+            way: None,
+        })
     }
 
     fn as_flags(&self, document: &Document) -> Result<LinkFlags, Error> {
@@ -140,8 +143,8 @@ impl LinkKeys {
             subscribers: self.subscribers.as_ref().map(|name| path(document, name)).transpose()?,
             network: self.network.as_ref().map(|name| path(document, name)).transpose()?,
             share: document.optional("share", &self.share)?,
-priority: document.optional("priority", &self.priority)?,
-echoes: document.optional("echoes", &self.echoes)?,
+            priority: document.optional("priority", &self.priority)?,
+            echoes: document.optional("echoes", &self.echoes)?,
             capacity: document.optional("capacity", &self.capacity)?,
             direction: document.optional("direction", &self.direction)?,
             hook: document.optional("hook", &self.hook)?,

@@ -114,15 +114,22 @@ impl LinkFlags {
         if self.iface.is_none() {
             let rates = self.download.or(self.upload).or(self.capacity);
             ensure!(
-                rates.is_none() && self.subscribers.is_none() && self.share.is_none() && self.priority.is_none(),
+                rates.is_none()
+                    && self.subscribers.is_none()
+                    && self.share.is_none()
+                    && self.priority.is_none(),
                 "rates, --subscribers, --share and --priority are for an interface: give --iface"
             );
             return Ok(Vec::new());
         }
         let law = self.choose_law(self.param.iter().cloned().collect())?;
         let roster = Arc::new(self.files().read(Builder::default())?);
-        let members =
-            Members { roster, sharing: self.share.unwrap_or_default(), priority: self.priority.unwrap_or_default(), ..Members::default() };
+        let members = Members {
+            roster,
+            sharing: self.share.unwrap_or_default(),
+            priority: self.priority.unwrap_or_default(),
+            ..Members::default()
+        };
         self.links_with(&law, None, &members).map_err(|cause| anyhow!(cause))
     }
 
@@ -230,14 +237,16 @@ impl LinkFlags {
             Facing::Subscribers => (Direction::Egress, Direction::Ingress),
         };
         let has_rates = self.download.or(self.upload).or(self.capacity).is_some();
-        let or_found = |rate: Option<_>| rate.or((!has_rates).then_some(Capacity::Given(RateRange::ANY)));
-        let line: Vec<Side> = [("-download", down, or_found(self.download)), ("-upload", up, or_found(self.upload))]
-            .into_iter()
-            .zip(Way::BOTH)
-            .filter_map(|((suffix, direction, rate), way)| {
-                Some(Side { suffix, direction, way: Some(way), capacity: rate? })
-            })
-            .collect();
+        let or_found =
+            |rate: Option<_>| rate.or((!has_rates).then_some(Capacity::Given(RateRange::ANY)));
+        let line: Vec<Side> =
+            [("-download", down, or_found(self.download)), ("-upload", up, or_found(self.upload))]
+                .into_iter()
+                .zip(Way::BOTH)
+                .filter_map(|((suffix, direction, rate), way)| {
+                    Some(Side { suffix, direction, way: Some(way), capacity: rate? })
+                })
+                .collect();
         match self.capacity {
             None if self.direction.is_some() => {
                 Err("direction goes with capacity: download and upload take theirs from facing")

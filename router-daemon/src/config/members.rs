@@ -60,7 +60,8 @@ impl Members {
                 rule.dscps.iter().map(|dscp| 1 << dscp).reduce(|a, b| a | b).unwrap_or(u64::MAX);
             let class = if rule.weight.is_some() { class } else { PRIORITY_CLASS };
             let mark = rule.mark.map_or([0; 2], |mark| [mark.value, mark.mask]);
-            rule.pairs().map(|(prefix, ports)| Selector { prefix, ports, dscps, mark, class })
+            rule.pairs()
+                .map(|(prefix, ports)| Selector { prefix, ports, dscps, mark, class })
                 .collect::<Vec<_>>()
         };
         self.weights.iter().zip(1..).flat_map(of_rule).collect()

@@ -87,7 +87,9 @@ impl LinkConfig {
 
     /// Whether a download leaves the interface.
     pub fn faces_users(&self) -> bool {
-        self.members.way.is_some_and(|way| (way == Way::Download) == (self.direction == Direction::Egress))
+        self.members
+            .way
+            .is_some_and(|way| (way == Way::Download) == (self.direction == Direction::Egress))
     }
 
     /// Its flows show where to send them.

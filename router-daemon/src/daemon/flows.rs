@@ -59,7 +59,13 @@ pub(super) fn busiest(links: &[LinkFlows], limit: usize) -> Result<Vec<FlowStatu
     let mut conntrack = Conntrack::is_loaded().then(Conntrack::open).and_then(Result::ok);
     let describe = |(link, flow): (&LinkFlows, ActiveFlow)| {
         let seen = Key::between(flow.protocol, flow.source, flow.destination);
-        describe(link, &flow, link.view.zip(conntrack.as_mut()).and_then(|(view, conntrack)| view.inner(&seen, conntrack)))
+        describe(
+            link,
+            &flow,
+            link.view
+                .zip(conntrack.as_mut())
+                .and_then(|(view, conntrack)| view.inner(&seen, conntrack)),
+        )
     };
     Ok(flows.into_iter().map(describe).collect())
 }
@@ -83,8 +89,10 @@ fn counts(tally: &Tally, slot: u32) -> FlowCounts {
 }
 
 fn describe(link: &LinkFlows, flow: &ActiveFlow, inner: Option<Key>) -> FlowStatus {
-    let ((source, source_port), (destination, destination_port)) = inner.map_or((flow.source, flow.destination), |inner| (inner.source(), inner.destination()));
-    let outer = inner.map(|inner| if inner.source() == flow.source { flow.destination } else { flow.source });
+    let ((source, source_port), (destination, destination_port)) = inner
+        .map_or((flow.source, flow.destination), |inner| (inner.source(), inner.destination()));
+    let outer = inner
+        .map(|inner| if inner.source() == flow.source { flow.destination } else { flow.source });
     let (has_ports, (told_by, no_window)) = (source_port | destination_port != 0, way(flow.told));
     let bps = |rate: Rate| rate.bps().round() as u64;
     FlowStatus {
@@ -94,8 +102,8 @@ fn describe(link: &LinkFlows, flow: &ActiveFlow, inner: Option<Key>) -> FlowStat
         source_port: has_ports.then_some(source_port),
         destination,
         destination_port: has_ports.then_some(destination_port),
-outer_address: outer.map(|(address, _)| address),
-outer_port: outer.map(|(_, port)| port).filter(|_| has_ports),
+        outer_address: outer.map(|(address, _)| address),
+        outer_port: outer.map(|(_, port)| port).filter(|_| has_ports),
         rate_bps: flow.rate.map(bps),
         // A stamped flow has its weight's worth, which the table does not keep.
         share_bps: (told_by != ToldBy::Stamp).then(|| bps(flow.share.unwrap_or(link.share))),

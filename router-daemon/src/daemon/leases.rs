@@ -24,7 +24,8 @@ pub(super) struct Leases {
 impl Leases {
     /// A file that cannot be read gives no names. `file` takes the place of the usual ones.
     pub(super) fn read(file: Option<&Path>) -> Self {
-        let files = file.map_or(USUAL_FILES.map(PathBuf::from).to_vec(), |file| vec![file.to_owned()]);
+        let files =
+            file.map_or(USUAL_FILES.map(PathBuf::from).to_vec(), |file| vec![file.to_owned()]);
         let mut leases = Self::default();
         for bytes in files.iter().filter_map(|file| contents(file)) {
             String::from_utf8_lossy(&bytes).lines().for_each(|line| leases.add(line));
@@ -42,7 +43,8 @@ impl Leases {
     fn add(&mut self, line: &str) {
         let words: Vec<&str> = line.split_whitespace().take(4).collect();
         let [_, mac, address, name] = words[..] else { return };
-        let is_plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
+        let is_plain =
+            name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
         if is_plain && name.len() <= MOST_NAME_BYTES {
             self.by_mac.extend(Mac::parse(mac).map(|mac| (mac, name.to_owned())));
             self.by_address.extend(address.parse().ok().map(|address| (address, name.to_owned())));

@@ -35,7 +35,8 @@ pub(super) struct MachineWatch {
 impl MachineWatch {
     pub(super) fn start() -> Result<Self> {
         let (events, mut netlink) = (InterfaceEvents::of_addresses()?, Netlink::open()?);
-        let (latest, (sender, news)) = (Arc::new(Machines::read(&mut netlink)?), mpsc::sync_channel(1));
+        let (latest, (sender, news)) =
+            (Arc::new(Machines::read(&mut netlink)?), mpsc::sync_channel(1));
         let (mut known, mut failures) = (latest.0.clone(), Failures::default());
         let follow = move || loop {
             let _ = poll(&mut [PollFd::new(events.as_fd(), PollFlags::POLLIN)], PollTimeout::NONE);
@@ -67,8 +68,12 @@ impl MachineWatch {
 
 impl Machines {
     fn read(netlink: &mut Netlink) -> router_kernel::Result<Self> {
-        let neighbours = netlink.neighbours()?.into_iter().map(|(address, mac)| (address, Identity::Neighbour(mac)));
-        let own = netlink.own_addresses()?.into_iter().map(|(_, address)| (address, Identity::Router));
+        let neighbours = netlink
+            .neighbours()?
+            .into_iter()
+            .map(|(address, mac)| (address, Identity::Neighbour(mac)));
+        let own =
+            netlink.own_addresses()?.into_iter().map(|(_, address)| (address, Identity::Router));
         Ok(Self(neighbours.chain(own).collect()))
     }
 

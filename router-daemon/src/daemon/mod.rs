@@ -42,16 +42,16 @@ use router_kernel::netlink::InterfaceEvents;
 use router_kernel::privilege::{self, Capability};
 use router_laws::units::text::Spelled;
 
-pub(crate) use self::http::{Content, Visit};
 use self::echoes::Echoes;
+pub(crate) use self::http::{Content, Visit};
 use self::leases::Leases;
 use self::links::Links;
-use self::state::State;
 use self::orders::{Answer, Event};
 use self::page::Names;
 use self::placement::Patience;
 pub(crate) use self::server::{Service, serve_clients_of};
 pub(crate) use self::socket::ControlSocket;
+use self::state::State;
 use crate::config::{self, Capacity, Config, LinkFlags, MaxFlows};
 use crate::control::{Reply, Request};
 use crate::flags::spelled;
@@ -176,7 +176,8 @@ fn obey(request: Request, options: &Options, links: &mut Links) -> Answer {
             let (snapshots, file) = (links.group_snapshots(), options.leases.clone());
             return Box::new(move || {
                 let has_hosts = snapshots.iter().any(|snapshot| !snapshot.hosts.is_empty());
-                let leases = if has_hosts { Leases::read(file.as_deref()) } else { Leases::default() };
+                let leases =
+                    if has_hosts { Leases::read(file.as_deref()) } else { Leases::default() };
                 or_error(groups::list(&snapshots, &query, &leases).map(Reply::Groups))
             });
         }

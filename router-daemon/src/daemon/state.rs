@@ -52,21 +52,30 @@ struct Versioned {
 impl State {
     /// Fails only if there can be no such folder.
     pub(super) fn open(folder: &Path) -> Result<Self> {
-        fs::create_dir_all(folder).with_context(|| format!("cannot make the state folder {}", folder.display()))?;
+        fs::create_dir_all(folder)
+            .with_context(|| format!("cannot make the state folder {}", folder.display()))?;
         let (path, mut state) = (folder.join(FILE), Self::default());
         let bytes = match fs::read(&path) {
             Err(error) if error.kind() != ErrorKind::NotFound => {
-                log::warn!("cannot read {}, so nothing that is learned will be kept: {error}", path.display());
+                log::warn!(
+                    "cannot read {}, so nothing that is learned will be kept: {error}",
+                    path.display()
+                );
                 return Ok(state);
             }
             read => read.ok(),
         };
         if let Some(bytes) = bytes {
-            if serde_json::from_slice::<Versioned>(&bytes).is_ok_and(|file| file.version > VERSION) {
-                log::warn!("{} is from a later release, so it is left alone, and nothing that is learned will be kept", path.display());
+            if serde_json::from_slice::<Versioned>(&bytes).is_ok_and(|file| file.version > VERSION)
+            {
+                log::warn!(
+                    "{} is from a later release, so it is left alone, and nothing that is learned will be kept",
+                    path.display()
+                );
                 return Ok(state);
             }
-            state.stored = serde_json::from_slice(&bytes).unwrap_or_else(|error| set_aside(&path, &error));
+            state.stored =
+                serde_json::from_slice(&bytes).unwrap_or_else(|error| set_aside(&path, &error));
         }
         (state.path, state.stored.version) = (Some(path), VERSION);
         Ok(state)
@@ -79,10 +88,14 @@ impl State {
 
     pub(super) fn note_capacity(&mut self, link: &str, iface: &str, capacity: Rate, now: Instant) {
         let known = self.capacity(link, iface);
-        if self.path.is_some() && known.is_none_or(|known| (capacity / known - 1.0).abs() > NOTABLE_CHANGE) {
-            let learned = Learned { iface: iface.to_owned(), capacity_bps: capacity.bps().round() as u64 };
+        if self.path.is_some()
+            && known.is_none_or(|known| (capacity / known - 1.0).abs() > NOTABLE_CHANGE)
+        {
+            let learned =
+                Learned { iface: iface.to_owned(), capacity_bps: capacity.bps().round() as u64 };
             self.stored.links.insert(link.to_owned(), learned);
-            self.due = if known.is_some() { self.due.or(Some(now + WRITING_PERIOD)) } else { Some(now) };
+            self.due =
+                if known.is_some() { self.due.or(Some(now + WRITING_PERIOD)) } else { Some(now) };
         }
     }
 
@@ -120,7 +133,8 @@ impl Stored {
 
 fn set_aside(path: &Path, error: &serde_json::Error) -> Stored {
     let aside = path.with_extension("damaged");
-    let fate = fs::rename(path, &aside).map_or(String::new(), |()| format!(" It is now {}.", aside.display()));
+    let fate = fs::rename(path, &aside)
+        .map_or(String::new(), |()| format!(" It is now {}.", aside.display()));
     log::warn!("{} is damaged ({error}), so capacities are found anew.{fate}", path.display());
     Stored::default()
 }

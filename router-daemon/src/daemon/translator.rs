@@ -49,7 +49,11 @@ impl View {
     /// `None` if connection tracking has nothing to tell it.
     pub(super) fn of(config: &LinkConfig) -> Option<Self> {
         let (looks_through, wants_marks) = (!config.faces_users(), config.members.has_marks());
-        (looks_through || wants_marks).then_some(Self { direction: config.direction, looks_through, wants_marks })
+        (looks_through || wants_marks).then_some(Self {
+            direction: config.direction,
+            looks_through,
+            wants_marks,
+        })
     }
 
     /// What `flow` is to its user, if that is something else.
@@ -65,7 +69,9 @@ impl View {
     fn translations(self, tracked: Tracked) -> [(Key, Option<Translation>); 2] {
         tracked.flows().map(|[arriving, leaving]| {
             let (seen, other, is_translated) = match self.direction {
-                Direction::Ingress => (arriving, leaving, arriving.destination() != leaving.destination()),
+                Direction::Ingress => {
+                    (arriving, leaving, arriving.destination() != leaving.destination())
+                }
                 Direction::Egress => (leaving, arriving, arriving.source() != leaving.source()),
             };
             let key = if self.looks_through && is_translated { other } else { seen };
@@ -87,12 +93,16 @@ impl Translator {
             let _ = thread.join();
         }
         let is_kept = |old: &&Client| clients.iter().any(|new| Arc::ptr_eq(&new.table, &old.table));
-        self.clients.iter().filter(|old| !is_kept(old)).for_each(|old| old.forget_all_but(&HashSet::new()));
+        self.clients
+            .iter()
+            .filter(|old| !is_kept(old))
+            .for_each(|old| old.forget_all_but(&HashSet::new()));
         (self.clients, self.problem) = (clients.clone(), Arc::default());
         if !clients.is_empty() {
             let ((stopped, stop), problem) = (io::pipe()?, self.problem.clone());
             let run = move || run(&clients, stopped.as_fd(), &problem);
-            self.running = Some((stop, thread::Builder::new().name("conntrack".to_owned()).spawn(run)?));
+            self.running =
+                Some((stop, thread::Builder::new().name("conntrack".to_owned()).spawn(run)?));
         }
         Ok(())
     }
@@ -106,7 +116,8 @@ impl Translator {
 
 impl Client {
     fn forget_all_but(&self, present: &HashSet<Key>) {
-        let stale = self.table.translated_flows().into_iter().filter(|flow| !present.contains(flow));
+        let stale =
+            self.table.translated_flows().into_iter().filter(|flow| !present.contains(flow));
         stale.for_each(|flow| drop(self.table.translate(flow, None)));
     }
 }
@@ -127,7 +138,11 @@ fn run(clients: &[Client], stopped: BorrowedFd<'_>, problem: &Mutex<Option<Strin
 }
 
 /// Until it is `stopped`.
-fn follow(clients: &[Client], stopped: BorrowedFd<'_>, report: &impl Fn(Option<String>)) -> Result<()> {
+fn follow(
+    clients: &[Client],
+    stopped: BorrowedFd<'_>,
+    report: &impl Fn(Option<String>),
+) -> Result<()> {
     let mut news = ConntrackNews::open(clients.iter().any(|client| client.view.wants_marks))?;
     let mut is_stale = true;
     loop {
@@ -135,7 +150,10 @@ fn follow(clients: &[Client], stopped: BorrowedFd<'_>, report: &impl Fn(Option<S
             // Older news would undo what the list says.
             news.by_ref().take(NEWS_AT_ONCE * NEWS_AT_ONCE).for_each(drop);
             copy_all(clients)?;
-            ensure!(Conntrack::sends_news(), "the kernel sends no news of connections: set net.netfilter.nf_conntrack_events to 1, in a kernel with CONFIG_NF_CONNTRACK_EVENTS");
+            ensure!(
+                Conntrack::sends_news(),
+                "the kernel sends no news of connections: set net.netfilter.nf_conntrack_events to 1, in a kernel with CONFIG_NF_CONNTRACK_EVENTS"
+            );
             report(None);
             is_stale = false;
         }
@@ -162,7 +180,10 @@ fn copy_all(clients: &[Client]) -> Result<()> {
         let all = clients.iter().flat_map(|client| client.view.translations(tracked));
         present.extend(all.filter_map(|(seen, translation)| translation.map(|_| seen)));
     });
-    ensure!(listed.is_ok(), "the kernel lists no connections: use one with CONFIG_NF_CT_NETLINK, or install its module nf_conntrack_netlink");
+    ensure!(
+        listed.is_ok(),
+        "the kernel lists no connections: use one with CONFIG_NF_CT_NETLINK, or install its module nf_conntrack_netlink"
+    );
     clients.iter().for_each(|client| client.forget_all_but(&present));
     failure.map_or(Ok(()), Err)
 }

@@ -127,7 +127,12 @@ impl Builder {
     }
 
     /// One group may give the same twice.
-    fn refuse_repeat(&mut self, what: impl Display, (owner, first): (u32, Origin), (place, origin): (usize, Origin)) {
+    fn refuse_repeat(
+        &mut self,
+        what: impl Display,
+        (owner, first): (u32, Origin),
+        (place, origin): (usize, Origin),
+    ) {
         if owner as usize != place {
             let (name, there) = (&self.groups[owner as usize].name, self.describe(first, origin));
             self.fault(origin, format!("{what} is given twice: {name:?} has it {there}"));
@@ -274,7 +279,10 @@ impl Builder {
         for (group, place) in self.groups.iter_mut().zip(0..) {
             if group.children > 0 && group.prefixes.len() + group.macs.len() > 0 {
                 group.children += 1;
-                rests.push(Group { macs: group.macs.clone(), ..rest(Some(place), group.prefixes.clone()) });
+                rests.push(Group {
+                    macs: group.macs.clone(),
+                    ..rest(Some(place), group.prefixes.clone())
+                });
             }
         }
         let all = [IpNet::V4(Ipv4Net::default()), IpNet::V6(Ipv6Net::default())];
@@ -313,7 +321,7 @@ impl Group {
             parent: None,
             children: 0,
             prefixes: Vec::new(),
-macs: Vec::new(),
+            macs: Vec::new(),
             limits,
             weight: 1.0,
         }

@@ -62,7 +62,12 @@ impl Builder {
         for (text, line) in items(document, &keys.macs) {
             match Mac::parse(text) {
                 Some(mac) => self.claim_machine(place, mac, self.at(line)),
-                None => self.fault(self.at(line), format!("macs: {text:?} is not a MAC address: write one like 02:00:5e:10:00:2a")),
+                None => self.fault(
+                    self.at(line),
+                    format!(
+                        "macs: {text:?} is not a MAC address: write one like 02:00:5e:10:00:2a"
+                    ),
+                ),
             }
         }
     }
@@ -78,7 +83,10 @@ impl Builder {
 }
 
 /// Each with the line of its list.
-fn items<'a>(document: &Document, list: &'a Option<Spanned<Scalars>>) -> impl Iterator<Item = (&'a str, usize)> {
+fn items<'a>(
+    document: &Document,
+    list: &'a Option<Spanned<Scalars>>,
+) -> impl Iterator<Item = (&'a str, usize)> {
     list.iter().flat_map(|list| {
         let line = document.line_at(list.span().start);
         list.get_ref().0.iter().flat_map(|part| part.split(',')).map(move |text| (text, line))

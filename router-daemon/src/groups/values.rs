@@ -65,11 +65,19 @@ impl Spelled for Mark {
             Some(digits) => u32::from_str_radix(digits, 16).ok(),
             None => text.trim().parse().ok(),
         };
-        let (value, mask) = text.split_once('/').map_or((text, Some(u32::MAX)), |(value, mask)| (value, number(mask)));
+        let (value, mask) = text
+            .split_once('/')
+            .map_or((text, Some(u32::MAX)), |(value, mask)| (value, number(mask)));
         match number(value).zip(mask) {
             Some((value, mask)) if value & !mask == 0 && mask != 0 => Ok(Self { value, mask }),
-            Some(_) => Err(ParseError::new(text, "could never tell flows apart: give a mask with every bit of the mark")),
-            None => Err(ParseError::new(text, "is not a firewall mark: write one like 7 or \"0x10/0xf0\"")),
+            Some(_) => Err(ParseError::new(
+                text,
+                "could never tell flows apart: give a mask with every bit of the mark",
+            )),
+            None => Err(ParseError::new(
+                text,
+                "is not a firewall mark: write one like 7 or \"0x10/0xf0\"",
+            )),
         }
     }
 

@@ -43,8 +43,13 @@ impl WeightKeys {
             ports: list(document, "ports", &self.ports, ports)?,
             dscps: list(document, "dscp", &self.dscp, dscp)?,
         };
-        if rule.prefixes.is_empty() && rule.ports.is_empty() && rule.dscps.is_empty() && rule.mark.is_none() {
-            let cause = "this weight is for no flows in particular: give prefixes, ports, dscp or mark";
+        if rule.prefixes.is_empty()
+            && rule.ports.is_empty()
+            && rule.dscps.is_empty()
+            && rule.mark.is_none()
+        {
+            let cause =
+                "this weight is for no flows in particular: give prefixes, ports, dscp or mark";
             return Err(document.error_at(self.weight.span(), cause));
         }
         Ok(rule)

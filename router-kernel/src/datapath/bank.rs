@@ -194,7 +194,7 @@ impl Bank {
         state.random_step.set(fastrand::u64(..) | 1);
         state.slot.set(slot);
         state.trust.believe_all();
-state.own_end.set(own_end::NONE);
+        state.own_end.set(own_end::NONE);
         state.format.set_framing(Framing::NONE);
         self.forget_flows(slot);
     }

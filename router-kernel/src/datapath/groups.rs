@@ -8,10 +8,11 @@ use std::time::Duration;
 
 use aya::Ebpf;
 use ipnet::IpNet;
-use router_common::flow::{Address, Key, address_of};
 use router_common::flow::groups::{
-    BYTE_BITS, Directory, Group, MOST_RULES, Membership, HostKey, Policy, Translation, WEIGHT_FRACTION_BITS,
+    BYTE_BITS, Directory, Group, HostKey, MOST_RULES, Membership, Policy, Translation,
+    WEIGHT_FRACTION_BITS,
 };
+use router_common::flow::{Address, Key, address_of};
 use router_common::shared::Shared;
 use router_common::units::{ByteRate, Nanos};
 use router_laws::link::groups::{Counts, Grant, GroupId};
@@ -72,7 +73,7 @@ impl GroupTable {
                     .doing(ACTION)?,
                 prefixes: Mutex::new(Trie::Kernel(take_map(object, "PREFIXES")?)),
                 hosts: Mutex::new(Mirrored::new(Some(take_map(object, "HOSTS")?))),
-translations: Mutex::new(Mirrored::new(Some(take_map(object, "TRANSLATIONS")?))),
+                translations: Mutex::new(Mirrored::new(Some(take_map(object, "TRANSLATIONS")?))),
                 clock: now,
             }
         };
@@ -89,7 +90,7 @@ translations: Mutex::new(Mirrored::new(Some(take_map(object, "TRANSLATIONS")?)))
                 wakings: MappedArray::private(room.div_ceil(u64::BITS))?,
                 prefixes: Mutex::new(Trie::Private(HashMap::new())),
                 hosts: Mutex::new(Mirrored::new(None)),
-translations: Mutex::new(Mirrored::new(None)),
+                translations: Mutex::new(Mirrored::new(None)),
                 // That path keeps its own time, so every change counts as new.
                 clock: || Nanos(u64::MAX),
             }
@@ -133,7 +134,7 @@ translations: Mutex::new(Mirrored::new(None)),
             rule.highest_port.set(selector.ports[1]);
             rule.dscps.set(selector.dscps);
             rule.mark.set(selector.mark[0]);
-rule.mark_mask.set(selector.mark[1]);
+            rule.mark_mask.set(selector.mark[1]);
             rule.class.set(selector.class);
         }
         policy.rule_count.set(selectors.len().min(MOST_RULES) as u32);
@@ -221,8 +222,8 @@ rule.mark_mask.set(selector.mark[1]);
     }
 
     pub fn has_host(&self, host: &HostKey) -> bool {
- self.host(host) != 0
-}
+        self.host(host) != 0
+    }
 
     /// `None` takes it out of its group.
     pub fn place_host(&self, host: HostKey, id: Option<GroupId>) -> Result<()> {

@@ -15,7 +15,8 @@ const ADDRESS_HEADER_BYTES: usize = 8;
 const NEIGHBOUR_HEADER_BYTES: usize = 12;
 const ROUTE_HEADER_BYTES: usize = 12;
 /// Entries of devices without ARP hold the device's own address.
-const RESOLVED: u16 = libc::NUD_REACHABLE | libc::NUD_STALE | libc::NUD_DELAY | libc::NUD_PROBE | libc::NUD_PERMANENT;
+const RESOLVED: u16 =
+    libc::NUD_REACHABLE | libc::NUD_STALE | libc::NUD_DELAY | libc::NUD_PROBE | libc::NUD_PERMANENT;
 
 /// An Ethernet address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -30,7 +31,8 @@ impl Netlink {
             let own = attribute(all, libc::IFA_LOCAL).or_else(|| attribute(all, libc::IFA_ADDRESS));
             Some((u32_at(header, 4), ip_address(own?)?))
         };
-        self.list(RouteNetlinkMessage::GetAddress(Default::default()), parse).doing("list the addresses")
+        self.list(RouteNetlinkMessage::GetAddress(Default::default()), parse)
+            .doing("list the addresses")
     }
 
     pub fn neighbours(&mut self) -> Result<Vec<(IpAddr, Mac)>> {
@@ -40,13 +42,15 @@ impl Netlink {
             let mac = Mac(attribute(all, libc::NDA_LLADDR)?.try_into().ok()?);
             is_resolved.then_some((ip_address(attribute(all, libc::NDA_DST)?)?, mac))
         };
-        self.list(RouteNetlinkMessage::GetNeighbour(Default::default()), parse).doing("list the neighbours")
+        self.list(RouteNetlinkMessage::GetNeighbour(Default::default()), parse)
+            .doing("list the neighbours")
     }
 
     /// The index of the interface by which a packet for `address` would leave, if there is a route. Nothing is sent.
     pub fn way_to(&mut self, address: IpAddr) -> Option<u32> {
         let mut request = RouteMessage::default();
-        request.header.address_family = if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 };
+        request.header.address_family =
+            if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 };
         request.attributes.push(RouteAttribute::Destination(address.into()));
         let mut found = None;
         let read = |message: &[u8]| {
@@ -60,7 +64,8 @@ impl Netlink {
 impl Mac {
     /// Six pairs of hexadecimal digits, with colons or hyphens between them.
     pub fn parse(text: &str) -> Option<Self> {
-        let is_pair = |pair: &&str| pair.len() == 2 && pair.bytes().all(|digit| digit.is_ascii_hexdigit());
+        let is_pair =
+            |pair: &&str| pair.len() == 2 && pair.bytes().all(|digit| digit.is_ascii_hexdigit());
         let byte = |pair| u8::from_str_radix(Some(pair).filter(is_pair)?, 16).ok();
         let bytes: Option<Vec<u8>> = text.trim().split([':', '-']).map(byte).collect();
         bytes?.try_into().ok().map(Self)

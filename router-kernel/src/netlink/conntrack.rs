@@ -75,7 +75,8 @@ impl Conntrack {
     }
 
     pub fn sends_news() -> bool {
-        fs::read_to_string(format!("{SETTINGS}/nf_conntrack_events")).is_ok_and(|value| value.trim() != "0")
+        fs::read_to_string(format!("{SETTINGS}/nf_conntrack_events"))
+            .is_ok_and(|value| value.trim() != "0")
     }
 
     pub fn open() -> Result<Self> {
@@ -84,16 +85,24 @@ impl Conntrack {
 
     pub fn visit_all(&mut self, mut visit: impl FnMut(Tracked)) -> Result<()> {
         let request = request(NLM_F_DUMP, libc::AF_UNSPEC, &[]);
-        let asked = self.0.ask(&request, |message| Tracked::parse(message).into_iter().for_each(&mut visit));
+        let asked = self
+            .0
+            .ask(&request, |message| Tracked::parse(message).into_iter().for_each(&mut visit));
         asked.map(drop).doing("list the tracked connections")
     }
 
     /// The one whose packets arrive as `flow`, in either direction.
     pub fn find(&mut self, flow: &Key) -> Option<Tracked> {
         let ends = [flow.source(), flow.destination()];
-        let (family, kinds) = if ends[0].0.is_ipv4() { (libc::AF_INET, CTA_IP[0]) } else { (libc::AF_INET6, CTA_IP[1]) };
-        let (mut ip, mut protocol) = (Vec::new(), encode_attribute(CTA_PROTO_NUM, &[flow.protocol()]));
-        for (((address, port), kind), port_kind) in ends.into_iter().zip(kinds).zip(CTA_PROTO_PORTS) {
+        let (family, kinds) = if ends[0].0.is_ipv4() {
+            (libc::AF_INET, CTA_IP[0])
+        } else {
+            (libc::AF_INET6, CTA_IP[1])
+        };
+        let (mut ip, mut protocol) =
+            (Vec::new(), encode_attribute(CTA_PROTO_NUM, &[flow.protocol()]));
+        for (((address, port), kind), port_kind) in ends.into_iter().zip(kinds).zip(CTA_PROTO_PORTS)
+        {
             ip.extend(match address {
                 IpAddr::V4(address) => encode_attribute(kind, &address.octets()),
                 IpAddr::V6(address) => encode_attribute(kind, &address.octets()),
@@ -102,7 +111,8 @@ impl Conntrack {
         }
         let nested = |kind: u16, inner: &[u8]| encode_attribute(kind | NLA_F_NESTED, inner);
         let tuple = [nested(CTA_TUPLE_IP, &ip), nested(CTA_TUPLE_PROTO, &protocol)].concat();
-        let (request, mut found) = (request(NLM_F_ACK, family, &nested(CTA_TUPLE_ORIG, &tuple)), None);
+        let (request, mut found) =
+            (request(NLM_F_ACK, family, &nested(CTA_TUPLE_ORIG, &tuple)), None);
         self.0.ask(&request, |message| found = Tracked::parse(message)).ok().and(found)
     }
 }
@@ -131,7 +141,9 @@ impl Iterator for ConntrackNews {
         loop {
             self.message.clear();
             match self.socket.recv(&mut self.message, 0) {
-                Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => return Some(News::Lost),
+                Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => {
+                    return Some(News::Lost);
+                }
                 received => received.ok()?,
             };
             if let Ok(message) = NetlinkBuffer::new_checked(self.message.as_slice())
@@ -172,8 +184,12 @@ fn tuple(all: &[u8]) -> Option<Key> {
     let number = *attribute(protocol, CTA_PROTO_NUM)?.first()?;
     let end = |side: usize| {
         let address = CTA_IP.iter().find_map(|kinds| attribute(ip, kinds[side]))?;
-        let port = attribute(protocol, CTA_PROTO_PORTS[side]).filter(|_| matches!(number, TCP | UDP));
-        Some((ip_address(address)?, port.and_then(|port| port.try_into().ok()).map_or(0, u16::from_be_bytes)))
+        let port =
+            attribute(protocol, CTA_PROTO_PORTS[side]).filter(|_| matches!(number, TCP | UDP));
+        Some((
+            ip_address(address)?,
+            port.and_then(|port| port.try_into().ok()).map_or(0, u16::from_be_bytes),
+        ))
     };
     Some(Key::between(number, end(0)?, end(1)?))
 }

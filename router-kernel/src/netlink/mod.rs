@@ -25,9 +25,9 @@ use netlink_sys::protocols::NETLINK_ROUTE;
 
 pub use self::addresses::Mac;
 pub use self::bridge::Bridging;
-pub use self::conntrack::{Conntrack, ConntrackNews, News, Tracked};
 pub use self::connection::Failures;
 use self::connection::{Connection, Reply};
+pub use self::conntrack::{Conntrack, ConntrackNews, News, Tracked};
 pub(crate) use self::filter::Filter;
 pub use self::interface::{Interface, InterfaceEvents};
 pub use self::qdisc::QdiscStats;

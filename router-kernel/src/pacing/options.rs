@@ -99,7 +99,8 @@ pub(super) fn tbf(parent: u32, handle: u32, rate: Rate, burst: u32) -> QdiscSpec
 /// The bucket of the `tbf` that splits GSO packets at this `rate`, in bytes.
 pub fn splitter_burst(rate: Rate, mtu: u32) -> u32 {
     // While nothing is known of a line it needs no timer, and a large bucket could never be made smaller.
-    let late = if rate < RateRange::ANY.highest() { rate.over(TIMER_LATENESS) } else { Bytes::ZERO };
+    let late =
+        if rate < RateRange::ANY.highest() { rate.over(TIMER_LATENESS) } else { Bytes::ZERO };
     (mtu + HEADER_BYTES).saturating_add(late.max(CALL_BYTES).get() as u32)
 }
 

@@ -13,7 +13,9 @@ use super::queue::{Queue, Service};
 use super::rate_limit::RateLimit;
 use super::sharing::{Means, Sharing, most_segment};
 use super::tuning::TUNING;
-use super::{Condition, Family, Law, LawChoice, LoopState, Measurement, Observation, Share, Signal};
+use super::{
+    Condition, Family, Law, LawChoice, LoopState, Measurement, Observation, Share, Signal,
+};
 use crate::{Bytes, Price, Probability, Rate};
 
 /// A law, the queue that it watches, and its treatment of plain traffic.
@@ -52,7 +54,7 @@ impl Controller {
             queue: Queue::default(),
             faster_line: FasterLine::default(),
             delay: FeedbackDelay::new(),
-jitter: Default::default(),
+            jitter: Default::default(),
             control: RateLimit::default(),
             limit: None,
             is_paced: false,
@@ -111,7 +113,7 @@ jitter: Default::default(),
             let queue = self.backlog().time_at(target);
             signal.share = Some(Share {
                 baseline: self.finder.as_ref().map_or(0, CapacityFinder::baseline),
-jitter: jitter::silence(&self.jitter),
+                jitter: jitter::silence(&self.jitter),
                 load: self.delay.load().min(target),
                 full_line_rate: (target + self.capacity) * 0.5,
                 ..sharing.share(fair_rate.min(target), target, queue, self.means)
@@ -218,7 +220,7 @@ jitter: jitter::silence(&self.jitter),
             queue: real.unwrap_or_default().max(self.queue.whole().time_at(self.capacity)),
             load,
             strain: self.finder.as_ref().map_or(0.0, CapacityFinder::strain),
-is_probing: self.finder.as_ref().is_some_and(CapacityFinder::is_probing),
+            is_probing: self.finder.as_ref().is_some_and(CapacityFinder::is_probing),
         }
     }
 

@@ -21,7 +21,11 @@ pub(super) struct Overlap {
 impl Overlap {
     pub(super) fn observe(&mut self, measured: &Measurement) {
         let (elapsed, wait) = (measured.elapsed, measured.wait);
-        self.skipping.add(measured.rate_limited.acknowledgements + measured.prioritized, elapsed, TUNING.unreported_rtt);
+        self.skipping.add(
+            measured.rate_limited.acknowledgements + measured.prioritized,
+            elapsed,
+            TUNING.unreported_rtt,
+        );
         let ahead = self.skipping.get().over(wait);
         let faded = self.peak * (1.0 - elapsed.div_duration_f64(TUNING.overlap_memory)).max(0.0);
         self.owed = self.owed - self.room().over(elapsed) + (ahead - self.peak);

@@ -113,7 +113,7 @@ impl Sharing {
             drop_chances: self.rate_limits.map(|rate_limit| rate_limit.drop_chance()),
             limit: None,
             baseline: 0,
-jitter: Duration::ZERO,
+            jitter: Duration::ZERO,
             lowers_windows: means.windows,
             drops: means.drops,
         }

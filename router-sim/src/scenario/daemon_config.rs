@@ -73,8 +73,12 @@ fn member_tables(scenario: &Scenario, link: usize, members: &Members) -> String 
     let weights =
         scenario.flows.iter().enumerate().filter(|(_, flow)| is_own(&flow.path)).filter_map(
             |(number, flow)| {
-                let weight = if flow.has_priority { json!("priority") } else { json!(flow.router_weight?) };
-                Some(format!("[[link.weight]]\nprefixes = '{}'\nweight = {weight}\n", user_address(number)))
+                let weight =
+                    if flow.has_priority { json!("priority") } else { json!(flow.router_weight?) };
+                Some(format!(
+                    "[[link.weight]]\nprefixes = '{}'\nweight = {weight}\n",
+                    user_address(number)
+                ))
             },
         );
     groups.chain(weights).collect()

@@ -12,9 +12,7 @@ use router_laws::units::text::{Spelled, suggest};
 use router_laws::units::{Bytes, Rate};
 use serde::Deserialize;
 
-use super::{
-    CALL_FRAMES, CALL_PERIOD, Delays, Flow, Link, RouteChange, Transport, opposite,
-};
+use super::{CALL_FRAMES, CALL_PERIOD, Delays, Flow, Link, RouteChange, Transport, opposite};
 
 const LONGEST_PATH: usize = 64;
 const SHORTEST_PERIOD: Duration = Duration::from_millis(10);
@@ -87,7 +85,7 @@ impl FlowKeys {
             router_weight: document
                 .optional("router_weight", &self.router_weight)?
                 .map(|Weight(own)| own),
-has_priority: document.optional("priority", &self.priority)?.unwrap_or(false),
+            has_priority: document.optional("priority", &self.priority)?.unwrap_or(false),
             group: document.optional("group", &self.group)?.map(|Name(name)| name),
             min_rate: document.optional("min_rate", &self.min_rate)?.unwrap_or(Rate::ZERO),
             peak_rate: document.optional("peak_rate", &self.peak_rate)?.or(own_rate),
@@ -120,7 +118,8 @@ has_priority: document.optional("priority", &self.priority)?.unwrap_or(false),
     /// A key that does not go with the others, and why.
     fn fault(&self, flow: &Flow) -> Option<(&Option<Field>, &'static str)> {
         let is_call = flow.transport == Transport::Call;
-        let call_frame = Bytes::new(flow.peak_rate.unwrap_or_default().over(CALL_PERIOD).get().round());
+        let call_frame =
+            Bytes::new(flow.peak_rate.unwrap_or_default().over(CALL_PERIOD).get().round());
         Some(if flow.count == 0 {
             (&self.count, "count: give 1 or more")
         } else if flow.start >= flow.stop {

@@ -109,7 +109,9 @@ impl LinkKeys {
             return Err(document.error_at(span_or(&self.queue, &self.name), cause));
         }
         if link.is_inside && !link.upstream {
-            return Err(document.error_at(span_or(&self.inside, &self.name), "inside: give upstream too"));
+            return Err(
+                document.error_at(span_or(&self.inside, &self.name), "inside: give upstream too")
+            );
         }
         if let Some(told) = self.reverse_told.as_ref().filter(|_| self.reverse_capacity.is_none()) {
             return Err(document.error_at(told.span(), "reverse_told: give reverse_capacity too"));

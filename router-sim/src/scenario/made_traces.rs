@@ -9,7 +9,8 @@ use super::CapacityTrace;
 
 type Make = fn(u64) -> String;
 
-pub(super) const BUILT_IN: [(&str, Make); 3] = [("random-walk", random_walk), ("lte", lte), ("satellite", satellite)];
+pub(super) const BUILT_IN: [(&str, Make); 3] =
+    [("random-walk", random_walk), ("lte", lte), ("satellite", satellite)];
 const LENGTH: Duration = Duration::from_secs(60);
 
 /// It starts at 55 Mbit/s, moves by up to 30 either way each second, and is reflected at 10 and at 100.
@@ -49,11 +50,13 @@ fn reflected(value: f64, lowest: f64, highest: f64) -> f64 {
 
 /// `megabits_from` gives the rate that is held for the time `held` from each start.
 fn text(held: Duration, mut megabits_from: impl FnMut(Duration) -> f64) -> String {
-    let (held_ms, steps) = (held.as_millis() as u32, held.div_duration_f64(CapacityTrace::STEP) as u32);
+    let (held_ms, steps) =
+        (held.as_millis() as u32, held.div_duration_f64(CapacityTrace::STEP) as u32);
     let mut text = String::new();
     for start in (0..).map(|turn| held * turn).take_while(|start| *start < LENGTH) {
         // Whole frames in each step, so that a replay is level meanwhile.
-        let in_step = Rate::from_bps(megabits_from(start) * 1e6).over(CapacityTrace::STEP) / Bytes::FULL_FRAME;
+        let in_step = Rate::from_bps(megabits_from(start) * 1e6).over(CapacityTrace::STEP)
+            / Bytes::FULL_FRAME;
         let frames = in_step.round() as u32 * steps;
         let time = |frame: u32| start.as_millis() as u32 + (frame * held_ms).div_ceil(frames);
         text.extend((1..=frames).map(|frame| format!("{}\n", time(frame))));

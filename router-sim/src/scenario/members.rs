@@ -48,14 +48,22 @@ impl Scenario {
             if flow.has_priority && !tree.at_rest(listed).is_capped {
                 let first = id(Some(roster.groups.len() + self.flows.len()));
                 let part = Priority::usual().0.unwrap_or_default().get();
-                tree.set(first, GroupId::LINK, Plan { min: self.links[link].capacity * part, ..Plan::FREE });
+                tree.set(
+                    first,
+                    GroupId::LINK,
+                    Plan { min: self.links[link].capacity * part, ..Plan::FREE },
+                );
                 return first;
             }
             if *sharing == Sharing::Flow {
                 return listed;
             }
             let host = id(Some(roster.groups.len() + number));
-            tree.set(host, listed, Plan { weight: flow.router_weight.unwrap_or(1.0), ..Plan::FREE });
+            tree.set(
+                host,
+                listed,
+                Plan { weight: flow.router_weight.unwrap_or(1.0), ..Plan::FREE },
+            );
             host
         };
         let crossing = self

@@ -283,7 +283,7 @@ impl Link {
             (self.trace.is_some(), "a trace"),
             (self.told.is_some(), "a capacity that it is told apart from the real one"),
             (!self.outages.is_empty(), "outages"),
-(self.slots.or(self.local_slots).is_some(), "slots"),
+            (self.slots.or(self.local_slots).is_some(), "slots"),
             (
                 self.trust.as_ref().is_some_and(|trust| trust != "all"),
                 "senders that it does not trust",

@@ -63,10 +63,10 @@ pub(crate) fn run(options: &Options) -> Result<()> {
             flow.base_rtt = options.rtt.unwrap_or(flow.base_rtt);
         }
         let family = match (options.ipv6, options.tunnel) {
-(true, _) => Family::Ipv6,
-(_, true) => Family::Tunnel,
-_ => Family::Ipv4,
-};
+            (true, _) => Family::Ipv6,
+            (_, true) => Family::Tunnel,
+            _ => Family::Ipv4,
+        };
         let mut all = Vec::new();
         for &contender in &options.under {
             let trial = Trial::new(scenario.clone(), contender);

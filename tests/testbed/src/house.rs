@@ -17,8 +17,10 @@ use crate::process::output;
 pub const SERVER: [&str; 2] = ["198.51.100.2", "2001:db8:1::2"];
 pub const OUTER: [&str; 2] = ["198.51.100.1", "2001:db8:1::1"];
 pub const GATEWAY: [&str; 2] = ["192.168.1.1", "2001:db8:2::1"];
-pub const LAPTOP: Identity = Identity { mac: "02:00:00:00:00:0a", addresses: ["192.168.1.10", "2001:db8:2::a"] };
-pub const PHONE: Identity = Identity { mac: "02:00:00:00:00:0b", addresses: ["192.168.1.11", "2001:db8:2::b"] };
+pub const LAPTOP: Identity =
+    Identity { mac: "02:00:00:00:00:0a", addresses: ["192.168.1.10", "2001:db8:2::a"] };
+pub const PHONE: Identity =
+    Identity { mac: "02:00:00:00:00:0b", addresses: ["192.168.1.11", "2001:db8:2::b"] };
 
 pub struct Identity {
     pub mac: &'static str,
@@ -43,7 +45,10 @@ impl House {
         let [laptop, phone, internet] = [Namespace::new()?, Namespace::new()?, Namespace::new()?];
         let router = forwarding_namespace()?;
         for namespace in [&laptop, &phone, &router, &internet] {
-            namespace.sysctl(&[("ipv6/conf/default/disable_ipv6", "0"), ("ipv6/conf/default/accept_dad", "0")])?;
+            namespace.sysctl(&[
+                ("ipv6/conf/default/disable_ipv6", "0"),
+                ("ipv6/conf/default/accept_dad", "0"),
+            ])?;
         }
         router.sysctl(&[("ipv6/conf/all/forwarding", "1")])?;
         router.connect("wan0", &internet, "eth0")?;
@@ -64,14 +69,17 @@ impl House {
 
     /// To the router's firewall, in a chain of this `kind` on this `hook`.
     pub fn add_rule(&self, kind: &str, hook: &str, rule: &str) -> Result<()> {
-        let table = format!("table inet home {{\nchain {kind}_{hook} {{\ntype {kind} hook {hook} priority 0\n{rule}\n}}\n}}\n");
+        let table = format!(
+            "table inet home {{\nchain {kind}_{hook} {{\ntype {kind} hook {hook} priority 0\n{rule}\n}}\n}}\n"
+        );
         output(self.router.command("nft").args(["-f", "-"]), &table).map(drop)
     }
 
     /// From this address of `host` to the server.
     pub fn exchange(&self, host: &Namespace, address: &str) -> Result<Exchange> {
         let address: IpAddr = address.parse()?;
-        let far = self.internet.enter(|| UdpSocket::bind((SERVER[usize::from(address.is_ipv6())], 0)))?;
+        let far =
+            self.internet.enter(|| UdpSocket::bind((SERVER[usize::from(address.is_ipv6())], 0)))?;
         let near = host.enter(|| UdpSocket::bind((address, 0)))?;
         near.connect(far.local_addr()?)?;
         for socket in [&near, &far] {
@@ -99,7 +107,18 @@ pub fn connect(client: &Namespace, address: &str, server: &Namespace) -> Result<
     Ok([near, listener.accept()?.0])
 }
 
-fn configure(host: &Namespace, device: &str, [v4, v6]: [&str; 2], gateway: Option<[&str; 2]>) -> Result<()> {
-    let routes: String = gateway.iter().flatten().map(|gateway| format!("\nroute add default via {gateway}")).collect();
-    host.ip(&format!("address add {v4}/24 dev {device}\naddress add {v6}/64 dev {device} nodad{routes}"))
+fn configure(
+    host: &Namespace,
+    device: &str,
+    [v4, v6]: [&str; 2],
+    gateway: Option<[&str; 2]>,
+) -> Result<()> {
+    let routes: String = gateway
+        .iter()
+        .flatten()
+        .map(|gateway| format!("\nroute add default via {gateway}"))
+        .collect();
+    host.ip(&format!(
+        "address add {v4}/24 dev {device}\naddress add {v6}/64 dev {device} nodad{routes}"
+    ))
 }

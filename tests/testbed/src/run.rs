@@ -113,8 +113,16 @@ fn check(scenario: &Scenario) -> Result<()> {
     if let Some(link) = scenario.links.iter().find(|link| link.noise > 0.0) {
         bail!("{}: link {:?} has noise, which only the simulator runs", scenario.name, link.name);
     }
-    if let Some(link) = scenario.links.iter().find(|link| link.slots.or(link.local_slots).is_some() || link.is_inside) {
-        bail!("{}: link {:?} has slots or is inside, which only `compare` runs", scenario.name, link.name);
+    if let Some(link) = scenario
+        .links
+        .iter()
+        .find(|link| link.slots.or(link.local_slots).is_some() || link.is_inside)
+    {
+        bail!(
+            "{}: link {:?} has slots or is inside, which only `compare` runs",
+            scenario.name,
+            link.name
+        );
     }
     if let Some(flow) = scenario.flows.iter().find(|flow| flow.every.is_some()) {
         bail!("{}: flow {:?} repeats, which only `compare` runs", scenario.name, flow.name);

@@ -154,7 +154,7 @@ impl Clocks<'_> {
                 .set(start + group.clock.rate().nanos_for(bytes).min(LONGEST_WAIT_NANOS));
         }
         let mask = i64::from(self.link_mask().cast_signed()).cast_unsigned();
-Nanos((self.link.advance(bytes, now).0 & mask).max(in_group.0))
+        Nanos((self.link.advance(bytes, now).0 & mask).max(in_group.0))
     }
 
     /// What a group takes in far faster than its rate leaves only at that rate. If the link were charged

@@ -77,7 +77,8 @@ impl Flow {
     /// window at twice the link's rate.
     #[inline(always)]
     fn widest_window(&self, share: &Share, meta: &Metadata) -> u32 {
-        let round_trip = (self.path_micros(share) + share.jitter_micros.get()) << u32::from(meta.segment.has_sack());
+        let round_trip = (self.path_micros(share) + share.jitter_micros.get())
+            << u32::from(meta.segment.has_sack());
         let shown = self.pace.rate().over(round_trip) + meta.share.growth_bytes;
         meta.share.rate.over(round_trip + round_trip / 8 + SLACK_MICROS).min(shown)
     }

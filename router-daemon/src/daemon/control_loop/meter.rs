@@ -94,16 +94,16 @@ impl Meter {
             }
             .map(|class| Bytes::new(new.rate_limited_bytes[class as usize] as f64)),
             fastest_flow: fastest_flow(&new, epoch),
-            packets: (new.recorded.packets + new.plain.packets)
-                .saturating_sub(new.recorded_dropped.packets + new.plain_dropped.packets + new.local.packets)
-                as f64,
+            packets: (new.recorded.packets + new.plain.packets).saturating_sub(
+                new.recorded_dropped.packets + new.plain_dropped.packets + new.local.packets,
+            ) as f64,
             round_trips: round_trips(&new, epoch),
             requested_weight: price_word.pending_weight().into(),
             handshake_weight: new.handshake_weight as f64,
             backlog: around.backlog,
             qdisc_backlog: around.qdisc_backlog,
             demand: around.is_paced.then(|| size_of_part(new.demand_bytes)),
-prioritized: Bytes::ZERO,
+            prioritized: Bytes::ZERO,
             wait: around.wait,
             control: Bytes::new(new.rate_limited_bytes[maps::RateLimited::Control as usize] as f64),
         };
@@ -145,7 +145,7 @@ prioritized: Bytes::ZERO,
             windowed: all.windowed,
             redirected: all.redirected,
             untracked: all.untracked,
-local: all.local.packets,
+            local: all.local.packets,
             untrusted: all.untrusted,
             signal_probability: self.signalled,
             revenue: self.revenue,

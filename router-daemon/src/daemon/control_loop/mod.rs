@@ -42,8 +42,8 @@ impl ControlLoop {
             controller: controller(config, capacity),
             groups: None,
             meter: Meter::default(),
-range: None,
-splitting_rate: capacity,
+            range: None,
+            splitting_rate: capacity,
         };
         control.regroup(config);
         control
@@ -60,7 +60,7 @@ splitting_rate: capacity,
         let mut measured = self.meter.read((state, totals), last_price, config.overhead, around);
         if let Some(groups) = &self.groups {
             measured.fastest_flow = groups.fastest_member(self.controller.offer().target);
-measured.prioritized = groups.prioritized_load().over(around.elapsed);
+            measured.prioritized = groups.prioritized_load().over(around.elapsed);
         }
         if around.elapsed < config.interval + FROZEN_AFTER {
             self.controller.update(&measured);

@@ -37,16 +37,23 @@ pub(in crate::daemon) struct EchoLine {
 
 impl Dial {
     pub(super) fn new(ifindex: u32) -> Self {
-        Self { ifindex, periods: Default::default(), latest: Default::default(), flows: Mutex::default() }
+        Self {
+            ifindex,
+            periods: Default::default(),
+            latest: Default::default(),
+            flows: Mutex::default(),
+        }
     }
 
     pub(super) fn period(&self) -> Option<Duration> {
-        let wanted = self.periods.iter().map(|period| period.load(Relaxed)).filter(|micros| *micros != 0);
+        let wanted =
+            self.periods.iter().map(|period| period.load(Relaxed)).filter(|micros| *micros != 0);
         wanted.min().map(|micros| Duration::from_micros(micros.into()))
     }
 
     pub(super) fn show(&self, series: u16, round_trip: Duration) {
-        let word = u64::from(series) << u32::BITS | round_trip.as_micros().clamp(1, u32::MAX.into()) as u64;
+        let word = u64::from(series) << u32::BITS
+            | round_trip.as_micros().clamp(1, u32::MAX.into()) as u64;
         self.latest.iter().for_each(|latest| latest.store(word, Relaxed));
     }
 }
@@ -54,7 +61,8 @@ impl Dial {
 impl EchoLine {
     /// Asks for one in each `period`, and returns the latest if it is new.
     pub(in crate::daemon) fn exchange(&self, period: Option<Duration>) -> Option<Echo> {
-        let (side, micros) = (self.direction as usize, period.map_or(0, |period| period.as_micros() as u32));
+        let (side, micros) =
+            (self.direction as usize, period.map_or(0, |period| period.as_micros() as u32));
         if self.dial.periods[side].swap(micros, Relaxed) != micros && micros != 0 {
             // A full pipe has woken the thread already.
             let _ = self.wake.as_ref().write(&[0]);

@@ -31,12 +31,18 @@ pub(super) struct Echoes {
 impl Echoes {
     /// Call this before `CAP_NET_RAW` is given up. Without that, no line can be joined.
     pub(super) fn open() -> Self {
-        let sockets = [false, true].into_iter().filter_map(|is_ipv6| EchoSocket::open(is_ipv6).ok());
+        let sockets =
+            [false, true].into_iter().filter_map(|is_ipv6| EchoSocket::open(is_ipv6).ok());
         Self { sockets: sockets.collect(), running: None, dials: HashMap::new() }
     }
 
     /// For the link that has `port`, on the interface with this index.
-    pub(super) fn join(&mut self, config: &LinkConfig, ifindex: u32, port: &Port) -> Result<EchoLine> {
+    pub(super) fn join(
+        &mut self,
+        config: &LinkConfig,
+        ifindex: u32,
+        port: &Port,
+    ) -> Result<EchoLine> {
         let running = self.running.take().map_or_else(|| self.start(), Ok)?;
         let (additions, wake) = self.running.insert(running);
         self.dials.retain(|_, dial| dial.strong_count() > 0);
@@ -48,7 +54,8 @@ impl Echoes {
         self.dials.insert(ifindex, Arc::downgrade(&dial));
         let ((table, slot), direction) = (port.flows(), config.direction);
         let is_source_far = (direction == Direction::Ingress) != config.faces_users();
-        dial.flows.lock().unwrap_or_else(PoisonError::into_inner)[direction as usize] = Some(Flows { table, slot, is_source_far });
+        dial.flows.lock().unwrap_or_else(PoisonError::into_inner)[direction as usize] =
+            Some(Flows { table, slot, is_source_far });
         Ok(EchoLine { dial, direction, wake: wake.clone() })
     }
 

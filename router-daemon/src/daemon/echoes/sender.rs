@@ -55,16 +55,26 @@ impl Sender {
             if std::mem::replace(&mut is_timing, next.is_some()) != is_timing {
                 self.sockets.iter().for_each(|socket| drop(socket.keep_time(is_timing)));
             }
-            let wait = next.map(|next| next.saturating_duration_since(Instant::now()) + Duration::from_millis(1));
+            let wait = next.map(|next| {
+                next.saturating_duration_since(Instant::now()) + Duration::from_millis(1)
+            });
             let timeout = wait.and_then(|wait| wait.try_into().ok()).unwrap_or(PollTimeout::NONE);
             let sockets = self.sockets.iter().filter(|_| is_timing).map(AsFd::as_fd);
-            let mut waited: Vec<_> = [self.wakes.as_fd()].into_iter().chain(sockets).map(|own| PollFd::new(own, PollFlags::POLLIN)).collect();
+            let mut waited: Vec<_> = [self.wakes.as_fd()]
+                .into_iter()
+                .chain(sockets)
+                .map(|own| PollFd::new(own, PollFlags::POLLIN))
+                .collect();
             let _ = poll(&mut waited, timeout);
-            if waited[0].any() == Some(true) && self.wakes.read(&mut [0; 64]).is_ok_and(|count| count == 0) {
+            if waited[0].any() == Some(true)
+                && self.wakes.read(&mut [0; 64]).is_ok_and(|count| count == 0)
+            {
                 return;
             }
             for socket in &self.sockets {
-                for answer in std::iter::from_fn(|| socket.receive().ok()).take(ANSWERS_AT_ONCE).flatten() {
+                for answer in
+                    std::iter::from_fn(|| socket.receive().ok()).take(ANSWERS_AT_ONCE).flatten()
+                {
                     lines.iter_mut().for_each(|line| line.hear(answer));
                 }
             }
@@ -104,7 +114,10 @@ impl Line {
             self.in_flight.push_back((token, self.target.series, Instant::now()));
             // One that cannot be sent goes unanswered, and the target moves on.
             let request = Request { to, token, hops, ifindex: self.dial.ifindex };
-            sockets.iter().filter(|socket| socket.reaches(to)).for_each(|socket| drop(socket.send(request)));
+            sockets
+                .iter()
+                .filter(|socket| socket.reaches(to))
+                .for_each(|socket| drop(socket.send(request)));
         }
         Some(now + period)
     }
@@ -129,7 +142,8 @@ impl Line {
             let _ = link.table.visit_active(|flow| {
                 let (end, _) = if link.is_source_far { flow.source } else { flow.destination };
                 let is_reached = is_routed(end) && sockets.iter().any(|socket| socket.reaches(end));
-                if flow.slot == link.slot && is_reached && !ICMP_PROTOCOLS.contains(&flow.protocol) {
+                if flow.slot == link.slot && is_reached && !ICMP_PROTOCOLS.contains(&flow.protocol)
+                {
                     ends.push((Reverse(flow.rate.unwrap_or_default().bps() as u64), end));
                 }
             });

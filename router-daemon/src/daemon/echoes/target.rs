@@ -49,13 +49,18 @@ impl Target {
         match self.state {
             Some(State::Router(..)) => {}
             Some(State::Looking(end) | State::FarEnd(end)) if far_ends.contains(&end) => {}
-            _ => self.enter(far_ends.iter().find(|end| !self.is_mute(**end)).map(|end| State::Looking(*end))),
+            _ => self.enter(
+                far_ends.iter().find(|end| !self.is_mute(**end)).map(|end| State::Looking(*end)),
+            ),
         }
     }
 
     /// Where the next request goes, and for how many hops.
     pub(super) fn next_request(&mut self, now: Instant) -> Option<(IpAddr, u8)> {
-        if self.unanswered.is_some_and(|(count, since)| count >= PATIENCE.0 && now - since >= PATIENCE.1) {
+        if self
+            .unanswered
+            .is_some_and(|(count, since)| count >= PATIENCE.0 && now - since >= PATIENCE.1)
+        {
             self.give_up(now);
         }
         let request = match self.state? {
@@ -70,10 +75,16 @@ impl Target {
     pub(super) fn hear(&mut self, from: IpAddr, has_expired: bool) -> bool {
         match self.state {
             Some(State::Looking(end)) if has_expired => {
-                self.enter(Some(if self.is_mute(from) { State::FarEnd(end) } else { State::Router(from, end) }));
+                self.enter(Some(if self.is_mute(from) {
+                    State::FarEnd(end)
+                } else {
+                    State::Router(from, end)
+                }));
                 return false;
             }
-            Some(State::Looking(host) | State::FarEnd(host)) if from == host => self.state = Some(State::FarEnd(host)),
+            Some(State::Looking(host) | State::FarEnd(host)) if from == host => {
+                self.state = Some(State::FarEnd(host))
+            }
             Some(State::Router(host, _)) if from == host => {}
             _ => return false,
         }
@@ -150,7 +161,10 @@ mod tests {
         target.follow(&SERVERS, now);
         target.hear(ROUTER, true);
         let [first, second] = SERVERS;
-        assert_eq!(unanswered(&mut target, &mut now, 10), [(ROUTER, 64), (first, 64), (second, 4), (second, 64)]);
+        assert_eq!(
+            unanswered(&mut target, &mut now, 10),
+            [(ROUTER, 64), (first, 64), (second, 4), (second, 64)]
+        );
         assert_eq!(unanswered(&mut target, &mut now, 40), []);
         assert_eq!(unanswered(&mut target, &mut now, 15)[0], (first, 4));
     }

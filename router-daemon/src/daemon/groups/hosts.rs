@@ -72,12 +72,20 @@ impl Hosts {
     }
 
     /// Adds the new, and ends the silent. `link` is for the log.
-    pub(super) fn tend(&mut self, now: Instant, home: &mut Home<'_>, listed: &ListedMachines, link: &str) {
+    pub(super) fn tend(
+        &mut self,
+        now: Instant,
+        home: &mut Home<'_>,
+        listed: &ListedMachines,
+        link: &str,
+    ) {
         let Some(table) = home.table else { return };
         for host in table.take_new_hosts() {
             if let Err(cause) = self.add(host, (home, table), listed) {
                 if self.refused == 0 {
-                    log::warn!("{link}: {cause}, so the flows of further addresses get a share each");
+                    log::warn!(
+                        "{link}: {cause}, so the flows of further addresses get a share each"
+                    );
                 }
                 self.refused += 1;
             }
@@ -99,22 +107,38 @@ impl Hosts {
     pub(super) fn reweigh(&mut self, weights: Vec<f64>, tree: &mut Tree) {
         self.weights = weights;
         for ((_, parent), host) in &self.known {
-            host.classes.iter().for_each(|class| tree.set(class.id, *parent, plan(&self.weights, class.number)));
+            host.classes
+                .iter()
+                .for_each(|class| tree.set(class.id, *parent, plan(&self.weights, class.number)));
         }
     }
 
     /// Lets go of each address that `has_moved` from its machine or its parent. Its next packets bring it back.
-    pub(super) fn drop_moved(&mut self, home: &mut Home<'_>, has_moved: impl Fn(IpAddr, Identity, GroupId) -> bool) {
+    pub(super) fn drop_moved(
+        &mut self,
+        home: &mut Home<'_>,
+        has_moved: impl Fn(IpAddr, Identity, GroupId) -> bool,
+    ) {
         self.known.retain(|&(identity, parent), host| {
-            for address in host.addresses.extract_if(.., |address| has_moved(*address, identity, parent)) {
+            for address in
+                host.addresses.extract_if(.., |address| has_moved(*address, identity, parent))
+            {
                 host.classes.iter().for_each(|class| home.unplace(address, class));
             }
-            host.classes.iter().filter(|_| host.addresses.is_empty()).for_each(|class| home.end(class));
+            host.classes
+                .iter()
+                .filter(|_| host.addresses.is_empty())
+                .for_each(|class| home.end(class));
             !host.addresses.is_empty()
         });
     }
 
-    fn add(&mut self, key: HostKey, (home, table): (&mut Home<'_>, &GroupTable), listed: &ListedMachines) -> Result<(), String> {
+    fn add(
+        &mut self,
+        key: HostKey,
+        (home, table): (&mut Home<'_>, &GroupTable),
+        listed: &ListedMachines,
+    ) -> Result<(), String> {
         let address = address_of(key.address);
         let identity = listed.machines.identity(address).unwrap_or(Identity::Address(address));
         let parent = listed.group_of(identity, address, table);
@@ -123,7 +147,9 @@ impl Hosts {
             return Ok(());
         }
         let host = self.known.get(&(identity, parent));
-        let id = match host.and_then(|host| host.classes.iter().find(|class| class.number == key.class)) {
+        let id = match host
+            .and_then(|host| host.classes.iter().find(|class| class.number == key.class))
+        {
             Some(class) => class.id,
             None => {
                 let has_room = host.is_some() || self.known.len() < MOST_HOSTS;
@@ -147,7 +173,11 @@ impl Hosts {
         table.place_host(key, Some(id)).map_err(|error| error.to_string())
     }
 
-    fn end_unless(&mut self, home: &mut Home<'_>, mut keeps: impl FnMut(&Tree, GroupId, &mut Class) -> bool) {
+    fn end_unless(
+        &mut self,
+        home: &mut Home<'_>,
+        mut keeps: impl FnMut(&Tree, GroupId, &mut Class) -> bool,
+    ) {
         self.known.retain(|&(_, parent), host| {
             host.classes.retain_mut(|class| {
                 let is_kept = keeps(home.tree, parent, class);

@@ -36,7 +36,11 @@ struct Line<'a> {
     children: Vec<Vec<usize>>,
 }
 
-pub(in crate::daemon) fn list(snapshots: &[Snapshot], query: &GroupQuery, leases: &Leases) -> Result<GroupList> {
+pub(in crate::daemon) fn list(
+    snapshots: &[Snapshot],
+    query: &GroupQuery,
+    leases: &Leases,
+) -> Result<GroupList> {
     let (mut list, mut is_found) = (GroupList::default(), query.name.is_none());
     for links in snapshots.chunk_by(|a, b| Arc::ptr_eq(&a.roster, &b.roster)) {
         let line = Line::new(links, leases);
@@ -84,7 +88,12 @@ impl<'a> Line<'a> {
         };
         (self.roster.find(name))
             .or_else(|| Some(self.roster.groups.len() + self.unlisted.iter().position(is_it)?))
-            .or_else(|| self.roster.groups.iter().position(|group| mac.is_some_and(|mac| group.machines().contains(&mac))))
+            .or_else(|| {
+                self.roster
+                    .groups
+                    .iter()
+                    .position(|group| mac.is_some_and(|mac| group.machines().contains(&mac)))
+            })
             .or_else(|| self.roster.holder(prefix?))
     }
 
@@ -147,7 +156,12 @@ impl<'a> Line<'a> {
         };
         let prefixes = match group {
             Some(group) => group.prefixes.iter().map(ToString::to_string).collect(),
-            None => self.unlisted(number).addresses.iter().map(|own| ipnet::IpNet::from(*own).to_string()).collect(),
+            None => self
+                .unlisted(number)
+                .addresses
+                .iter()
+                .map(|own| ipnet::IpNet::from(*own).to_string())
+                .collect(),
         };
         let macs = group.map_or_else(|| self.unlisted(number).mac.as_slice(), |group| &group.macs);
         GroupStatus {
@@ -178,8 +192,12 @@ impl<'a> Line<'a> {
     /// The links that have it. A machine has the plan of its heaviest class, and the sum of what all use.
     fn entries(&self, number: usize) -> impl Iterator<Item = (&Snapshot, Plan, Usage)> {
         self.links.iter().enumerate().filter_map(move |(side, link)| {
-            let ids = link.ids.get(number..=number).unwrap_or_else(|| &self.unlisted(number).ids[side]);
-            let plan = ids.iter().map(|id| link.tree.plan(*id)).max_by(|a, b| a.weight.total_cmp(&b.weight))?;
+            let ids =
+                link.ids.get(number..=number).unwrap_or_else(|| &self.unlisted(number).ids[side]);
+            let plan = ids
+                .iter()
+                .map(|id| link.tree.plan(*id))
+                .max_by(|a, b| a.weight.total_cmp(&b.weight))?;
             Some((link, plan, ids.iter().map(|id| link.tree.usage(*id)).reduce(Usage::with)?))
         })
     }

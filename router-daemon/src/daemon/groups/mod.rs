@@ -18,11 +18,11 @@ use router_laws::units::{Bytes, Rate};
 
 use self::hosts::{Home, Hosts, MOST_HOSTS};
 use self::listed_machines::ListedMachines;
-use self::priority::PriorityGroup;
-use super::machines::Machines;
 pub(super) use self::listing::{Snapshot, list};
+use self::priority::PriorityGroup;
 pub(super) use self::roll::Changes;
 use self::roll::{Edit, Roll};
+use super::machines::Machines;
 use crate::config::{LinkConfig, Members};
 use crate::status::GroupCounts;
 
@@ -57,8 +57,8 @@ impl Groups {
             tree: Tree::default(),
             roll: Roll::default(),
             hosts: Hosts::default(),
-listed: ListedMachines::default(),
-priority: None,
+            listed: ListedMachines::default(),
+            priority: None,
             table: None,
             last_update: Instant::now(),
             is_edited: false,
@@ -76,12 +76,14 @@ priority: None,
     pub(super) fn apply(&mut self, members: &Members) -> Changes {
         let changes = self.roll.apply(&members.roster, way(members), &mut self.tree);
         let keeps_hosts = members.sharing == Sharing::Host;
-        let mut home = Home { tree: &mut self.tree, roll: &mut self.roll, table: self.table.as_deref() };
+        let mut home =
+            Home { tree: &mut self.tree, roll: &mut self.roll, table: self.table.as_deref() };
         self.hosts.retain(&mut home, |parent| keeps_hosts && !changes.ended.contains(&parent));
         self.hosts.reweigh(members.class_weights(), &mut self.tree);
         self.listed.follow_roll(&self.roll);
         let had_priority = self.priority.is_some();
-        self.priority = PriorityGroup::apply(self.priority, members.priority.0, &mut self.tree, &mut self.roll);
+        self.priority =
+            PriorityGroup::apply(self.priority, members.priority.0, &mut self.tree, &mut self.roll);
         if !changes.is_empty() {
             self.tree.arrange();
         }
@@ -104,11 +106,14 @@ priority: None,
 
     /// Starts in a new table.
     pub(super) fn bind(&mut self, table: Arc<GroupTable>, members: &Members, now: Instant) {
-        self.hosts.retain(&mut Home { tree: &mut self.tree, roll: &mut self.roll, table: None }, |_| false);
+        self.hosts
+            .retain(&mut Home { tree: &mut self.tree, roll: &mut self.roll, table: None }, |_| {
+                false
+            });
         table.grant(GroupId::LINK, &Grant::at_rest(None));
         self.tree.groups().for_each(|id| table.grant(id, &self.tree.at_rest(id)));
         self.listed.place(&table);
-configure(&table, members, self.priority);
+        configure(&table, members, self.priority);
         self.roll.route_all();
         (self.table, self.last_update) = (Some(table), now);
     }
@@ -120,9 +125,11 @@ configure(&table, members, self.priority);
         self.listed.machines = machines.clone();
         self.table.iter().for_each(|table| self.listed.place(table));
         // One that the kernel has forgotten is still the same machine.
-        let has_moved = |address, identity, _| machines.identity(address).is_some_and(|new| new != identity);
+        let has_moved =
+            |address, identity, _| machines.identity(address).is_some_and(|new| new != identity);
         let table = self.table.as_deref();
-        self.hosts.drop_moved(&mut Home { tree: &mut self.tree, roll: &mut self.roll, table }, has_moved);
+        self.hosts
+            .drop_moved(&mut Home { tree: &mut self.tree, roll: &mut self.roll, table }, has_moved);
     }
 
     pub(super) fn table(&self) -> Option<&Arc<GroupTable>> {
@@ -146,7 +153,9 @@ configure(&table, members, self.priority);
     /// After edits, some hosts may be in another group's prefix.
     pub(super) fn finish_edits(&mut self) {
         if let (true, Some(table)) = (std::mem::take(&mut self.is_edited), &self.table) {
-            let has_moved = |address, identity, parent| self.listed.group_of(identity, address, table) != parent;
+            let has_moved = |address, identity, parent| {
+                self.listed.group_of(identity, address, table) != parent
+            };
             let mut home = Home { tree: &mut self.tree, roll: &mut self.roll, table: Some(table) };
             self.hosts.drop_moved(&mut home, has_moved);
         }
@@ -174,8 +183,9 @@ configure(&table, members, self.priority);
             // Until its edits are made, the table may name groups that have ended.
             let is_current = !self.is_edited && self.roll.edits.is_empty();
             if config.members.sharing == Sharing::Host && is_current {
-                let mut home = Home { tree: &mut self.tree, roll: &mut self.roll, table: Some(table) };
-self.hosts.tend(now, &mut home, &self.listed, &config.name);
+                let mut home =
+                    Home { tree: &mut self.tree, roll: &mut self.roll, table: Some(table) };
+                self.hosts.tend(now, &mut home, &self.listed, &config.name);
             }
         }
     }
@@ -185,8 +195,8 @@ self.hosts.tend(now, &mut home, &self.listed, &config.name);
     }
 
     pub(super) fn prioritized_load(&self) -> Rate {
- self.priority.map_or(Rate::ZERO, |group| self.tree.usage(group.id).load)
-}
+        self.priority.map_or(Rate::ZERO, |group| self.tree.usage(group.id).load)
+    }
 
     /// The plan of the group with this name or id.
     pub(super) fn plan_of(&self, name: &str) -> Option<(GroupId, Plan)> {
@@ -224,7 +234,7 @@ self.hosts.tend(now, &mut home, &self.listed, &config.name);
             roster: self.roll.roster.clone(),
             ids: self.roll.ids.clone(),
             hosts: self.hosts.entries().collect(),
-priority: self.priority.map(|group| group.id),
+            priority: self.priority.map(|group| group.id),
         }
     }
 }

@@ -16,7 +16,12 @@ pub(super) struct PriorityGroup {
 
 impl PriorityGroup {
     /// Makes, keeps or ends the `present` one.
-    pub(super) fn apply(present: Option<Self>, part: Option<Probability>, tree: &mut Tree, roll: &mut Roll) -> Option<Self> {
+    pub(super) fn apply(
+        present: Option<Self>,
+        part: Option<Probability>,
+        tree: &mut Tree,
+        roll: &mut Roll,
+    ) -> Option<Self> {
         match (present, part) {
             (Some(present), Some(part)) => Some(Self { part, ..present }),
             (None, Some(part)) => {

@@ -54,7 +54,10 @@ impl Link {
         let has_range = matches!(self.capacity, Capacity::Given(range) if range.fixed().is_none());
         let place = self.attachment.interface().zip(self.attachment.port());
         let join = |(interface, port): (&Interface, _)| {
-            kernel.echoes.join(&self.config, interface.index, port).map_err(|error| error.to_string())
+            kernel
+                .echoes
+                .join(&self.config, interface.index, port)
+                .map_err(|error| error.to_string())
         };
         self.echoes = place.filter(|_| has_range && self.config.may_send_echoes()).map(join);
     }
@@ -73,7 +76,9 @@ impl Link {
             Some(Err(cause)) => cause,
             None => "it sends no echo requests",
         };
-        Some(format!("the capacity cannot be found now, since too little of its load is TCP with windows, and {cause}"))
+        Some(format!(
+            "the capacity cannot be found now, since too little of its load is TCP with windows, and {cause}"
+        ))
     }
 
     pub(super) fn framing(&self) -> Framing {
@@ -105,9 +110,14 @@ impl Link {
     }
 
     pub(super) fn warn_of_capacity(&mut self, now: Instant) {
-        let overestimate = |(given, found)| format!("the capacity of {given} looks too high, and seems to be {found}: lower it, or give a range");
+        let overestimate = |(given, found)| {
+            format!(
+                "the capacity of {given} looks too high, and seems to be {found}: lower it, or give a range"
+            )
+        };
         if self.last_warning.is_none_or(|then| now - then >= WARNING_PERIOD)
-            && let Some(warning) = self.overestimate().map(overestimate).or_else(|| self.search_problem())
+            && let Some(warning) =
+                self.overestimate().map(overestimate).or_else(|| self.search_problem())
         {
             log::warn!("{}: {warning}", self.config.name);
             self.last_warning = Some(now);

@@ -13,11 +13,13 @@ use crate::{cautions, inner};
 impl Link {
     /// A pod's limit and a subscriber's plan hold for what the machine itself serves too.
     pub(in crate::daemon) fn follow_own_addresses(&mut self, netlink: &mut Netlink) {
-        let Some((port, interface)) = self.attachment.port().zip(self.attachment.interface()) else {
+        let Some((port, interface)) = self.attachment.port().zip(self.attachment.interface())
+        else {
             return;
         };
         let config = &self.config;
-        let has_plans = || config.members.roster.groups.iter().any(|group| group.kind == Kind::Circuit);
+        let has_plans =
+            || config.members.roster.groups.iter().any(|group| group.kind == Kind::Circuit);
         let may_be_inner = config.faces_users() && config.pod.is_none() && !has_plans();
         let own = may_be_inner.then(|| inner::own_addresses(interface, netlink)).flatten();
         port.with_state(|state| {

@@ -66,8 +66,8 @@ impl Link {
             sizing,
             attachment: Attachment::default(),
             sensing: Sensing::default(),
-echoes: None,
-is_inner: false,
+            echoes: None,
+            is_inner: false,
             side: None,
             problem: None,
             bridge_problem: None,
@@ -155,7 +155,11 @@ is_inner: false,
     }
 
     /// Observes, runs the law, and publishes. Returns whether its qdisc should follow a new estimate.
-    pub(super) fn tick(&mut self, origin: Origin, backlog_of: impl Fn(u32) -> Option<Bytes>) -> bool {
+    pub(super) fn tick(
+        &mut self,
+        origin: Origin,
+        backlog_of: impl Fn(u32) -> Option<Bytes>,
+    ) -> bool {
         let (was_armed, splitting_rate) = (self.is_armed(), self.control.splitting_rate());
         // The counters are from now, however long the qdiscs and the other links took.
         let (now, interval) = (Instant::now(), self.config.interval);
@@ -163,7 +167,7 @@ is_inner: false,
         let Some((port, interface)) = self.attachment.port().zip(self.attachment.interface())
         else {
             self.schedule.sleep(origin);
- return false;
+            return false;
         };
         let (totals, is_paced) = (port.totals(), port.is_paced());
         let holds_data = is_paced && self.config.direction == Direction::Egress;
@@ -176,7 +180,11 @@ is_inner: false,
                 .then(|| self.sensing.fresh_backlog(has_traffic, now))
                 .flatten(),
             opposite: self.side.as_ref().map(Side::opposite).unwrap_or_default(),
-echo: self.echoes.iter().flatten().find_map(|line| line.exchange(self.control.controller.echo_period())),
+            echo: self
+                .echoes
+                .iter()
+                .flatten()
+                .find_map(|line| line.exchange(self.control.controller.echo_period())),
             is_paced,
             wait: if holds_data { port.wait() } else { Duration::ZERO },
             sees_answers: port.sees_answers(),

@@ -46,7 +46,8 @@ impl Link {
     pub(in crate::daemon) fn splitting_rate(&self) -> Option<Rate> {
         let is_wanted = self.config.direction == Direction::Egress
             && self.capacity != Capacity::Auto
-            && self.config.pod.is_none() && !self.is_inner;
+            && self.config.pod.is_none()
+            && !self.is_inner;
         let frame = Bytes::FULL_FRAME.get();
         let on_line = f64::from(ethernet_wire_bytes(self.framing(), frame as u32))
             + f64::from(self.config.overhead);

@@ -37,8 +37,12 @@ impl Link {
             bridge_problem: self.bridge_problem.clone(),
             pacing: paced.is_some(),
             pacing_problem: self.pacing_problem.clone(),
-search_problem: self.search_problem(),
-nat_problem: self.control.groups.as_ref().and_then(|groups| translator.problem(groups.table()?)),
+            search_problem: self.search_problem(),
+            nat_problem: self
+                .control
+                .groups
+                .as_ref()
+                .and_then(|groups| translator.problem(groups.table()?)),
             framing: Keywords(self.framing()).spell(),
             law: self.config.law.name().to_owned(),
             capacity_bps: bps(range.and_then(RateRange::fixed).unwrap_or(capacity)).unwrap_or(0),
@@ -67,7 +71,13 @@ nat_problem: self.control.groups.as_ref().and_then(|groups| translator.problem(g
     pub(in crate::daemon) fn flows(&self) -> Option<LinkFlows> {
         let (share, (table, slot)) =
             (self.control.controller.signal().share?, self.attachment.port()?.flows());
-        Some(LinkFlows { name: self.config.name.clone(), table, slot, share: share.rate, view: View::of(&self.config) })
+        Some(LinkFlows {
+            name: self.config.name.clone(),
+            table,
+            slot,
+            share: share.rate,
+            view: View::of(&self.config),
+        })
     }
 
     pub(in crate::daemon) fn groups_snapshot(&self) -> Option<Snapshot> {

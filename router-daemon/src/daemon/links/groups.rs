@@ -97,7 +97,8 @@ impl Links {
         let edits: Vec<Edits> =
             self.links.iter_mut().filter_map(|link| link.groups()?.take_edits()).collect();
         if !edits.is_empty() {
-            let outcomes: Vec<_> = self.run_during(|| edits.into_iter().map(Edits::make).collect())?;
+            let outcomes: Vec<_> =
+                self.run_during(|| edits.into_iter().map(Edits::make).collect())?;
             for error in outcomes.into_iter().filter_map(Result::err) {
                 log::error!("some addresses are in the wrong group: {error}");
             }

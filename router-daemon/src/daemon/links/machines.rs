@@ -35,7 +35,10 @@ impl Links {
 
     fn introduce_machines(&mut self) {
         if let Some(watch) = &self.machines {
-            self.links.iter_mut().filter_map(Link::groups).for_each(|groups| groups.meet(watch.latest()));
+            self.links
+                .iter_mut()
+                .filter_map(Link::groups)
+                .for_each(|groups| groups.meet(watch.latest()));
         }
     }
 }

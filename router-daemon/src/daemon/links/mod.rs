@@ -18,16 +18,16 @@ use router_laws::units::text::suggest;
 
 use super::attachment::Kernel;
 use super::echoes::Echoes;
-use super::machines::MachineWatch;
-use super::state::State;
-use super::translator::Translator;
 use super::fast_paths::FastPaths;
 use super::flows::{self, LinkFlows};
 use super::link::{IDLE_PERIOD, Link, Origin, each_prefetched};
+use super::machines::MachineWatch;
 use super::opposite::Pairs;
 use super::pacers::{self, Pacers};
 use super::placement::{Place, match_running, place};
 use super::sensing::Sizing;
+use super::state::State;
+use super::translator::Translator;
 use super::wake_ups::WakeUps;
 use crate::cautions;
 use crate::config::{Capacity, Config, LinkConfig, LinkFlags};
@@ -79,11 +79,13 @@ impl Links {
                 netlink: Netlink::open()?,
                 watcher: Watcher::start()?,
                 pairs: Pairs::default(),
-                wake_ups: WakeUps::new(), echoes, state,
+                wake_ups: WakeUps::new(),
+                echoes,
+                state,
             },
             pod_flags: None,
-translator: Translator::default(),
-machines: None,
+            translator: Translator::default(),
+            machines: None,
             failures: Failures::default(),
             cautioned: Vec::new(),
             origin: Origin(now),
@@ -209,7 +211,7 @@ machines: None,
             self.kernel.datapath.heartbeat()?;
             self.links.iter_mut().for_each(Link::follow_capacity);
             self.links.iter().for_each(|link| link.note_learned(&mut self.kernel.state, now));
-self.kernel.state.write_if_due(now);
+            self.kernel.state.write_if_due(now);
             self.tend_a_few(now);
         }
         Ok(())
@@ -299,7 +301,9 @@ self.kernel.state.write_if_due(now);
             Some(self.backlogs[at].1)
         };
         let mut is_resized = false;
-        each_prefetched(&mut self.links, &self.due, |link| is_resized |= link.tick(self.origin, backlog_of));
+        each_prefetched(&mut self.links, &self.due, |link| {
+            is_resized |= link.tick(self.origin, backlog_of)
+        });
         if is_resized {
             self.look_at_interfaces_by(now);
         }

@@ -28,7 +28,9 @@ impl Links {
         let is_its = |link: &&Link| link.config().pod.as_ref().is_some_and(|pod| pod.key == key);
         let own: Vec<&Link> = self.links.iter().filter(is_its).collect();
         match own.iter().find(|link| !link.is_attached()) {
-            Some(link) => bail!("{}", link.status(&self.translator).iface_problem.unwrap_or_default()),
+            Some(link) => {
+                bail!("{}", link.status(&self.translator).iface_problem.unwrap_or_default())
+            }
             None if own.is_empty() => {
                 bail!("the daemon sees no such pod: is it in the host's network namespace?")
             }

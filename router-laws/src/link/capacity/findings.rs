@@ -41,10 +41,14 @@ impl Findings {
 
     /// The queue that gave the last finding has drained, so it was the link's. Returns the agreements.
     pub(super) fn accept(&mut self) -> u32 {
-        if let Some((found, earlier)) = self.last.zip(std::mem::replace(&mut self.accepted, self.last)) {
+        if let Some((found, earlier)) =
+            self.last.zip(std::mem::replace(&mut self.accepted, self.last))
+        {
             let agrees = earlier.min(found) > earlier.max(found) * STEADY_PART;
             self.agreements = if agrees { self.agreements.saturating_add(1) } else { 0 };
-            let holds = |(best, age): &(Rate, Duration)| *age < BEST_MEMORY && !agree(Some(*best), found) && *best > found;
+            let holds = |(best, age): &(Rate, Duration)| {
+                *age < BEST_MEMORY && !agree(Some(*best), found) && *best > found
+            };
             self.best = self.best.filter(holds).or(Some((found, Duration::ZERO)));
         }
         self.agreements

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use super::{Circumstances, QueueSide};
 use super::echoes::Echoes;
+use super::{Circumstances, QueueSide};
 use crate::link::memory::RecentLoad;
 use crate::link::{Measurement, QUEUEING_SCALE};
 use crate::{Bytes, Rate};
@@ -74,12 +74,18 @@ impl Gauge {
             && self.timed_age <= lifetime
             && self.timed_load.get() >= self.load.get() * LEAST_TIMED;
         let stretch = (self.timed / self.calm - 1.0).clamp(0.0, 1e6);
-        let of_flows = is_timed.then(|| QUEUEING_SCALE.mul_f64(stretch).saturating_sub(jitter.mul_f64(FLOW_DEVIATIONS)));
+        let of_flows = is_timed.then(|| {
+            QUEUEING_SCALE.mul_f64(stretch).saturating_sub(jitter.mul_f64(FLOW_DEVIATIONS))
+        });
         let noise = self.echoes.deviation().mul_f64(ECHO_DEVIATIONS);
         let of_echoes = self.echoes.delay_beyond_calmest().map(|added| added.saturating_sub(noise));
         Reading {
             // Echoes go towards the internet, and would miss a line on the users' side.
-            in_round_trips: if side == QueueSide::Either { of_echoes.max(of_flows) } else { of_echoes.or(of_flows) },
+            in_round_trips: if side == QueueSide::Either {
+                of_echoes.max(of_flows)
+            } else {
+                of_echoes.or(of_flows)
+            },
             in_qdisc: (self.qdisc.filter(|_| self.qdisc_age <= lifetime))
                 .map(|backlog| (backlog - self.disowned).time_at(capacity)),
         }
@@ -101,7 +107,7 @@ impl Gauge {
         (self.timed, self.calm) = (Bytes::ZERO, Bytes::ZERO);
         self.disowned = self.qdisc.unwrap_or_default();
         self.disowned_opposite = self.opposite;
-self.echoes.disown();
+        self.echoes.disown();
     }
 }
 

@@ -120,7 +120,8 @@ impl CapacityFinder {
         let least = (Bytes::FULL_FRAME * LEAST_DELAY_FRAMES).time_at(self.estimate);
         let echoed = self.gauge.echoed_round_trip().map(|time| time + ECHO_PERIODS.0);
         let step = Step { elapsed: measured.elapsed, delay: echoed.unwrap_or(link.delay) };
-        let link = Circumstances { delay: echoed.map_or(link.delay, |time| time.max(least)), ..link };
+        let link =
+            Circumstances { delay: echoed.map_or(link.delay, |time| time.max(least)), ..link };
         self.period.add(measured, self.reading.queue());
         self.reading = self.gauge.read(measured, (self.estimate, self.side), link);
         self.strain.observe(measured, link.delay);
@@ -193,7 +194,9 @@ impl CapacityFinder {
     }
 
     pub(super) fn is_probing(&self) -> bool {
-        self.probe.has_begun() && self.estimate < self.range.highest() && self.since_full < TUNING.patience
+        self.probe.has_begun()
+            && self.estimate < self.range.highest()
+            && self.since_full < TUNING.patience
     }
 
     pub(super) fn echo_period(&self) -> Option<Duration> {
@@ -223,7 +226,8 @@ impl CapacityFinder {
     fn follow_queue(&mut self, measured: &Measurement, link: Circumstances) {
         let (queue, before) = (self.reading.queue(), self.estimate);
         let is_queued = queue > self.tolerated_queue() / if self.spell.is_some() { 2 } else { 1 };
-        let has_paused = self.period.has_paused(is_queued.then_some(queue)) || measured.elapsed > LONGEST_FINDING_INTERVAL;
+        let has_paused = self.period.has_paused(is_queued.then_some(queue))
+            || measured.elapsed > LONGEST_FINDING_INTERVAL;
         if is_queued != self.spell.is_some() {
             self.begin_or_end_spell();
         } else if !has_paused && self.period.is_over() {
@@ -246,7 +250,11 @@ impl CapacityFinder {
     fn begin_or_end_spell(&mut self) {
         let Some(spell) = self.spell.take() else {
             let unprobed = self.findings.last().filter(|_| self.is_probing());
-            self.spell = Some(Spell::new(self.strain(), unprobed.unwrap_or(self.estimate), self.is_probing() && self.probe.has_moved()));
+            self.spell = Some(Spell::new(
+                self.strain(),
+                unprobed.unwrap_or(self.estimate),
+                self.is_probing() && self.probe.has_moved(),
+            ));
             return;
         };
         if spell.is_doubtful() {
@@ -271,7 +279,8 @@ impl CapacityFinder {
         let is_opposite = self.only_answers() && !has_finding
             || self.gauge.unexplained(self.reading) <= self.tolerated_queue() / 2
                 && is_clearly_below(delivered, self.range.highest());
-        let is_at_bottom = self.estimate <= self.lowest() && is_clearly_below(delivered, self.lowest());
+        let is_at_bottom =
+            self.estimate <= self.lowest() && is_clearly_below(delivered, self.lowest());
         let is_draining = queue < before.mul_f64(STEADY_PART);
         let Some(spell) = self.spell.as_mut().filter(|_| !is_draining) else {
             // The link has carried this much, queue or none.
@@ -323,14 +332,19 @@ impl CapacityFinder {
     }
 
     fn grow_old(&mut self, elapsed: Duration, is_full: bool) {
-        let is_blind = !self.can_see() && self.has_range() && self.strain.own_load() > self.lowest();
-        let aged = |age: Duration, goes_on| if goes_on { age.saturating_add(elapsed) } else { Duration::ZERO };
+        let is_blind =
+            !self.can_see() && self.has_range() && self.strain.own_load() > self.lowest();
+        let aged = |age: Duration, goes_on| {
+            if goes_on { age.saturating_add(elapsed) } else { Duration::ZERO }
+        };
         self.since_full = aged(self.since_full, !is_full && self.spell.is_none());
         self.blind_for = aged(self.blind_for, is_blind);
         if is_full {
             self.findings.age(elapsed);
         }
-        if is_full && self.blind_for > BLIND_LIFETIME || !self.has_range() && self.since_full > BLIND_LIFETIME {
+        if is_full && self.blind_for > BLIND_LIFETIME
+            || !self.has_range() && self.since_full > BLIND_LIFETIME
+        {
             self.forget();
         } else if self.has_range() && self.since_full > IDLE_TIME {
             // A low finding may have been one server's, and must not hold the next load back.

@@ -42,7 +42,8 @@ impl Period {
 
     pub(super) fn add(&mut self, measured: &Measurement, queue: Duration) {
         if !self.postponement.is_zero() {
-            (self.postponement, self.first_queue) = (self.postponement.saturating_sub(measured.elapsed), queue);
+            (self.postponement, self.first_queue) =
+                (self.postponement.saturating_sub(measured.elapsed), queue);
             return;
         }
         self.elapsed += measured.elapsed;
@@ -61,8 +62,8 @@ impl Period {
     }
 
     pub(super) fn elapsed(&self) -> Duration {
- self.elapsed
-}
+        self.elapsed
+    }
 
     pub(super) fn is_over(&self) -> bool {
         self.elapsed >= self.length
@@ -80,6 +81,6 @@ impl Period {
             return [by_queue; 2];
         }
         let reported = (self.acknowledged + (self.passed - self.timed)).per(self.elapsed);
-[by_queue.min(reported), by_queue.max(reported)]
+        [by_queue.min(reported), by_queue.max(reported)]
     }
 }

@@ -23,7 +23,8 @@ pub(super) struct Probe {
 impl Probe {
     /// Each probe makes a short queue, so a line whose findings keep agreeing is left alone for longer.
     pub(super) fn after_agreements(agreements: u32) -> Self {
-        let rest = agreements.checked_sub(1).map(|doublings| RESTS.0 * 2_u32.saturating_pow(doublings));
+        let rest =
+            agreements.checked_sub(1).map(|doublings| RESTS.0 * 2_u32.saturating_pow(doublings));
         Self { rest: rest.unwrap_or_default().min(RESTS.1), progress: 0.0 }
     }
 

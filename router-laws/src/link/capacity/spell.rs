@@ -51,9 +51,10 @@ impl Spell {
 
     pub(super) fn compare(&mut self, opposite: Condition, side: QueueSide, load: Rate) {
         self.is_less_strained |= self.strain < STRAINED && opposite.strain > self.strain * STRAINED
-|| opposite.is_probing && !self.is_probed && self.strain < SURGING;
+            || opposite.is_probing && !self.is_probed && self.strain < SURGING;
         if self.turn.is_none() && self.strain.min(opposite.strain) > SURGING {
-            let is_first = side == QueueSide::Downstream || side == QueueSide::Either && load < opposite.load;
+            let is_first =
+                side == QueueSide::Downstream || side == QueueSide::Either && load < opposite.load;
             self.turn = Some(if is_first { Turn::First } else { Turn::Second });
         }
     }
@@ -72,7 +73,12 @@ impl Spell {
 
     /// Takes note of what a period of this `length` `delivered`, and says whether a `queue` that has not
     /// changed should have gone by now.
-    pub(super) fn has_made_room(&mut self, delivered: Rate, length: Duration, queue: Duration) -> bool {
+    pub(super) fn has_made_room(
+        &mut self,
+        delivered: Rate,
+        length: Duration,
+        queue: Duration,
+    ) -> bool {
         let first = *self.first_finding.get_or_insert(delivered);
         self.room_made += length.mul_f64((1.0 - delivered / first).max(0.0));
         self.room_made > queue * AMPLE_ROOM + TUNING.absorbed || delivered < first * 0.5

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use crate::Rate;
 use crate::link::Measurement;
-use crate::link::tuning::TUNING;
 use crate::link::memory::{Fastest, RecentLoad};
+use crate::link::tuning::TUNING;
 
 /// A strain above this is more than the error of measuring a load.
 pub(super) const STRAINED: f64 = 1.03;
@@ -44,8 +44,8 @@ impl Strain {
 
     /// What has lately passed.
     pub(super) fn passing(&self) -> Rate {
- self.load.get()
-}
+        self.load.get()
+    }
 
     /// The highest of the last few feedback delays.
     pub(super) fn load(&self) -> Rate {

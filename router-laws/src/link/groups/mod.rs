@@ -136,7 +136,8 @@ impl Usage {
     /// That of two groups together.
     #[must_use]
     pub fn with(mut self, other: Self) -> Self {
-        let (load, busier) = (self.load + other.load, if other.load > self.load { other } else { self });
+        let (load, busier) =
+            (self.load + other.load, if other.load > self.load { other } else { self });
         self.totals.add(&other.totals);
         Self {
             allowed: [self.allowed, other.allowed].into_iter().flatten().reduce(|a, b| a + b),

@@ -35,7 +35,11 @@ pub(super) fn run(scenario: &Scenario, home: &Home, start: Instant) -> Result<Ve
     let far = server.host.enter(|| UdpSocket::bind((server.address, PORT)))?;
     let near = home.user.enter(|| UdpSocket::bind((Ipv6Addr::UNSPECIFIED, 0)))?;
     near.connect((server.address, PORT))?;
-    let end = start + flow.stop + flow.base_rtt_at(flow.stop) + 2 * scenario.links[0].buffer + LOOK_PERIOD;
+    let end = start
+        + flow.stop
+        + flow.base_rtt_at(flow.stop)
+        + 2 * scenario.links[0].buffer
+        + LOOK_PERIOD;
     let (mut sent, mut returned) = (Vec::new(), Vec::new());
     thread::scope(|scope| {
         let echoing =
@@ -60,7 +64,8 @@ pub(super) fn run(scenario: &Scenario, home: &Home, start: Instant) -> Result<Ve
         joined(echoing.join()).and(joined(hearing.join()))
     })?;
     for (number, time) in returned {
-        sent[number].added = Some(time.saturating_sub(sent[number].sent + flow.base_rtt_at(sent[number].sent)));
+        sent[number].added =
+            Some(time.saturating_sub(sent[number].sent + flow.base_rtt_at(sent[number].sent)));
     }
     Ok(sent)
 }

@@ -37,14 +37,15 @@ impl Contender {
         match self {
             Self::Fifo => "FIFO",
             Self::Sqm => "SQM",
-Self::SqmAtLeast => "SQM, at the least rate",
+            Self::SqmAtLeast => "SQM, at the least rate",
             Self::RouterCtl => "router-ctl",
             Self::Unpaced => "router-ctl, unpaced",
         }
     }
 
     fn download_for_sqm(self, link: &Link, duration: Duration) -> Rate {
-        let steps = (0..).map(|step| CapacityTrace::STEP * step).take_while(|time| *time < duration);
+        let steps =
+            (0..).map(|step| CapacityTrace::STEP * step).take_while(|time| *time < duration);
         let rates: Vec<Rate> = steps.map(|time| link.at(time).0).collect();
         match self {
             Self::SqmAtLeast => rates.into_iter().fold(Rate::MAX, Rate::min),
@@ -53,18 +54,25 @@ Self::SqmAtLeast => "SQM, at the least rate",
     }
 
     /// Returns its daemon, if it has one.
-    pub(super) fn start(self, home: &Home, scenario: &Scenario, line: Line<'_>) -> Result<Option<Daemon>> {
+    pub(super) fn start(
+        self,
+        home: &Home,
+        scenario: &Scenario,
+        line: Line<'_>,
+    ) -> Result<Option<Daemon>> {
         let pacing = match self {
             Self::Fifo => return Ok(None),
             Self::Sqm | Self::SqmAtLeast => {
-                return sqm(home, line, self.download_for_sqm(line.down, scenario.duration)).map(|()| None);
+                return sqm(home, line, self.download_for_sqm(line.down, scenario.duration))
+                    .map(|()| None);
             }
             Self::RouterCtl => None,
             Self::Unpaced => Some(Pacing::Off),
         };
         let mut scenario = scenario.clone();
         scenario.links[0].pacing = pacing;
-        let config = daemon_config::text(&scenario, 0, Duration::ZERO).context("the link has no law")?;
+        let config =
+            daemon_config::text(&scenario, 0, Duration::ZERO).context("the link has no law")?;
         let daemon = Daemon::with_config(&home.router, &config, "")?;
         let is_as_meant =
             daemon.links()?.iter().all(|link| link.pacing == (self == Self::RouterCtl));

@@ -179,8 +179,5 @@ fn is_at_home(flow: &Flow) -> bool {
         Transport::Call => true,
         _ => false,
     };
-    is_known
-        && flow.arrivals.is_none()
-        && flow.jitter.is_zero()
-        && !flow.ecn
+    is_known && flow.arrivals.is_none() && flow.jitter.is_zero() && !flow.ecn
 }

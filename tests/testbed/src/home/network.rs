@@ -66,7 +66,11 @@ impl Home {
         let download = Shaper::add(&modem, "inner0", line.down)?;
         Shaper::add(&modem, "outer0", line.up)?;
         let local = line.down.local_slots;
-        for (namespace, device, slots) in [(&internet, "access0", line.down.slots), (&router, INNER, local), (&user, "eth0", local)] {
+        for (namespace, device, slots) in [
+            (&internet, "access0", line.down.slots),
+            (&router, INNER, local),
+            (&user, "eth0", local),
+        ] {
             if slots.is_some() {
                 netem(namespace, device, Duration::ZERO, slots)?;
             }
@@ -82,7 +86,7 @@ impl Home {
         }
         let mut servers = Vec::new();
         for (number, flow) in scenario.flows.iter().enumerate() {
-let network = FIRST_SERVER + number;
+            let network = FIRST_SERVER + number;
             let (host, port) = (family.host()?, server_port(number));
             family.join((&host, "eth0"), (&internet, &port), network)?;
             netem(&internet, &port, flow.base_rtt, line.down.slots)?;
@@ -91,10 +95,14 @@ let network = FIRST_SERVER + number;
                 // Each group of flows is a machine.
                 Family::Ipv4 => {
                     let own = user_address(number);
-                    user.ip(&format!("address add {own} dev eth0\nroute add {server} via {gateway} src {own}"))?;
+                    user.ip(&format!(
+                        "address add {own} dev eth0\nroute add {server} via {gateway} src {own}"
+                    ))?;
                     router.ip(&format!("route add {own} dev {INNER}"))?;
                 }
-                Family::Tunnel if flow.transport != Transport::Call => user.ip(&format!("route add {server} dev vpn0"))?,
+                Family::Tunnel if flow.transport != Transport::Call => {
+                    user.ip(&format!("route add {server} dev vpn0"))?
+                }
                 _ => {}
             }
             servers.push(Server { host, address: family.address(network, 1).parse()? });
@@ -110,7 +118,9 @@ let network = FIRST_SERVER + number;
             match event {
                 Event::Change(_) => self.download.set(link, link.at(at).0)?,
                 Event::Replay(_, span) => self.download.replay(link, span)?,
-                Event::Reroute(flow, base_rtt) => netem(&self.internet, &server_port(flow), base_rtt, link.slots)?,
+                Event::Reroute(flow, base_rtt) => {
+                    netem(&self.internet, &server_port(flow), base_rtt, link.slots)?
+                }
                 Event::Cut(_) | Event::Mend(_) => bail!("a home's link takes no outages"),
             }
         }
@@ -134,14 +144,21 @@ fn server_port(flow: usize) -> String {
 }
 
 fn netem(namespace: &Namespace, device: &str, delay: Duration, slots: Option<Slots>) -> Result<()> {
-    let slot = slots.map(|slots| format!("slot {}us {}us", slots.shortest.as_micros(), slots.longest.as_micros()));
+    let slot = slots.map(|slots| {
+        format!("slot {}us {}us", slots.shortest.as_micros(), slots.longest.as_micros())
+    });
     let (delay, slot) = (delay.as_micros(), slot.unwrap_or_default());
-    namespace.run(&format!("tc qdisc replace dev {device} root netem delay {delay}us {slot} limit 1000000")).map(drop)
+    namespace
+        .run(&format!(
+            "tc qdisc replace dev {device} root netem delay {delay}us {slot} limit 1000000"
+        ))
+        .map(drop)
 }
 
 fn dig_tunnel(user: &Namespace, internet: &Namespace) -> Result<()> {
     let family = Family::Tunnel;
-    let [inner, outer, far] = [(LAN, 1), (LINE, 1), (BACKHAUL, 2)].map(|(network, host)| family.address(network, host));
+    let [inner, outer, far] =
+        [(LAN, 1), (LINE, 1), (BACKHAUL, 2)].map(|(network, host)| family.address(network, host));
     user.ip(&format!("link add vpn0 type ipip local {inner} remote {far}\nlink set vpn0 up"))?;
     internet.ip(&format!("link add vpn0 type ipip local {far} remote {outer}\nlink set vpn0 up\nroute add {inner} dev vpn0"))
 }

@@ -62,7 +62,7 @@ impl<'a> Network<'a> {
         let routes = scenario.flows.iter().map(both_ways).collect();
         let (last_sample, buffer) = (Duration::ZERO, vec![0; BUFFER_BYTES]);
         let radios = Radio::all(scenario);
-Ok(Self { scenario, routers, queues, routes, radios, traces, last_sample, buffer, random })
+        Ok(Self { scenario, routers, queues, routes, radios, traces, last_sample, buffer, random })
     }
 
     /// Takes `packet` as far as it can go now.
@@ -98,7 +98,9 @@ Ok(Self { scenario, routers, queues, routes, radios, traces, last_sample, buffer
                 Stage::Jitter(jitter) => jitter.departure(now, &mut self.random),
             };
             // Even one that is due now goes behind those that were given this time before.
-            if departure > now || matches!(stage, Stage::Router(_) | Stage::Jitter(_) | Stage::Radio(_)) {
+            if departure > now
+                || matches!(stage, Stage::Router(_) | Stage::Jitter(_) | Stage::Radio(_))
+            {
                 agenda.add(departure, Event::Arrive(packet));
                 return Fate::Held;
             }
@@ -116,9 +118,12 @@ Ok(Self { scenario, routers, queues, routes, radios, traces, last_sample, buffer
         agenda.add(now + self.scenario.links[router].interval, Event::Step { router });
         let scenario = self.scenario;
         let echo = self.routers[router].echo(now, |heading| {
-            let line = if heading == Heading::Down { Some(router) } else { scenario.opposite(router) };
-            let queue = line.map(|line| self.queues[line].backlog().time_at(scenario.links[line].at(now).0));
-            let slot = self.radios[Radio::on_line(router, heading)].departure(now, &mut self.random);
+            let line =
+                if heading == Heading::Down { Some(router) } else { scenario.opposite(router) };
+            let queue = line
+                .map(|line| self.queues[line].backlog().time_at(scenario.links[line].at(now).0));
+            let slot =
+                self.radios[Radio::on_line(router, heading)].departure(now, &mut self.random);
             let path = scenario.flows_on(router).next().map(|flow| flow.base_rtt_at(now));
             slot + queue.unwrap_or_default() + path.unwrap_or(scenario.links[router].delay * 2) / 2
         });

@@ -101,7 +101,10 @@ impl Radio {
     /// Those of each link in turn: on its line and then near its users, each by heading.
     pub(super) fn all(scenario: &Scenario) -> Vec<Self> {
         let slots = scenario.links.iter().flat_map(|link| [link.slots, link.local_slots]);
-        slots.flat_map(|slots| [slots; 2]).map(|slots| Self { slots, next_slot: Duration::ZERO }).collect()
+        slots
+            .flat_map(|slots| [slots; 2])
+            .map(|slots| Self { slots, next_slot: Duration::ZERO })
+            .collect()
     }
 
     pub(super) fn on_line(link: usize, heading: Heading) -> usize {

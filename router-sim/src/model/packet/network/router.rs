@@ -107,8 +107,13 @@ impl<'a> Router<'a> {
     }
 
     /// As [`Echoes::step`].
-    pub(super) fn echo(&mut self, now: Duration, crossing: impl FnMut(Heading) -> Duration) -> Option<Echo> {
-        let period = self.links.iter().filter_map(|link| link.control.controller.echo_period()).min();
+    pub(super) fn echo(
+        &mut self,
+        now: Duration,
+        crossing: impl FnMut(Heading) -> Duration,
+    ) -> Option<Echo> {
+        let period =
+            self.links.iter().filter_map(|link| link.control.controller.echo_period()).min();
         self.echoes.step(now, period, crossing)
     }
 
@@ -129,12 +134,17 @@ impl<'a> Router<'a> {
             }
         }
         for way in 0..self.links.len() {
-            let opposite = self.links.get(1 - way).map(|other| other.control.controller.condition());
+            let opposite =
+                self.links.get(1 - way).map(|other| other.control.controller.condition());
             let own = &mut self.links[way];
             let around = own.surroundings(now, opposite.unwrap_or_default(), queues);
             own.step(self.origin + now, Surroundings { echo, ..around });
-let splitting_rate = if link.is_inside { RateRange::ANY.highest() } else { own.control.splitting_rate() };
-own.qdisc.iter().for_each(|&fq| queues[fq].set_rate(splitting_rate));
+            let splitting_rate = if link.is_inside {
+                RateRange::ANY.highest()
+            } else {
+                own.control.splitting_rate()
+            };
+            own.qdisc.iter().for_each(|&fq| queues[fq].set_rate(splitting_rate));
             let (span, trace) = (now - link.interval..now, &mut traces[own.number]);
             let believed = own.control.controller.capacity();
             trace.add_signal(&span, &own.control.controller.signal(), believed);
@@ -168,7 +178,7 @@ impl ControlledLink {
             backlog: backlog.filter(|_| self.config.queue == QueueSource::Qdisc),
             qdisc_backlog: backlog.filter(|_| self.config.queue == QueueSource::Auto && is_read),
             opposite,
-echo: None,
+            echo: None,
             is_paced: self.config.would_pace(),
             wait: self.qdisc.map_or(Duration::ZERO, |_| self.datapath.wait(now)),
             sees_answers: self.config.needs_answers(),

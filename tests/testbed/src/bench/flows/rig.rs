@@ -59,11 +59,7 @@ impl Rig {
             };
             for number in 1..=subscribers {
                 let address = Ipv4Addr::from_bits(FIRST_ADDRESS.to_bits() + number - 1);
-                table.route(
-                    
-                    ipnet::IpNet::V4(address.into()),
-                    GroupId(number),
-                )?;
+                table.route(ipnet::IpNet::V4(address.into()), GroupId(number))?;
                 table.reset(GroupId(number), &grant);
             }
         }

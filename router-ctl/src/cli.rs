@@ -17,6 +17,8 @@ use crate::commands::{
     version,
     after_help = "\
 Examples:
+  router-ctl run --iface wan0
+  router-ctl run --iface wan0 --share host --priority on --state /var/lib/router-ctl
   router-ctl run --iface wan0 --download 500mbit --upload 40mbit
                                                    control a line, both ways
   router-ctl top                                   watch the links
@@ -38,7 +40,6 @@ pub(crate) enum Command {
     #[command(after_help = "\
 Examples:
   router-ctl run --iface wan0 --download 500mbit --upload 40mbit
-  router-ctl run --iface lan0 --facing subscribers --download 500mbit --upload 40mbit --share host
   router-ctl run --iface wan0 --download 10gbit --upload 10gbit --subscribers ShapedDevices.csv --network network.json
   router-ctl run --iface eth0 --capacity 1gbit --direction ingress --trust 10.0.0.0/8
   router-ctl run --iface wan0 --capacity auto --law er --param utilization=90%

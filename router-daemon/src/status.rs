@@ -227,11 +227,15 @@ impl LinkStatus {
         }
     }
 
+    /// Whether it has no rate at all yet, and lets everything pass.
+    pub fn awaits_finding(&self) -> bool {
+        self.capacity_range_bps.is_some()
+            && self.estimated_capacity_bps as f64 >= RateRange::ANY.highest().bps()
+    }
+
     /// An estimate has a tilde. Daemons from before estimates give none.
     pub fn capacity_text(&self) -> String {
-        if self.capacity_range_bps.is_some()
-            && self.estimated_capacity_bps as f64 >= RateRange::ANY.highest().bps()
-        {
+        if self.awaits_finding() {
             return "not found yet".to_owned();
         }
         let is_estimate = self.capacity_range_bps.is_some()

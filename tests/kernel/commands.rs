@@ -248,6 +248,10 @@ fn the_doctor_names_each_problem_and_its_remedy() {
             && report.contains("ok       agent"),
         "{report}"
     );
+    let has_fq = line.router.run("tc qdisc add dev lo root fq").is_ok();
+    assert_eq!(report.contains("CONFIG_NET_SCH_FQ is missing"), !has_fq, "{report}");
+    assert!(!report.contains("CONFIG_NET_SCH_TBF") && !report.contains("not tried"), "{report}");
+    let _ = line.router.run("tc qdisc del dev lo root");
     let unfit = as_nobody(&line, &folder, &[])
         .args(["doctor", "--json", "--iface", "lo"])
         .output()

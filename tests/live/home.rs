@@ -13,17 +13,17 @@ fn home(name: &str) -> Scenario {
     built_in(&format!("home/{name}"))
 }
 
-fn measure(trial: Trial) -> Figures {
+pub(crate) fn measure(trial: Trial) -> Figures {
     let figures = trial.run().unwrap().figures;
     show(format!("{figures:.2?}"));
     figures
 }
 
-fn ours(scenario: &Scenario) -> Figures {
+pub(crate) fn ours(scenario: &Scenario) -> Figures {
     measure(Trial::new(scenario.clone(), Contender::RouterCtl))
 }
 
-fn sqm(scenario: &Scenario) -> Figures {
+pub(crate) fn sqm(scenario: &Scenario) -> Figures {
     measure(Trial::new(scenario.clone(), Contender::Sqm))
 }
 

@@ -10,6 +10,7 @@ mod home;
 mod hostile;
 mod laws;
 mod limits;
+mod machines;
 mod network;
 mod other_stack;
 mod plans;
@@ -18,6 +19,7 @@ mod safety;
 mod tcp;
 mod tools;
 mod udp;
+mod unknown;
 
 use std::fmt::Debug;
 

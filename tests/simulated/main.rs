@@ -5,8 +5,10 @@ mod alone;
 mod capacity;
 mod home;
 mod hosts;
+mod machines;
 mod plans;
 mod sweep;
+mod unknown;
 
 use router_daemon::input::Pacing;
 use router_sim::model::simulate;

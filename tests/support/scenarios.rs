@@ -47,3 +47,18 @@ pub fn on_line(name: &str, [down, up]: [f64; 2], round_trip_ms: u64, seconds: f6
     }
     scenario
 }
+
+pub fn shares_of_uploads() -> Scenario {
+    edited("machines/shares", &[("start = ", "reverse = true\nstart = ")])
+}
+
+/// A video call that needs more than an equal share among three machines, and has a weight of 10.
+pub fn weighted_call() -> Scenario {
+    let edits = [
+        ("reverse_capacity = \"6mbit\"", "reverse_capacity = \"2mbit\"\nshare = \"host\""),
+        ("\"1mbit\"\npriority = true", "\"1mbit\"\nrouter_weight = 10"),
+        ("priority = true\n", ""),
+        ("count = 40", "count = 4"),
+    ];
+    edited("machines/priority", &edits)
+}

@@ -10,7 +10,7 @@ use crate::guest::Kernel;
 use crate::packages::{self, Package};
 use crate::process::{Run, cargo, target_dir, workspace};
 
-const TARGET: &str = "aarch64-unknown-linux-gnu";
+pub(crate) const TARGET: &str = "aarch64-unknown-linux-gnu";
 const TOOLS: &[Package] = &[
     ("gcc-aarch64-linux-gnu", "aarch64-linux-gnu-gcc"),
     ("libc6-dev-arm64-cross", "/usr/aarch64-linux-gnu/lib/libc.a"),
@@ -34,7 +34,6 @@ const PROGRAMS: [&str; 14] = [
 ];
 
 pub(crate) fn kernel() -> Result<Kernel> {
-    packages::ensure(TOOLS)?;
     let wanted: Vec<&str> =
         PROGRAMS.into_iter().chain(packages::TESTBED.iter().map(|tool| tool.0)).collect();
     Kernel::arm64(debian::unpack("arm64", "arm64", &wanted, Extent::Whole)?)
@@ -42,12 +41,17 @@ pub(crate) fn kernel() -> Result<Kernel> {
 
 /// The usual Rust if it has the target, or else Debian's, whose library for it comes from apt.
 pub(crate) fn cross_cargo() -> Result<Command> {
+    packages::ensure(TOOLS)?;
     let own =
         Command::new("rustc").args(["--print", "target-libdir", "--target", TARGET]).read()?;
     let mut cargo = if Path::new(&own).exists() { cargo() } else { debians_cargo()? };
     cargo.env("CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_LINKER", "aarch64-linux-gnu-gcc");
-    cargo.env("CARGO_BUILD_TARGET", TARGET).env("CARGO_TARGET_DIR", target_dir().join("arm64"));
+    cargo.env("CARGO_BUILD_TARGET", TARGET).env("CARGO_TARGET_DIR", target_folder());
     Ok(cargo)
+}
+
+pub(crate) fn target_folder() -> PathBuf {
+    target_dir().join("arm64")
 }
 
 fn debians_cargo() -> Result<Command> {

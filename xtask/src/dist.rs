@@ -1,5 +1,6 @@
-//! Builds the Debian package, and tries it and `cargo install` away from the checkout.
+//! Builds the Debian package and the static binaries, and tries the package and `cargo install` away from the checkout.
 
+use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs};
@@ -8,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use clap::Args;
 
 use crate::process::{Run, build_release, cache_dir, cargo, target_dir, workspace};
-use crate::{packages, test};
+use crate::{arm, packages, test};
 
 const CARGO_DEB: &str = "3.8.0";
 /// The tests that show an installed binary doing its main jobs.
@@ -19,9 +20,15 @@ pub(crate) struct Options {
     /// Then run lintian, unpack the package and `cargo install` the last commit, elsewhere, and test both
     #[arg(long)]
     test: bool,
+    /// Build a static binary each for x86-64 and arm64, in place of the package
+    #[arg(long = "static", conflicts_with = "test")]
+    is_static: bool,
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
+    if options.is_static {
+        return gather_static();
+    }
     let package = build()?;
     println!("{}", package.display());
     if options.test {
@@ -79,14 +86,39 @@ pub(crate) fn lint(package: &Path) -> Result<()> {
 /// The binary for routers and for the container image, built as the Containerfile does.
 pub(crate) fn build_small() -> Result<PathBuf> {
     let host = Command::new("rustc").args(["--print", "host-tuple"]).read()?;
-    cargo()
+    build_static(cargo(), &host, &target_dir())
+}
+
+pub(crate) fn build_small_for_arm() -> Result<PathBuf> {
+    build_static(arm::cross_cargo()?, arm::TARGET, &arm::target_folder())
+}
+
+fn build_static(mut cargo: Command, target: &str, folder: &Path) -> Result<PathBuf> {
+    const FLAGS: &str = "CARGO_ENCODED_RUSTFLAGS";
+    let mut flags = OsString::from("-Ctarget-feature=+crt-static");
+    if let Some((_, Some(others))) = cargo.get_envs().find(|(name, _)| *name == FLAGS) {
+        flags.extend([OsStr::new("\x1f"), others]);
+    }
+    cargo
         .args(["build", "--locked", "--profile", "small", "--no-default-features"])
-        .args(["-p", "router-ctl", "--target", &host])
-        .env("RUSTFLAGS", "-Ctarget-feature=+crt-static")
+        .args(["-p", "router-ctl", "--target", target])
+        .env(FLAGS, flags)
         .run()?;
-    let binary = target_dir().join(host).join("small/router-ctl");
+    let binary = folder.join(target).join("small/router-ctl");
     ensure!(binary.exists(), "cargo left no {}", binary.display());
     Ok(binary)
+}
+
+fn gather_static() -> Result<()> {
+    ensure!(cfg!(target_arch = "x86_64"), "the static binaries are built on x86-64");
+    let folder = target_dir().join("static");
+    fs::create_dir_all(&folder)?;
+    for (name, binary) in [("x86_64", build_small()?), ("aarch64", build_small_for_arm()?)] {
+        let copy = folder.join(format!("router-ctl-{name}"));
+        fs::copy(binary, &copy)?;
+        println!("{}", copy.display());
+    }
+    Ok(())
 }
 
 fn cargo_deb() -> Result<PathBuf> {

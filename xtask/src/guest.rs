@@ -39,6 +39,7 @@ pub(crate) struct Kernel {
     emulator: Vec<OsString>,
     pub release: String,
     pub system: System,
+    is_arm: bool,
 }
 
 /// The programs that a guest has.
@@ -49,6 +50,8 @@ pub(crate) enum System {
     Arm64,
     /// Those on this disk, whose systemd starts the script. Changes to it are thrown away.
     Systemd(PathBuf),
+    /// Only busybox, without its `ip` and `tc`, and these files, each with its place.
+    Busybox(Vec<(PathBuf, &'static str)>),
 }
 
 impl Kernel {
@@ -84,7 +87,13 @@ impl Kernel {
             tool("depmod")?.arg("-b").arg(&root).arg(&release).run()?;
             fs::write(root.join("complete"), "")?;
         }
-        Ok(Self { root, emulator: qemu::X86.command()?, release, system: System::Host })
+        Ok(Self {
+            root,
+            emulator: qemu::X86.command()?,
+            release,
+            system: System::Host,
+            is_arm: false,
+        })
     }
 
     /// `root` holds a kernel for arm64, and a static busybox.
@@ -95,7 +104,13 @@ impl Kernel {
         if !modules.path().join("modules.dep").exists() {
             tool("depmod")?.arg("-b").arg(&root).arg(&release).run()?;
         }
-        Ok(Self { root, emulator: qemu::ARM.command()?, release, system: System::Arm64 })
+        Ok(Self {
+            root,
+            emulator: qemu::ARM.command()?,
+            release,
+            system: System::Arm64,
+            is_arm: true,
+        })
     }
 
     /// A command for a script, to load a module that the kernel never asks for by itself.
@@ -156,7 +171,7 @@ impl Kernel {
     fn qemu(&self, clock: Clock) -> Command {
         let mut qemu = Command::new("timeout");
         qemu.args(["--foreground", LONGEST_RUN]).args(&self.emulator);
-        let console = if let System::Arm64 = self.system {
+        let console = if self.is_arm {
             qemu.args(["-machine", "virt", "-cpu", "cortex-a72"]);
             "ttyAMA0"
         } else {
@@ -194,9 +209,9 @@ impl Kernel {
         for folder in ["bin", "sbin", "lib", "host", "proc"] {
             fs::create_dir_all(root.join(folder))?;
         }
-        let busybox = match self.system {
-            System::Arm64 => self.root.join("bin/busybox"),
-            _ => find_program("busybox").context("busybox is missing")?,
+        let busybox = match self.is_arm {
+            true => self.root.join("bin/busybox"),
+            false => find_program("busybox").context("busybox is missing")?,
         };
         fs::copy(busybox, root.join("bin/busybox"))?;
         symlink("/bin/busybox", root.join("sbin/modprobe"))?;
@@ -252,7 +267,7 @@ impl Kernel {
                 quote(script)
             )
         };
-        let rest = match self.system {
+        let rest = match &self.system {
             System::Host => run("/host"),
             System::Arm64 => format!(
                 "modprobe overlay\nmkdir /new /changes\nmount -t tmpfs tmpfs /changes\nmkdir /changes/upper /changes/work\n\
@@ -260,6 +275,17 @@ impl Kernel {
                  for file in passwd group; do cp /new/usr/share/base-passwd/$file.master /new/etc/$file; done\n{}",
                 run("/new")
             ),
+            System::Busybox(files) => {
+                let copy = |(file, place): &(PathBuf, &str)| {
+                    format!("cp /host{} /new{place}\n", quote(file))
+                };
+                format!(
+                    "mkdir /new\nmount -t tmpfs tmpfs /new\ncd /new\nmkdir -p bin dev etc/init.d proc run sys usr/bin\n\
+                     cp /bin/busybox bin\nchroot . /bin/busybox --install /bin\nrm bin/ip bin/tc\n{}{}",
+                    files.iter().map(copy).collect::<String>(),
+                    run("/new")
+                )
+            }
             System::Systemd(_) => format!(
                 "modprobe -a virtio_blk crc32c_generic ext4\nmkdir -p /new /dev\nmount -t devtmpfs devtmpfs /dev\nmount -t ext4 /dev/vda /new\n{share}\n\
                  ln -s {kernel}/lib/modules /new/lib/modules\necho {} >/new/script\necho {} >/new/etc/systemd/system/script.service\n\

@@ -1,4 +1,4 @@
-//! The slow tests beside other people's software: a browser, a container runtime, and systemd.
+//! The slow tests beside other people's software: a browser, a container runtime, systemd and busybox.
 
 use std::fs;
 use std::path::PathBuf;
@@ -10,7 +10,7 @@ use clap::{Args, ValueEnum};
 use crate::guest::{Clock, Kernel, System, quote};
 use crate::packages::{self, Package};
 use crate::process::{Run, cache_dir, cargo, privileged, workspace};
-use crate::{debian, dist, release, test, vm};
+use crate::{arm, debian, dist, release, test, vm};
 
 const BROWSER: &[Package] = &[("chromium", "chromium"), ("chromium-driver", "chromedriver")];
 const RUNTIME: &[Package] = &[
@@ -38,6 +38,8 @@ enum Part {
     Manifest,
     /// The package under lintian, and then it and the DaemonSet's containers in a guest with systemd
     Systemd,
+    /// The static binaries and the init script, in guests that have only busybox
+    Busybox,
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
@@ -48,6 +50,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         Part::Pods => here(RUNTIME, "pods::"),
         Part::Manifest => validate_manifest(),
         Part::Systemd => under_systemd(),
+        Part::Busybox => under_busybox(),
     })
 }
 
@@ -84,6 +87,25 @@ fn under_systemd() -> Result<()> {
         )
     };
     kernel.boot_each(&["systemd::", "daemon_set::"].map(script), Clock::Real).map(drop)
+}
+
+fn under_busybox() -> Result<()> {
+    packages::ensure(vm::TOOLS)?;
+    let (small, mut guests) = (dist::build_small()?, Vec::new());
+    for (version, meta_package) in vm::KERNELS {
+        guests.push((Kernel::fetch(version, meta_package)?, small.clone()));
+    }
+    guests.push((arm::kernel()?, dist::build_small_for_arm()?));
+    for (mut kernel, binary) in guests {
+        eprintln!("using Linux {}", kernel.release);
+        kernel.system = System::Busybox(vec![
+            (binary, "/usr/bin/router-ctl"),
+            (workspace().join("deploy/router-ctl.init"), "/etc/init.d/router-ctl"),
+            (workspace().join("tests/integration/busybox.sh"), "/test.sh"),
+        ]);
+        kernel.boot_each(&["sh /test.sh".to_owned()], Clock::InstructionsAndRealWaits)?;
+    }
+    Ok(())
 }
 
 /// A small Debian 12, which is made once.

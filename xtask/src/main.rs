@@ -49,11 +49,11 @@ enum Task {
     Test(test::Options),
     /// Run the kernel tests on Debian's kernels, under emulation
     Vm(vm::Options),
-    /// Run the slow tests beside Chromium, podman and systemd
+    /// Run the slow tests beside Chromium, podman, systemd and busybox
     Integration(integration::Options),
     /// Fuzz the parsers
     Fuzz(fuzz::Options),
-    /// Build the Debian package
+    /// Build the Debian package, or the static binaries
     Dist(dist::Options),
     /// Compile the eBPF programs and refresh the committed objects
     BuildEbpf {

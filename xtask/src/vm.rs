@@ -25,17 +25,19 @@ pub(crate) const KERNELS: [(&str, &str); 2] =
 /// The live tests that also run in a guest have one of these in their names.
 const CLOSED_LOOPS: [&str; 3] =
     ["a_slow_link_is_shared_by_weight", "::in_a_guest_", test::UNDISTURBED];
-/// The kernel tests of what differs most between kernels: loading, attaching, the agent, qdiscs, windows
-/// and the bridge.
-const CORE: [&str; 11] = [
+/// The kernel tests of what differs most between kernels: loading, attaching, the agent, qdiscs, windows,
+/// the bridge, connection tracking and raw sockets.
+const CORE: [&str; 13] = [
     "agent::",
     "attachment::",
     "bridge::",
     "failures::a_killed",
     "groups::a_packet",
     "hosts::sockets::",
+    "machines::",
     "pacing::",
     "parity::",
+    "search::",
     "verifier::",
     "windows::",
     "::in_a_guest_",

@@ -119,11 +119,30 @@ fn sharing_by_machine_tells_which_way_the_interface_faces() {
     let (outer, warnings) =
         import(&with(&[("iqdisc_opts", "nat dual-dsthost"), ("eqdisc_opts", "nat dual-srchost")]));
     assert_eq!(outer, ["wan-download ingress 85000 - host", "wan-upload egress 10000 - host"]);
-    assert!(warnings.contains("behind NAT"), "{warnings}");
+    assert_eq!(warnings, "");
     let (inner, warnings) =
         import(&with(&[("iqdisc_opts", "dual-srchost"), ("eqdisc_opts", "dual-dsthost")]));
     assert_eq!(inner, ["wan-download egress 10000 - host", "wan-upload ingress 85000 - host"]);
     assert_eq!(warnings, "");
+}
+
+#[test]
+fn tiers_become_priority_and_an_automatic_rate_is_found() {
+    let printed = |options: &[(&str, &str)]| {
+        import(&with(options));
+        String::from_utf8(run(IMPORT, &with(options)).stdout).unwrap()
+    };
+    let layers = ("script", "layer_cake.qos");
+    for (options, has_priority) in [
+        (vec![], false),
+        (vec![layers], true),
+        (vec![("eqdisc_opts", "diffserv4")], true),
+        (vec![layers, ("eqdisc_opts", "besteffort")], false),
+    ] {
+        assert_eq!(printed(&options).contains("priority = \"on\""), has_priority, "{options:?}");
+    }
+    let automatic = printed(&[("iqdisc_opts", "autorate-ingress")]);
+    assert!(automatic.contains("download = \"find\"\nupload = \"10000kbit\""), "{automatic}");
 }
 
 #[test]

@@ -23,6 +23,12 @@ const GAUGES: &[LinkMetric] = &[
         "1 while the real queue shows that a fixed capacity is too high.",
         |link| Some(link.apparent_capacity_bps.is_some().into()),
     ),
+    ("capacity_unseen", "1 while the load cannot show the capacity that is to be found.", |link| {
+        Some(link.search_problem.is_some().into())
+    }),
+    ("nat_unseen", "1 while the machines behind NAT cannot be told apart.", |link| {
+        Some(link.nat_problem.is_some().into())
+    }),
     ("target_bytes_per_second", "The load that the law aims for.", |link| {
         Some(link.target_bps as f64 / 8.0)
     }),
@@ -63,7 +69,11 @@ const GAUGES: &[LinkMetric] = &[
         |link| Some(link.flow_table.size as f64),
     ),
     ("listed_groups", "Groups in the files.", |link| Some(link.groups?.listed as f64)),
-    ("hosts", "Addresses that have a share of their own.", |link| Some(link.groups?.hosts as f64)),
+    (
+        "hosts",
+        "Machines that have a share of their own, once for each weight that they use.",
+        |link| Some(link.groups?.hosts as f64),
+    ),
     ("busy_groups", "Groups and hosts that have lately had traffic.", |link| {
         Some(link.groups?.busy as f64)
     }),
@@ -90,6 +100,11 @@ const COUNTERS: &[LinkMetric] = &[
     ("untracked_packets_total", "Packets of flows that found no room in the table.", |link| {
         Some(link.untracked as f64)
     }),
+    (
+        "local_packets_total",
+        "Packets between the router and its users, which an inner interface leaves alone.",
+        |link| Some(link.local as f64),
+    ),
     ("untrusted_packets_total", "Packets whose record was stamped but not believed.", |link| {
         Some(link.untrusted as f64)
     }),
@@ -198,7 +213,7 @@ mod tests {
         let status = json!({ "links": [{
             "name": "a\"b", "flows": flows, "flow_table": { "used": 61, "size": 100 },
             "share_bps": 8000, "windowed": 7, "untracked": 8, "untrusted": 9,
-            "bridge_to": "b", "redirected": 10,
+            "bridge_to": "b", "redirected": 10, "local": 11, "nat_problem": "none",
         }] });
         let page = render(&serde_json::from_value(status).unwrap()).unwrap();
         let has = |name: &str, label: &str, value: &dyn std::fmt::Display| {
@@ -221,6 +236,9 @@ mod tests {
             ("untracked_packets_total", 8),
             ("untrusted_packets_total", 9),
             ("redirected_packets_total", 10),
+            ("local_packets_total", 11),
+            ("nat_unseen", 1),
+            ("capacity_unseen", 0),
         ] {
             has(name, "", &value);
         }

@@ -2,12 +2,13 @@
 
 use crate::config::Keywords;
 
-pub(super) const PRIORITY: &str = "no class goes first by its DSCP. A call skips the queue anyway, and [[link.weight]] favours others";
+pub(super) const TIERS: &str =
+    "calls and games go first, and the other tiers are one. A [[link.weight]] can put a DSCP last";
 pub(super) const WASH: &str = "DSCP is never changed. A rule in the firewall can clear it";
 pub(super) const QUEUE: &str = "a queue's size and target follow from the rates and round trips";
 const UNKNOWN: &str = "there is no such setting";
 /// They ask for what router-ctl does anyway.
-const USUAL: &str = "besteffort flows nonat nowash ingress egress split-gso no-ack-filter";
+const USUAL: &str = "flows nat nonat nowash ingress egress split-gso no-ack-filter";
 const ROUND_TRIPS: &str = "datacentre lan metro regional internet oceanic satellite interplanetary";
 
 /// The address by which CAKE shares.
@@ -21,9 +22,11 @@ pub(super) enum Host {
 pub(super) struct Options<'a> {
     /// In place of the section's rate.
     pub bandwidth: Option<&'a str>,
+    pub finds_rate: bool,
     pub framing: Vec<&'a str>,
     pub host: Option<Host>,
-    pub has_nat: bool,
+    /// Whether some DSCPs go first, if the options say.
+    pub has_tiers: Option<bool>,
     /// Each option that has no counterpart, with the reason.
     pub left_out: Vec<(String, &'static str)>,
 }
@@ -51,20 +54,22 @@ impl<'a> Options<'a> {
             "unlimited" => self.bandwidth = Some(word),
             "srchost" | "dual-srchost" => self.host = Some(Host::Source),
             "dsthost" | "dual-dsthost" => self.host = Some(Host::Destination),
-            "nat" => self.has_nat = true,
+            "besteffort" => self.has_tiers = Some(false),
             "triple-isolate" | "hosts" | "flowblind" => {
                 leave_out("each flow gets a share. With share = \"host\", each machine does")
             }
-            "diffserv3" | "diffserv4" | "diffserv8" | "precedence" | "fwmark" => {
-                leave_out(PRIORITY)
+            "diffserv3" | "diffserv4" | "diffserv8" | "precedence" => {
+                leave_out(TIERS);
+                self.has_tiers = Some(true);
+            }
+            "fwmark" => {
+                leave_out("a [[link.weight]] with a mark gives those packets a weight, or priority")
             }
             "wash" => leave_out(WASH),
             "ack-filter" | "ack-filter-aggressive" => {
                 leave_out("acknowledgements are timed, and not thinned")
             }
-            "autorate-ingress" => {
-                leave_out("give the rate as a range, such as \"10mbit..120mbit\"")
-            }
+            "autorate-ingress" => self.finds_rate = true,
             "rtt" | "memlimit" | "target" | "interval" | "limit" | "quantum" => leave_out(QUEUE),
             _ if is_among(word, ROUND_TRIPS) => leave_out(QUEUE),
             _ if is_among(word, USUAL) => {}

@@ -15,6 +15,7 @@ const SETTLED: &str = "enabled interface download upload qdisc linklayer overhea
     qdisc_really_really_advanced tcMTU tcTSIZE debug_logging verbosity";
 /// They share by flow, and have no classes.
 const PLAIN_SCRIPTS: &str = "piece_of_cake.qos simplest.qos simplest_tbf.qos";
+const TIERED_SCRIPTS: &str = "layer_cake.qos simple.qos";
 
 /// SQM's keys for a direction. Its download is what arrives on the interface.
 struct Keys {
@@ -31,7 +32,7 @@ struct Direction {
     rate: Option<String>,
     framing: Option<Keywords>,
     host: Option<Host>,
-    has_nat: bool,
+    has_tiers: Option<bool>,
 }
 
 pub(super) struct Queue<'a> {
@@ -50,9 +51,10 @@ impl Queue<'_> {
             .host
             .map_or(egress.host == Some(Host::Destination), |host| host == Host::Source);
         let by_host = ingress.host.or(egress.host).is_some();
-        if by_host && !is_inner && (ingress.has_nat || egress.has_nat) {
-            self.note("\"nat\" is left out: here all machines behind NAT count as one. To share among them, control the inner interface");
-        }
+        let script_has_tiers =
+            self.section.text("script").is_some_and(|own| is_among(own, TIERED_SCRIPTS));
+        let has_tiers =
+            egress.has_tiers.unwrap_or(script_has_tiers) || ingress.has_tiers == Some(true);
         let ways = if is_inner {
             [("download", egress), ("upload", ingress)]
         } else {
@@ -73,6 +75,7 @@ impl Queue<'_> {
             .chain([
                 ("framing", ways[0].1.framing.map(|framing| framing.spell())),
                 ("share", by_host.then(|| "host".to_owned())),
+                ("priority", has_tiers.then(|| "on".to_owned())),
             ]);
             // JSON's strings are TOML's too.
             let lines =
@@ -99,13 +102,14 @@ impl Queue<'_> {
         let framing = (!words.trim().is_empty()).then(|| Keywords::read(&words));
         let framing = framing.transpose().map_err(|error| at_options(error.to_string()))?;
         let rate = match options.bandwidth {
+            _ if options.finds_rate => Some("find".to_owned()),
             Some("unlimited") => None,
             Some(rate) => {
                 Some(Rate::read(rate).map_err(|error| at_options(error.to_string()))?.spell())
             }
             None => self.rate(keys)?,
         };
-        Ok(Direction { rate, framing, host: options.host, has_nat: options.has_nat })
+        Ok(Direction { rate, framing, host: options.host, has_tiers: options.has_tiers })
     }
 
     fn rate(&mut self, keys: &Keys) -> Result<Option<String>, Error> {
@@ -172,9 +176,7 @@ impl Queue<'_> {
                 }
                 (key, _) if is_among(key, SETTLED) => continue,
                 ("script", script) if is_among(script, PLAIN_SCRIPTS) => continue,
-                ("script", "layer_cake.qos" | "simple.qos") | ("squash_ingress", "0") => {
-                    cake::PRIORITY
-                }
+                ("script", script) if is_among(script, TIERED_SCRIPTS) => cake::TIERS,
                 ("script", _) => {
                     "only its rates and options are read, and not what the script does"
                 }

@@ -74,6 +74,10 @@ impl Conntrack {
         fs::exists(format!("{SETTINGS}/nf_conntrack_count")).unwrap_or(false)
     }
 
+    pub(super) fn can_send_news() -> bool {
+        fs::exists(format!("{SETTINGS}/nf_conntrack_events")).unwrap_or(false)
+    }
+
     pub fn sends_news() -> bool {
         fs::read_to_string(format!("{SETTINGS}/nf_conntrack_events"))
             .is_ok_and(|value| value.trim() != "0")

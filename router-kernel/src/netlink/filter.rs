@@ -48,13 +48,21 @@ impl Netlink {
         match present {
             Some(true) => Ok(false),
             Some(false) => Err(Error::IngressQdisc { iface: interface.name.clone() }),
-            None => {
-                let request = RouteNetlinkMessage::NewQueueDiscipline(clsact(interface.index));
-                self.change(request, NLM_F_CREATE | NLM_F_EXCL)
-                    .doing("add a clsact qdisc")
-                    .map(|()| true)
-            }
+            None => self.add_clsact(interface.index).doing("add a clsact qdisc").map(|()| true),
         }
+    }
+
+    pub(super) fn add_clsact(&mut self, ifindex: u32) -> std::io::Result<()> {
+        self.change(
+            RouteNetlinkMessage::NewQueueDiscipline(clsact(ifindex)),
+            NLM_F_CREATE | NLM_F_EXCL,
+        )
+    }
+
+    /// The kernel refuses it, for want of either a program or the kind.
+    pub(super) fn add_empty_filter(&mut self, ifindex: u32) -> std::io::Result<()> {
+        let message = bpf_filter(ifindex, Direction::Ingress, Filter::bpf(1, 1));
+        self.change(RouteNetlinkMessage::NewTrafficFilter(message), NLM_F_CREATE | NLM_F_EXCL)
     }
 
     pub(crate) fn remove_clsact_if_empty(&mut self, ifindex: u32) -> Result<()> {

@@ -11,6 +11,7 @@ mod ethtool;
 mod features;
 mod filter;
 mod interface;
+mod kernel_options;
 mod qdisc;
 mod qdisc_spec;
 
@@ -30,6 +31,7 @@ use self::connection::{Connection, Reply};
 pub use self::conntrack::{Conntrack, ConntrackNews, News, Tracked};
 pub(crate) use self::filter::Filter;
 pub use self::interface::{Interface, InterfaceEvents};
+pub use self::kernel_options::KernelOption;
 pub use self::qdisc::QdiscStats;
 pub(crate) use self::qdisc::{ROOT, TcObject};
 pub(crate) use self::qdisc_spec::QdiscSpec;

@@ -46,7 +46,9 @@ impl History {
             if samples.len() == most {
                 samples.pop_front();
             }
-            let capacity = link.estimated_capacity_bps;
+            // The top of all rates would flatten the chart for its whole span.
+            let capacity =
+                if link.awaits_finding() { link.load_bps } else { link.estimated_capacity_bps };
             samples.push_back(Sample {
                 time_s,
                 load_bps: link.load_bps as f32,

@@ -95,7 +95,14 @@ impl Page {
         links.truncate(MOST_LINKS);
         links.sort_by_key(|(place, _)| *place);
         let history = self.history();
-        let with_history = |(_, link): (usize, &LinkStatus)| json!({ "now": link, "warning": link.capacity_warning(), "history": history.of(&link.name) });
+        let with_history = |(_, link): (usize, &LinkStatus)| {
+            json!({
+                        "now": link,
+                        "warning": link.capacity_warning(),
+                        "awaits_finding": link.awaits_finding(),
+                        "history": history.of(&link.name),
+            })
+        };
         Content::json(&json!({
             "links": links.into_iter().map(with_history).collect::<Vec<_>>(),
             "omitted": omitted,

@@ -6,9 +6,10 @@ import { counted, element, name, rate, time } from "./text.js";
 
 /**
  * @typedef {{name: string, pod: ?string, iface: string, direction: string, law: string, iface_problem: ?string, bridge_problem: ?string,
+ *   search_problem: ?string, nat_problem: ?string,
  *   load_bps: number, estimated_capacity_bps: number, fair_rate_bps: ?number, queue_delay_ms: number,
  *   flows: {stamp: number, window: number, marks: number}}} Status
- * @typedef {{now: Status, warning: ?string, history: ?import("./chart.js").Sample[]}} Link
+ * @typedef {{now: Status, warning: ?string, awaits_finding: boolean, history: ?import("./chart.js").Sample[]}} Link
  * @typedef {{links: Link[], omitted: number, can_search: boolean, has_groups: boolean, shows_names: boolean,
  *   time_s: number, span_s: number}} Links
  * @typedef {{load_bps: number, max_bps: ?number, rtt_ms: ?number, loss: number}} Usage
@@ -91,11 +92,11 @@ async function refreshLinks() {
 }
 
 /** @param {Link} link @param {Links} all */
-function card({ now, warning, history }, all) {
+function card({ now, warning, awaits_finding, history }, all) {
   const isFree = (now.fair_rate_bps ?? 0) >= now.estimated_capacity_bps;
   const figures = [
     ["load", "Load", rate(now.load_bps)],
-    ["capacity", "Capacity", rate(now.estimated_capacity_bps)],
+    ["capacity", "Capacity", awaits_finding ? "not found yet" : rate(now.estimated_capacity_bps)],
     ["fair", "Fair rate", isFree ? "free" : rate(now.fair_rate_bps)],
     ["delay", "Queue", time(now.queue_delay_ms)],
   ].map(([className, label, value]) => element("div", "", element("dt", "", label), element("dd", className, value)));
@@ -105,7 +106,7 @@ function card({ now, warning, history }, all) {
     "",
     element("h3", "", name(now.name)),
     element("small", "", `${now.direction} of `, name(now.pod ?? now.iface), ` · ${now.law} · ${flows}`),
-    ...[now.iface_problem, now.bridge_problem, warning].flatMap((text) => (text ? [element("p", "warning", text)] : [])),
+    ...[now.iface_problem, now.bridge_problem, now.search_problem, now.nat_problem, warning].flatMap((text) => (text ? [element("p", "warning", text)] : [])),
     element("dl", "", ...figures),
     ...charts(history ?? [], all.time_s, all.span_s),
   );

@@ -1,5 +1,6 @@
 //! What runs on a home's router.
 
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -59,6 +60,7 @@ impl Contender {
         home: &Home,
         scenario: &Scenario,
         line: Line<'_>,
+        state: Option<&Path>,
     ) -> Result<Option<Daemon>> {
         let pacing = match self {
             Self::Fifo => return Ok(None),
@@ -73,7 +75,8 @@ impl Contender {
         scenario.links[0].pacing = pacing;
         let config =
             daemon_config::text(&scenario, 0, Duration::ZERO).context("the link has no law")?;
-        let daemon = Daemon::with_config(&home.router, &config, "")?;
+        let flags = state.map(|folder| format!("--state {}", folder.display()));
+        let daemon = Daemon::with_config(&home.router, &config, &flags.unwrap_or_default())?;
         let is_as_meant =
             daemon.links()?.iter().all(|link| link.pacing == (self == Self::RouterCtl));
         ensure!(

@@ -14,6 +14,7 @@ mod network;
 mod simulated;
 
 use std::ops::Range;
+use std::path::PathBuf;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -41,6 +42,8 @@ pub struct Trial {
     /// When the contender starts, if that is after the load. What it takes to start is then added to
     /// the call's `omit`.
     pub late_start: Option<Duration>,
+    /// For the daemon's `--state`.
+    pub state: Option<PathBuf>,
 }
 
 /// What a run came to, from the scenario's `omit` on.
@@ -70,14 +73,15 @@ pub struct Outcome {
 
 impl Trial {
     pub fn new(scenario: Scenario, contender: Contender) -> Self {
-        Self { scenario, contender, family: Family::Ipv4, late_start: None }
+        Self { scenario, contender, family: Family::Ipv4, late_start: None, state: None }
     }
 
     pub fn run(&self) -> Result<Outcome> {
         let (scenario, line) = (&self.scenario, Line::of(&self.scenario)?);
         let home = Home::build(scenario, line, self.family)?;
         let loads = Loads::prepare(scenario, &home)?;
-        let early = self.late_start.is_none().then(|| self.contender.start(&home, scenario, line));
+        let begin = || self.contender.start(&home, scenario, line, self.state.as_deref());
+        let early = self.late_start.is_none().then(begin);
         let mut daemon = early.transpose()?.flatten();
         let start = Instant::now() + LEAD;
         let mut call_omit = scenario.omit;
@@ -87,7 +91,7 @@ impl Trial {
             let playing = scope.spawn(|| home.play(scenario, start));
             if let Some(time) = self.late_start {
                 sleep_until(start + time)?;
-                daemon = self.contender.start(&home, scenario, line)?;
+                daemon = begin()?;
                 let taken = start.elapsed() - time;
                 call_omit += taken;
                 ensure!(

@@ -45,6 +45,10 @@ tests:
       - { series: 'router_ctl_ticks_total{instance="good"}', values: 0+1000x20 }
       - { series: 'router_ctl_tick_lateness_seconds_total{instance="bad"}', values: 0+20x20 }
       - { series: 'router_ctl_tick_lateness_seconds_total{instance="good"}', values: 0+0.1x20 }
+      - { series: 'router_ctl_files_refused{instance="bad"}', values: 1x20 }
+      - { series: 'router_ctl_files_refused{instance="good"}', values: 0x20 }
+      - { series: 'router_ctl_link_bypassed{link="bad"}', values: 1x20 }
+      - { series: 'router_ctl_link_bypassed{link="good"}', values: 0x20 }
     promql_expr_test:
       - expr: ALERTS{alertstate="firing"}
         eval_time: 1m
@@ -54,6 +58,8 @@ tests:
         exp_samples:
           - { labels: '{alertname="RouterCtlDown", instance="bad"}', value: 1 }
           - { labels: '{alertname="RouterCtlLinkMissing", link="bad"}', value: 1 }
+          - { labels: '{alertname="RouterCtlFilesRefused", instance="bad"}', value: 1 }
+          - { labels: '{alertname="RouterCtlBypassed", link="bad"}', value: 1 }
           - { labels: '{alertname="RouterCtlStandingQueue", link="bad"}', value: 1 }
           - { labels: '{alertname="RouterCtlHeavyDropping", link="bad"}', value: 1 }
           - { labels: '{alertname="RouterCtlFlowTableFull", link="bad"}', value: 1 }

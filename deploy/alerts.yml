@@ -14,6 +14,18 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "The interface of {{ $labels.link }} is gone."
+      - alert: RouterCtlFilesRefused
+        expr: router_ctl_files_refused == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has refused its files, and goes by earlier ones. Its status says why."
+      - alert: RouterCtlBypassed
+        expr: router_ctl_link_bypassed == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Traffic goes around {{ $labels.link }}. Its status says where."
       - alert: RouterCtlStandingQueue
         expr: quantile_over_time(0.5, router_ctl_link_queue_delay_seconds[5m]) > 0.01
         for: 5m

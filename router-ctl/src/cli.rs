@@ -88,7 +88,7 @@ Examples:
     Top(top::Options),
     /// Make the daemon or a host agent read its configuration file again, as SIGHUP does
     #[command(after_help = "Example:\n  router-ctl reload")]
-    Reload(client::Socket),
+    Reload(client::ReloadOptions),
     /// Change a running link's capacity, or one group's plan
     #[command(after_help = "\
 Examples:

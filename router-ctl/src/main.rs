@@ -64,7 +64,7 @@ fn run(command: Command) -> Result<ExitCode> {
         Command::Flows(options) => commands::flows::run(&options)?,
         Command::Groups(options) => commands::groups::run(&options)?,
         Command::Top(options) => commands::top::run(&options)?,
-        Command::Reload(socket) => commands::client::reload(&socket)?,
+        Command::Reload(options) => commands::client::reload(&options)?,
         Command::Set(options) => commands::client::set(&options)?,
         Command::Doctor(options) => return commands::doctor::run(&options),
         Command::Host(options) => return agent::run(&options),

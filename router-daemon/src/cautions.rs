@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use router_kernel::netlink::Interface;
+use router_kernel::netlink::{Flowtable, Interface};
 use router_kernel::pacing::Layout;
 
 /// Those that send everything from one address and port. VXLAN and Geneve vary their source port.
@@ -56,6 +56,34 @@ pub fn of_reach(interface: &Interface, all: &[Interface]) -> Option<Caution> {
         ),
         remedy: format!("control {}, unless this member alone is the bottleneck", master.name),
     })
+}
+
+/// For a flowtable that takes packets from below the interface, or hands them to hardware.
+pub fn of_flowtables(
+    interface: &Interface,
+    all: &[Interface],
+    tables: &[Flowtable],
+) -> Option<Caution> {
+    let goes_around = |table: &&Flowtable| {
+        let mut devices = table.devices.iter().filter_map(|name| Interface::find(all, name));
+        devices.any(|device| match device.index == interface.index {
+            true => table.is_in_hardware,
+            // Nothing says which device carries a PPPoE session.
+            false => interface.kind == "ppp" || is_below(device, interface, all),
+        })
+    };
+    let (table, name) = (&tables.iter().find(goes_around)?.name, &interface.name);
+    Some(Caution {
+        subject: "flowtable",
+        found: format!("the flowtable {table} forwards connections past {name}, where nothing can control them"),
+        remedy: "turn off flow offloading in the firewall, or control a device that the flowtable lists and keep it out of hardware".to_owned(),
+    })
+}
+
+fn is_below(device: &Interface, upper: &Interface, all: &[Interface]) -> bool {
+    let is_next =
+        |next: &&Interface| next.master == Some(upper.index) || upper.lower() == Some(next.index);
+    all.iter().filter(is_next).any(|next| next.index == device.index || is_below(device, next, all))
 }
 
 /// For a link on a router's [inner interface](crate::inner).

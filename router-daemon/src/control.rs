@@ -31,7 +31,11 @@ pub enum Request {
         limit: usize,
     },
     Groups(GroupQuery),
-    Reload,
+    Reload {
+        /// Whether to take an export that looks cut off.
+        #[serde(default)]
+        force: bool,
+    },
     SetCapacity {
         link: String,
         capacity: String,
@@ -52,7 +56,7 @@ impl Request {
     pub(crate) fn is_read_only(&self) -> bool {
         match self {
             Self::Status | Self::Flows { .. } | Self::Groups(_) => true,
-            Self::Reload
+            Self::Reload { .. }
             | Self::SetCapacity { .. }
             | Self::SetGroup { .. }
             | Self::FollowPod { .. } => false,

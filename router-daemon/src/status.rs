@@ -13,6 +13,8 @@ use serde::{Deserialize, Serialize};
 pub struct Status {
     pub links: Vec<LinkStatus>,
     pub ticks: Ticks,
+    /// Why its files are not in force, so that it goes by earlier ones.
+    pub refusal: Option<String>,
 }
 
 /// Counts run from when the daemon took the link on.
@@ -41,6 +43,8 @@ pub struct LinkStatus {
     pub search_problem: Option<String>,
     /// Why its groups, hosts or weights may not see who is behind NAT.
     pub nat_problem: Option<String>,
+    /// What traffic goes around it.
+    pub bypass_problem: Option<String>,
     /// In CAKE's keywords. The load and `bytes` include it.
     pub framing: String,
     pub law: String,
@@ -244,6 +248,21 @@ impl LinkStatus {
             true => format!("~{}", rate_text(Some(self.estimated_capacity_bps))),
             false => rate_text(Some(self.capacity_bps)),
         }
+    }
+
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
+        let problems = [
+            &self.iface_problem,
+            &self.bridge_problem,
+            &self.search_problem,
+            &self.nat_problem,
+            &self.bypass_problem,
+        ];
+        problems
+            .into_iter()
+            .cloned()
+            .chain([self.pacing_warning(), self.capacity_warning()])
+            .flatten()
     }
 
     pub fn capacity_warning(&self) -> Option<String> {

@@ -3,10 +3,12 @@
 mod agent;
 mod attachment;
 mod bridge;
+mod bypass;
 mod captures;
 mod changes;
 mod commands;
 mod connections;
+mod exports;
 mod failures;
 mod flows;
 mod framing;

@@ -6,7 +6,7 @@ use anyhow::Result;
 use clap::Args;
 use router_daemon::config::{self, Capacity, Config, LinkConfig, Members, SubscriberFiles, Trust};
 use router_daemon::groups::{Builder, Group, Kind, Roster, Way};
-use router_daemon::input::{Document, Faults};
+use router_daemon::input::{Document, Faults, Files};
 use router_laws::units::text::Spelled;
 use router_laws::units::{Rate, RateRange};
 use serde_json::{Value, json};
@@ -38,7 +38,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         subscribers: options.subscribers.clone(),
         network: options.network.clone(),
     };
-    let own = faults.keep_all(files.read(Builder::default())).unwrap_or_default();
+    let own = faults.keep_all(files.read(Builder::default(), &mut Files::Disk)).unwrap_or_default();
     faults.finish()?;
     let links = config.as_ref().map_or(&[][..], |config| &config.links);
     let rosters: Vec<&Roster> = config.iter().flat_map(Config::rosters).chain([&own]).collect();

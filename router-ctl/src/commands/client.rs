@@ -34,6 +34,15 @@ pub(crate) struct StatusOptions {
 }
 
 #[derive(Args)]
+pub(crate) struct ReloadOptions {
+    /// Take an export that looks cut off, such as one that removes more than half of the subscribers
+    #[arg(long)]
+    force: bool,
+    #[command(flatten)]
+    socket: Socket,
+}
+
+#[derive(Args)]
 pub(crate) struct SetOptions {
     /// A link's name, as status shows it, or a group's name or id
     name: String,
@@ -71,18 +80,10 @@ pub(crate) fn status(options: &StatusOptions) -> Result<()> {
     ]);
     table.rows.extend(status.links.iter().map(row));
     print(table)?;
+    status.refusal.iter().try_for_each(|refusal| print(format_args!("warning: {refusal}\n")))?;
     for link in &status.links {
-        let warnings = [link.pacing_warning(), link.capacity_warning()];
-        for problem in link
-            .iface_problem
-            .iter()
-            .chain(&link.bridge_problem)
-            .chain(&link.search_problem)
-            .chain(&link.nat_problem)
-            .chain(warnings.iter().flatten())
-        {
-            print(format_args!("warning: {}: {problem}\n", link.name))?;
-        }
+        link.warnings()
+            .try_for_each(|warning| print(format_args!("warning: {}: {warning}\n", link.name)))?;
     }
     let mut flows = Table::new(&[
         "Link",
@@ -103,8 +104,8 @@ pub(crate) fn status(options: &StatusOptions) -> Result<()> {
         .try_for_each(|table| print(format_args!("\n{table}")))
 }
 
-pub(crate) fn reload(socket: &Socket) -> Result<()> {
-    print(control::change(socket.or_hosts(), &Request::Reload)? + "\n")
+pub(crate) fn reload(ReloadOptions { force, socket }: &ReloadOptions) -> Result<()> {
+    print(control::change(socket.or_hosts(), &Request::Reload { force: *force })? + "\n")
 }
 
 pub(crate) fn set(options: &SetOptions) -> Result<()> {

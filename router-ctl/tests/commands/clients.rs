@@ -40,19 +40,19 @@ fn flows() -> Value {
             "link": "wan0-download", "protocol": "tcp", "source": "2001:db8::1", "source_port": 443,
             "destination": "fd00::2", "destination_port": 50000, "rate_bps": 47_000_000,
             "share_bps": 48_000_000, "rtt_ms": 20.5, "told_by": "window", "no_window": null,
-            "window_bytes": 123_000,
+            "window_bytes": 123_000, "outer_address": null, "outer_port": null,
         },
         {
             "link": "wan0-upload", "protocol": "47", "source": "10.0.0.2", "source_port": null,
             "destination": "192.0.2.1", "destination_port": null, "rate_bps": 2_000_000,
             "share_bps": 3_000_000, "rtt_ms": null, "told_by": "marks", "no_window": "not_tcp",
-            "window_bytes": null,
+            "window_bytes": null, "outer_address": "203.0.113.1", "outer_port": null,
         },
         {
             "link": "wan0-upload", "protocol": "udp", "source": "10.0.0.3", "source_port": 9,
             "destination": "192.0.2.1", "destination_port": 52430, "rate_bps": null,
             "share_bps": null, "rtt_ms": 1.0, "told_by": "stamp", "no_window": null,
-            "window_bytes": null,
+            "window_bytes": null, "outer_address": "203.0.113.1", "outer_port": 61000,
         },
     ] })
 }

@@ -88,7 +88,7 @@ fn an_export_becomes_a_tree_with_one_plan_for_each_circuit() {
         groups[3],
         json!({
             "name": "Café on the square", "id": "1002", "parent": "North tower", "weight": 1.0,
-            "prefixes": ["100.64.0.5/32", "100.64.8.0/29", "100.64.0.6/32"],
+            "prefixes": ["100.64.0.5/32", "100.64.8.0/29", "100.64.0.6/32"], "macs": [],
             "download_bps": 200_000_000, "upload_bps": 20_000_000, "download_min_bps": 10_000_000, "upload_min_bps": 2_500_000,
         })
     );
@@ -135,18 +135,8 @@ fn what_can_be_read_in_two_ways_is_refused_with_its_line() {
             "s.csv:2: Download Max Mbps: \"1.000\" is ambiguous",
         ),
         (
-            CSV.replace("5,1,50,10,", "5,50,10,2024"),
-            "s.csv:3: has 12 cells where the header has 13",
-        ),
-        (
             CSV.replace("Comment", "Comment,sqm").replace("5,1,50,10,", "5,1,20,5,10,"),
             "s.csv:3: has 14 cells where most rows have 13",
-        ),
-        (
-            CSV.replace(",\n", ",,\n")
-                .replace("Comment", "Comment,sqm")
-                .replace("5,1,50,10,,", "5,50,10,2024,"),
-            "s.csv:3: has 13 cells where the header has 14",
         ),
         (
             CSV.replace("200,20,\n1003", "200,20,\"VIP\n1003")
@@ -181,7 +171,6 @@ fn what_can_be_read_in_two_ways_is_refused_with_its_line() {
 fn all_faults_of_both_files_are_listed_at_once() {
     let csv = CSV
         .replace("100.64.0.6", "100.64.0.4")
-        .replace("gateway,Town", "gateway,Twon")
         .replace("5,1,50", "60,1,50")
         .replace("db8:1::", "db8:x::");
     assert_faults(
@@ -191,7 +180,6 @@ fn all_faults_of_both_files_are_listed_at_once() {
             "s.csv:3: the download minimum of 60.0 Mbit/s is above the maximum",
             "s.csv:5: 100.64.0.4/32 is given twice: \"1 Mill Lane\" has it on line 3",
             "s.csv:6: IPv6: \"2001:db8:x::/48\" is not an address",
-            "s.csv:6: the parent \"Twon\" is unknown",
         ],
     );
     let renamed = CSV.replace("Upload Max", "Up Max").replace("IPv4", "Address");
@@ -203,6 +191,17 @@ fn all_faults_of_both_files_are_listed_at_once() {
         CSV.replace("1001,", ",").replace("1003,", ",").replace("100.64.1.0/24", "100.64.0.4");
     assert_faults(check(without_ids, NETWORK), &["s.csv:6: 100.64.0.4/32 is given twice"]);
     assert_faults(check(CSV, &NETWORK[..90]), &["ends too early"]);
+    for (text, cause) in [
+        (": NaN", "has no NaN"),
+        (": -Infinity", "has no NaN"),
+        (": 60 // é", "has no comments"),
+        (": /* */ 60", "has no comments"),
+    ] {
+        assert_faults(
+            check(CSV, &NETWORK.replace(": 60", text)),
+            &[&format!("n.json:6: JSON {cause}")],
+        );
+    }
     let groups = "[[link.group]]\nname = 'a'\nparent = 'b'\n[[link.group]]\nname = 'b'\nparent = 'a'\nweight = 0\n[[link.group]]\nname = 'c'\n[[link.group]]\nname = 'c'\n";
     assert_faults(
         run("check file.toml", format!("{LINE}{groups}")),
@@ -225,6 +224,17 @@ fn what_is_only_odd_gets_a_warning() {
     assert!(
         warnings(&CSV.replace("1003", "\"#1003\""), NETWORK).contains("s.csv:6: starts with #")
     );
+    let with_sqm = CSV.replace(",\n", ",,\n").replace("Comment", "Comment,sqm");
+    for (csv, expected) in [
+        (CSV.replace("50,10,", "50,10"), "s.csv:3: has 12 cells where the header has 13"),
+        (with_sqm.replace("50,10,,", "50,10,VIP"), "s.csv:3: has 13 cells where the header has 14"),
+        (
+            CSV.replace("gateway,Town", "gateway,Twon"),
+            "s.csv:6: the parent \\\"Twon\\\" is unknown",
+        ),
+    ] {
+        assert!(warnings(&csv, NETWORK).contains(expected), "{expected}");
+    }
     assert!(warnings(CSV, "{}").contains("every parent is ignored"));
     assert!(
         warnings(&CSV.replace("6,,10,2.5,200", "6,,10,2.5,100"), NETWORK)
@@ -256,6 +266,22 @@ fn ids_find_parents_and_tell_namesakes_apart_and_a_virtual_node_limits_nothing()
 }
 
 #[test]
+fn a_parent_is_found_by_its_anchor_its_id_its_key_or_its_name() {
+    let network = r#"{"n1": {"name": "Hill", "virtual": true}, "n2": {"name": "Vale", "id": "v", "virtual": true},
+        "Town": {"name": "Town", "id": "t", "virtual": true}}"#;
+    let parents =
+        ["Hill,,", "n1,,", "n2,,", "Hill,t,v", "Hill,t,gone", "none,,", "NONE,,", "Moon,,"];
+    let row = |(parent, host)| format!("{host},{parent},10.0.0.{host},1,1\n");
+    let csv = "Circuit ID,Parent Node,Parent Node ID,Anchor Node ID,IPv4,Download Max Mbps,Upload Max Mbps\n".to_owned()
+        + &parents.iter().zip(1..).map(row).collect::<String>();
+    let checked = checked(csv, network);
+    let found: Vec<_> =
+        checked["groups"].as_array().unwrap()[3..].iter().map(|group| &group["parent"]).collect();
+    assert_eq!(json!(found), json!(["Hill", "Hill", "Vale", "Vale", "Town", null, null, null]));
+    assert_eq!(checked["warnings"].to_string().matches("is unknown").count(), 1);
+}
+
+#[test]
 fn limits_of_size_and_depth_are_named() {
     let nested = |levels| {
         (0..levels).fold("{}".to_owned(), |inner, level| {
@@ -275,7 +301,7 @@ fn weights_are_read_and_written_back() {
     let file = format!(
         "{LINE}[[link.weight]]\nweight = 0.1\nports = [873, '6881-6889']\ndscp = ['LE', 'cs1', 'af41', 46]\nprefixes = '10.0.0.9'\n"
     );
-    let expected = json!([{ "weight": 0.1, "ports": ["873-873", "6881-6889"], "dscp": [1, 8, 34, 46], "prefixes": ["10.0.0.9/32"] }]);
+    let expected = json!([{ "weight": 0.1, "ports": ["873-873", "6881-6889"], "dscp": [1, 8, 34, 46], "prefixes": ["10.0.0.9/32"], "mark": null }]);
     assert_eq!(json("check file.toml --json", &file)["links"][1]["weights"], expected);
     assert_eq!(
         json("check file.toml --json", run("check file.toml", &file).stdout)["links"][1]["weights"],

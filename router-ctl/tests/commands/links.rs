@@ -124,7 +124,6 @@ fn the_flow_table_has_a_size_for_the_whole_daemon() {
 #[test]
 fn settings_that_do_not_fit_are_refused_as_keys_and_as_flags() {
     for (settings, expected) in [
-        ("hook=tc", "give download and upload, or capacity"),
         ("capacity=1gbit upload=1mbit", "capacity cannot go with download or upload"),
         ("download=1gbit direction=ingress", "direction goes with capacity"),
         ("capacity=1gbit facing=internet", "facing goes with download and upload"),

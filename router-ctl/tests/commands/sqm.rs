@@ -129,8 +129,9 @@ fn sharing_by_machine_tells_which_way_the_interface_faces() {
 #[test]
 fn tiers_become_priority_and_an_automatic_rate_is_found() {
     let printed = |options: &[(&str, &str)]| {
-        import(&with(options));
-        String::from_utf8(run(IMPORT, &with(options)).stdout).unwrap()
+        let output = run(IMPORT, with(options));
+        assert!(run("check file.toml", &output.stdout).status.success());
+        String::from_utf8(output.stdout).unwrap()
     };
     let layers = ("script", "layer_cake.qos");
     for (options, has_priority) in [

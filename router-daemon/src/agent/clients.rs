@@ -56,7 +56,7 @@ impl Service for Host {
     async fn answer(&self, request: Request) -> io::Result<Reply> {
         let outcome = match request {
             Request::Status => self.status().map(Reply::Host),
-            Request::Reload => self.reload().map(Reply::Done),
+            Request::Reload { .. } => self.reload().map(Reply::Done),
             _ => {
                 Ok(Reply::Error("this is a host agent, which knows only status and reload".into()))
             }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use crate::groups::{Builder, GroupKeys, Priority, WeightKeys};
-use crate::input::{Document, Error, Faults, Field, LawParams, Scalars, Spanned};
+use crate::input::{Document, Error, Faults, Field, Files, LawParams, Scalars, Spanned};
 use router_laws::units::text::Spelled;
 use serde::Deserialize;
 
@@ -59,6 +59,10 @@ struct LinkKeys {
 
 /// Reads a configuration file, and those that it names. It looks at nothing else.
 pub fn parse(document: &Document) -> Result<Config, Faults> {
+    parse_with(document, &mut Files::Disk)
+}
+
+pub(crate) fn parse_with(document: &Document, files: &mut Files) -> Result<Config, Faults> {
     let file: FileKeys = document.parse()?;
     let max_flows = document.optional("max_flows", &file.max_flows)?;
     if file.link.is_empty() {
@@ -67,7 +71,7 @@ pub fn parse(document: &Document) -> Result<Config, Faults> {
     let (mut links, mut names, mut places) = (Vec::new(), HashSet::new(), HashSet::new());
     let mut faults = Faults::default();
     for keys in &file.link {
-        for link in faults.keep_all(keys.links(document)).into_iter().flatten() {
+        for link in faults.keep_all(keys.links(document, files)).into_iter().flatten() {
             let cause = if links.len() == MOST_LINKS {
                 format!("is one link more than the limit of {MOST_LINKS}")
             } else if !places.insert((link.iface.clone(), link.direction)) {
@@ -93,7 +97,7 @@ pub fn parse(document: &Document) -> Result<Config, Faults> {
 }
 
 impl LinkKeys {
-    fn links(&self, document: &Document) -> Result<Vec<LinkConfig>, Faults> {
+    fn links(&self, document: &Document, files: &mut Files) -> Result<Vec<LinkConfig>, Faults> {
         if let Some(misplaced) = &self.max_flows {
             let cause = "max_flows is for the whole daemon: move it above the first [[link]]";
             return Err(document.error_at(misplaced.span(), cause).into());
@@ -102,18 +106,23 @@ impl LinkKeys {
         let law_span = self.law.as_ref().unwrap_or(&self.iface).span();
         let law = self.params.choose(document, law_span, |params| flags.choose_law(params))?;
         let (name, members) =
-            (document.optional("name", &self.name)?, self.members(document, &flags)?);
+            (document.optional("name", &self.name)?, self.members(document, &flags, files)?);
         (flags.links_with(&law, name.as_ref(), &members))
             .map_err(|cause| document.error_at(self.iface.span(), cause).into())
     }
 
-    fn members(&self, document: &Document, flags: &LinkFlags) -> Result<Members, Faults> {
+    fn members(
+        &self,
+        document: &Document,
+        flags: &LinkFlags,
+        files: &mut Files,
+    ) -> Result<Members, Faults> {
         let (mut faults, mut builder) = (Faults::default(), Builder::default());
         if let Some(network) = self.network.as_ref().filter(|_| self.subscribers.is_none()) {
             faults.push(document.error_at(network.span(), "network: give subscribers too"));
         }
         builder.add_tables(document, &self.group);
-        let roster = faults.keep_all(flags.files().read(builder)).unwrap_or_default();
+        let roster = faults.keep_all(flags.files().read(builder, files)).unwrap_or_default();
         let weights = faults.keep_all(members::weights(document, &self.weight)).unwrap_or_default();
         let sharing = flags.share.unwrap_or_default();
         let first = self.weight.iter().zip(&weights).find(|(_, rule)| rule.weight.is_none());

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::groups::{Builder, Priority, Sharing, Way};
-use crate::input::{Hook, Name, QueueSource};
+use crate::input::{Files, Hook, Name, QueueSource};
 use anyhow::{Result, anyhow, ensure};
 use clap::Args;
 use router_common::packet::UDP_PORTS;
@@ -110,7 +110,7 @@ struct Side {
 }
 
 impl LinkFlags {
-    pub(crate) fn links(&self) -> Result<Vec<LinkConfig>> {
+    pub(crate) fn links(&self, files: &mut Files) -> Result<Vec<LinkConfig>> {
         if self.iface.is_none() {
             let rates = self.download.or(self.upload).or(self.capacity);
             ensure!(
@@ -123,7 +123,7 @@ impl LinkFlags {
             return Ok(Vec::new());
         }
         let law = self.choose_law(self.param.iter().cloned().collect())?;
-        let roster = Arc::new(self.files().read(Builder::default())?);
+        let roster = Arc::new(self.files().read(Builder::default(), files)?);
         let members = Members {
             roster,
             sharing: self.share.unwrap_or_default(),
@@ -144,7 +144,7 @@ impl LinkFlags {
             queue: Some(QueueSource::Virtual),
             ..if self.iface.is_none() { self.clone() } else { Self::default() }
         };
-        let links = flags.links()?;
+        let links = flags.links(&mut Files::Disk)?;
         ensure!(
             links.iter().all(|link| link.law.name() == DEFAULT_LAW && link.law.couples()),
             "pods need the law rcp, with couple on"

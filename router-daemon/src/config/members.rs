@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use std::{fs, thread};
 
 use crate::groups::{Builder, Priority, Roster, Sharing, Way, WeightKeys, WeightRule};
-use crate::input::{Document, Error, Faults};
+use crate::input::{Document, Error, Faults, Files};
 use router_common::flow::groups::{MOST_RULES, PRIORITY_CLASS, WEIGHT_CLASSES};
 use router_kernel::datapath::Selector;
 
@@ -70,11 +70,12 @@ impl Members {
 
 impl SubscriberFiles {
     /// `builder` may have groups already.
-    pub fn read(&self, mut builder: Builder) -> Result<Roster, Faults> {
-        let paths = || self.subscribers.iter().chain(&self.network);
+    pub fn read(&self, mut builder: Builder, files: &mut Files) -> Result<Roster, Faults> {
+        let is_on_disk = !matches!(files, Files::Copied(_));
+        let paths = || self.subscribers.iter().chain(&self.network).filter(|_| is_on_disk);
         let before: Vec<_> = paths().map(|path| version(path)).collect();
         if let Some(subscribers) = &self.subscribers {
-            builder.read_files(subscribers, self.network.as_deref());
+            builder.read_files(subscribers, self.network.as_deref(), files);
         }
         let roster = builder.finish();
         for (path, before) in paths().zip(before) {

@@ -3,6 +3,7 @@
 mod file;
 mod framing;
 mod link;
+mod losses;
 mod members;
 mod trust;
 mod values;
@@ -17,6 +18,7 @@ use router_laws::link::{Family, LONGEST_FINDING_INTERVAL, LawChoice, QueueSide};
 use router_laws::units::text::Spelled;
 
 pub use self::file::parse;
+pub(crate) use self::file::parse_with;
 pub use self::framing::Keywords;
 pub(crate) use self::link::LinkFlags;
 pub use self::members::{Members, SubscriberFiles};

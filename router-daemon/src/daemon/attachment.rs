@@ -10,7 +10,7 @@ use router_kernel::shaping::Watcher;
 use super::control_loop::ControlLoop;
 use super::echoes::Echoes;
 use super::opposite::Pairs;
-use super::state::State;
+use super::state::Capacities;
 use super::wake_ups::WakeUps;
 use crate::cautions;
 use crate::config::LinkConfig;
@@ -23,7 +23,7 @@ pub(super) struct Kernel {
     pub pairs: Pairs,
     pub wake_ups: WakeUps,
     pub echoes: Echoes,
-    pub state: State,
+    pub capacities: Capacities,
 }
 
 #[derive(Default)]

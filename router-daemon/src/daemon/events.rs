@@ -57,7 +57,7 @@ pub(super) fn start(
 async fn reload_on_each(mut hangups: Signal, control: &ControlLoop) -> io::Result<()> {
     while hangups.recv().await.is_some() {
         // The outcome is in the log.
-        control.ask(Request::Reload).await?;
+        control.ask(Request::Reload { force: false }).await?;
     }
     Ok(())
 }

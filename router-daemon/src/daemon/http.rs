@@ -11,6 +11,7 @@ use hyper::service::service_fn;
 use hyper::{Method, Request, Response, StatusCode, Uri, header};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use serde::Serialize;
+use socket2::SockRef;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
@@ -18,6 +19,9 @@ use super::clients::{CLIENT_PATIENCE, LONGEST_REQUEST};
 
 /// Even a name that got into the page as markup could then run nothing, and load nothing.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src 'self'; base-uri 'none'; form-action 'none'";
+
+/// Otherwise the kernel takes megabytes for each client that does not read.
+const MOST_UNSENT_BYTES: u32 = 128 << 10;
 
 /// A request to read.
 pub(crate) struct Visit {
@@ -37,6 +41,7 @@ pub(super) async fn answer<F: Future<Output = io::Result<Content>>>(
     stream: TcpStream,
     get: impl Fn(Visit) -> F,
 ) -> io::Result<()> {
+    SockRef::from(&stream).set_tcp_notsent_lowat(MOST_UNSENT_BYTES)?;
     let respond = |request: Request<Incoming>| {
         let is_read = matches!(*request.method(), Method::GET | Method::HEAD);
         let getting = is_read.then(|| get(Visit::of(&request)));
@@ -92,7 +97,7 @@ impl Content {
         Self { status: StatusCode::OK, kind, body: body.into() }
     }
 
-    pub(crate) fn metrics(page: String) -> Self {
+    pub(crate) fn metrics(page: impl Into<Bytes>) -> Self {
         Self::new("text/plain; version=0.0.4; charset=utf-8", page)
     }
 

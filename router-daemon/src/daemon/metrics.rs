@@ -1,6 +1,6 @@
 //! `/metrics` for Prometheus. Names may be added but never removed.
 
-use prometheus::{Counter, CounterVec, GaugeVec, Opts, Registry, TextEncoder};
+use prometheus::{Counter, CounterVec, Gauge, GaugeVec, Opts, Registry, TextEncoder};
 
 use crate::status::{LinkStatus, Status};
 
@@ -28,6 +28,9 @@ const GAUGES: &[LinkMetric] = &[
     }),
     ("nat_unseen", "1 while the machines behind NAT cannot be told apart.", |link| {
         Some(link.nat_problem.is_some().into())
+    }),
+    ("bypassed", "1 while traffic is known to go around the link.", |link| {
+        Some(link.bypass_problem.is_some().into())
     }),
     ("target_bytes_per_second", "The load that the law aims for.", |link| {
         Some(link.target_bps as f64 / 8.0)
@@ -171,6 +174,12 @@ pub(super) fn render(status: &Status) -> prometheus::Result<String> {
         counter.inc_by(value);
         registry.register(Box::new(counter))?;
     }
+    let refused = Gauge::new(
+        "files_refused",
+        "1 while the daemon goes by earlier files than the present ones.",
+    )?;
+    refused.set(status.refusal.is_some().into());
+    registry.register(Box::new(refused))?;
     TextEncoder::new().encode_to_string(&registry.gather())
 }
 

@@ -1,6 +1,7 @@
 //! `router-ctl run`: the control loop, and what it answers to.
 
 mod attachment;
+mod bypass;
 mod clients;
 pub mod control_loop;
 mod echoes;
@@ -23,6 +24,7 @@ mod page;
 mod placement;
 mod sensing;
 mod server;
+mod settings;
 mod socket;
 mod state;
 mod translator;
@@ -33,8 +35,7 @@ use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::time::Instant;
 
-use crate::input::Document;
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use clap::Args;
 use nix::sys::prctl::set_timerslack;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -48,15 +49,16 @@ use self::leases::Leases;
 use self::links::Links;
 use self::orders::{Answer, Event};
 use self::page::Names;
-use self::placement::Patience;
 pub(crate) use self::server::{Service, serve_clients_of};
+use self::settings::Settings;
 pub(crate) use self::socket::ControlSocket;
-use self::state::State;
-use crate::config::{self, Capacity, Config, LinkFlags, MaxFlows};
+use self::state::Capacities;
+use crate::config::{Capacity, LinkFlags, MaxFlows};
 use crate::control::{Reply, Request};
 use crate::flags::spelled;
 use crate::group_status::GroupSetting;
 use crate::service::Supervisor;
+use crate::status::Status;
 
 #[derive(Args)]
 pub struct Options {
@@ -74,7 +76,7 @@ pub struct Options {
     /// Where status, flows, groups, top, reload and set reach this daemon [default: /run/router-ctl/control.sock]
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
-    /// Keep the capacities that are found in this folder, and start from them the next time
+    /// Keep the capacities that are found and the last files that were accepted in this folder, for the next start
     #[arg(long, value_name = "DIR")]
     state: Option<PathBuf>,
     /// dnsmasq's leases, for the names of machines [default: /tmp/dhcp.leases and /var/lib/misc/dnsmasq.leases]
@@ -90,18 +92,16 @@ pub struct Options {
 
 pub fn run(options: &Options) -> Result<()> {
     memory::use_one_arena();
-    let config = options.read()?;
     let interface_events = InterfaceEvents::open()?;
-    // A flag's unknown interface is more likely a slip than one that comes later.
-    let patience = if options.config.is_some() { Patience::Wait } else { Patience::Refuse };
-    placement::check(&config.links, patience)?;
+    let mut settings = Settings::read(options)?;
     privilege::require()?;
     let socket = ControlSocket::bind(options.socket.as_deref())?;
     let bind_metrics = |address| {
         TcpListener::bind(address).with_context(|| format!("cannot serve metrics on {address}"))
     };
     let metrics = options.metrics.map(bind_metrics).transpose()?;
-    let state = options.state.as_deref().map(State::open).transpose()?.unwrap_or_default();
+    let capacities =
+        options.state.as_deref().map(Capacities::open).transpose()?.unwrap_or_default();
     let echoes = Echoes::open();
     // Each link holds four descriptors.
     let (_, most_files) = getrlimit(Resource::RLIMIT_NOFILE)?;
@@ -116,8 +116,8 @@ pub fn run(options: &Options) -> Result<()> {
     // Signals are caught before anything is attached, so that none can skip the clean-up.
     let names = if options.show_names { Names::Shown } else { Names::Hidden };
     let mut inbox = events::start(interface_events, socket.as_ref(), metrics, names)?;
-    let mut links = Links::new(config.max_flows, echoes, state)?;
-    links.apply(config)?;
+    let mut links = Links::new(settings.max_flows(), echoes, capacities)?;
+    settings.start(&mut links)?;
     if options.cni {
         links.take_on_pods(&options.link)?;
     }
@@ -138,34 +138,25 @@ pub fn run(options: &Options) -> Result<()> {
             Event::Sample(reply) => drop(reply.send(links.statuses())),
             // A stop dismisses the askers, and must not wait for their orders.
             Event::Order(_, reply) if reply.is_closed() => {}
-            Event::Order(request, reply) => drop(reply.send(obey(request, options, &mut links))),
+            Event::Order(request, reply) => {
+                drop(reply.send(obey(request, options, &mut settings, &mut links)))
+            }
         }
     }
     supervisor.stopping();
     Ok(())
 }
 
-impl Options {
-    fn has_files(&self) -> bool {
-        self.config.is_some() || self.link.files().subscribers.is_some()
-    }
-
-    fn read(&self) -> Result<Config> {
-        match &self.config {
-            Some(_) if self.max_flows.is_some() => {
-                bail!("--max-flows cannot go with --config: set max_flows at the top of the file")
-            }
-            Some(path) => Ok(config::parse(&Document::read(path)?)?),
-            None => Ok(Config::new(self.link.links()?, self.max_flows)),
-        }
-    }
-}
-
-fn obey(request: Request, options: &Options, links: &mut Links) -> Answer {
+fn obey(
+    request: Request,
+    options: &Options,
+    settings: &mut Settings<'_>,
+    links: &mut Links,
+) -> Answer {
     let done = match request {
         Request::Status => {
-            let status = links.status();
-            return Box::new(|| Reply::Status(status()));
+            let (status, refusal) = (links.status(), settings.refusal());
+            return Box::new(|| Reply::Status(Status { refusal, ..status() }));
         }
         Request::Flows { link, limit } => {
             let places = links.flows(link.as_deref());
@@ -182,7 +173,7 @@ fn obey(request: Request, options: &Options, links: &mut Links) -> Answer {
             });
         }
         Request::FollowPod { key } => links.follow_pod(&key),
-        Request::Reload => reload(options, links),
+        Request::Reload { force } => settings.reload(links, force),
         Request::SetGroup { group, settings } => (settings.iter())
             .map(|(key, value)| Ok(GroupSetting::read(key, value)?))
             .collect::<Result<Vec<_>>>()
@@ -196,18 +187,4 @@ fn obey(request: Request, options: &Options, links: &mut Links) -> Answer {
 
 fn or_error(outcome: Result<Reply>) -> Reply {
     outcome.unwrap_or_else(|error| Reply::Error(format!("{error:#}")))
-}
-
-fn reload(options: &Options, links: &mut Links) -> Result<String> {
-    let outcome = (options.has_files().then_some(()))
-        .context("this daemon was started with flags, so it has no file to read: use --config")
-        .and_then(|()| links.run_during(|| options.read())?)
-        .and_then(|config| links.apply(config))
-        .context("the running configuration stays");
-    memory::give_back();
-    match &outcome {
-        Ok(changes) => log::info!("reloaded: {changes}"),
-        Err(error) => log::error!("{error:#}"),
-    }
-    outcome
 }

@@ -23,6 +23,11 @@ use crate::status::Status;
 /// For each of the two listeners. Further clients wait in the kernel's queue.
 const MOST_CLIENTS: usize = 256;
 
+/// Of long answers that wait to be read on the control socket. Each counts as half of this at most.
+const MOST_UNREAD_BYTES: usize = 64 << 20;
+/// A shorter one goes into the socket's buffer at once.
+const LONG_ANSWER_BYTES: usize = 64 << 10;
+
 /// What answers clients: the daemon, or a host agent.
 pub(crate) trait Service: Send + Sync + 'static {
     fn answer(&self, request: Request) -> impl Future<Output = io::Result<Reply>> + Send;
@@ -63,12 +68,13 @@ pub(crate) fn serve_clients_of<S: Service>(
         listener.set_nonblocking(true).and_then(|()| TcpListener::from_std(listener))
     });
     let (socket, metrics) = (socket.transpose()?, metrics.transpose()?);
+    let unread = Arc::new(Semaphore::new(MOST_UNREAD_BYTES));
     Ok(async move {
         let socket = async {
             let Some(listener) = &socket else { return pending().await };
             serve_clients(
                 || async { Ok(listener.accept().await?.0) },
-                |stream| answer(stream, service.clone()),
+                |stream| answer(stream, service.clone(), unread.clone()),
             )
             .await
         };
@@ -97,7 +103,7 @@ impl Service for Router {
             Request::Status => Ok(Reply::Status(Status::clone(&*daemon.status().await?))),
             Request::Flows { link, limit } => daemon.flows(link, limit).await,
             Request::Groups(_) => daemon.list(request).await,
-            Request::Reload
+            Request::Reload { .. }
             | Request::SetCapacity { .. }
             | Request::SetGroup { .. }
             | Request::FollowPod { .. } => daemon.change(request).await,
@@ -132,7 +138,11 @@ where
     }
 }
 
-async fn answer(mut stream: UnixStream, service: Arc<impl Service>) -> io::Result<()> {
+async fn answer(
+    mut stream: UnixStream,
+    service: Arc<impl Service>,
+    unread: Arc<Semaphore>,
+) -> io::Result<()> {
     let is_owner = [0, geteuid().as_raw()].contains(&stream.peer_cred()?.uid());
     let mut line = Vec::new();
     timeout(
@@ -148,6 +158,14 @@ async fn answer(mut stream: UnixStream, service: Arc<impl Service>) -> io::Resul
         Ok(request) => service.answer(request).await?,
     };
     let mut line = serde_json::to_vec(&reply)?;
+    drop(reply);
+    let counted =
+        if line.len() < LONG_ANSWER_BYTES { 0 } else { line.len().min(MOST_UNREAD_BYTES / 2) };
+    let room = unread.try_acquire_many(counted as u32);
+    if room.is_err() {
+        let why = "other clients have yet to read long answers: try again in a few seconds";
+        line = serde_json::to_vec(&Reply::Error(why.to_owned()))?;
+    }
     line.push(b'\n');
     timeout(CLIENT_PATIENCE, stream.write_all(&line)).await?
 }

@@ -22,6 +22,8 @@ pub struct Builder {
     pub(in crate::groups) groups: Vec<Group>,
     /// For each group.
     pub(in crate::groups) sources: Vec<Source>,
+    /// The keys of the nodes that have another name, by their places.
+    pub(in crate::groups) keys: HashMap<u32, String>,
     files: Vec<String>,
     /// The group that has each prefix, and where it was given.
     owners: HashMap<IpNet, (u32, Origin)>,
@@ -48,11 +50,13 @@ pub(in crate::groups) struct Source {
     pub parent: Reference,
 }
 
-/// Both are empty for none.
+/// All are empty for none.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(in crate::groups) struct Reference {
     pub name: String,
     pub id: String,
+    /// An id too, which goes first.
+    pub anchor: String,
 }
 
 impl Builder {
@@ -173,24 +177,31 @@ impl Builder {
 
     fn find_parents(&mut self) {
         // `None` where two nodes have the same.
-        let (mut names, mut ids) = (HashMap::new(), HashMap::new());
+        let (mut keys, mut names, mut ids) = (HashMap::new(), HashMap::new(), HashMap::new());
         let nodes = self.groups.iter().zip(0_u32..).filter(|(group, _)| group.kind == Kind::Node);
         for (node, place) in nodes {
-            names.entry(node.name.clone()).and_modify(|own| *own = None).or_insert(Some(place));
+            let key = self.keys.get(&place).unwrap_or(&node.name);
+            for (all, word) in [(&mut keys, key), (&mut names, &node.name)] {
+                all.entry(word.clone()).and_modify(|own| *own = None).or_insert(Some(place));
+            }
             ids.extend(node.id.clone().map(|id| (id, place)));
         }
         let mut is_flat = false;
         for place in 0..self.groups.len() {
             let origin = self.sources[place].origin;
-            let Reference { name, id } = std::mem::take(&mut self.sources[place].parent);
+            let Reference { name, id, anchor } = std::mem::take(&mut self.sources[place].parent);
             let is_circuit = self.groups[place].kind == Kind::Circuit;
-            match ids.get(&id).map(|place| Some(*place)).or_else(|| names.get(&name).copied()) {
+            let by_id = ids.get(&anchor).or(ids.get(&id)).map(|place| Some(*place));
+            let is_none =
+                |word: &&String| word.is_empty() || is_circuit && word.eq_ignore_ascii_case("none");
+            let given = [&name, &id, &anchor].into_iter().find(|word| !is_none(word));
+            match by_id.or_else(|| keys.get(&name).or(names.get(&name)).copied()) {
                 Some(Some(parent)) => self.groups[place].parent = Some(parent),
                 Some(None) => self.fault(
                     origin,
                     format!("two nodes are named {name:?}, so the parent is unclear"),
                 ),
-                None if name.is_empty() && id.is_empty() || self.lacks_nodes || self.is_full => {}
+                None if given.is_none() || self.lacks_nodes || self.is_full => {}
                 None if is_circuit && names.is_empty() => {
                     if !std::mem::replace(&mut is_flat, true) {
                         self.warn(
@@ -200,8 +211,11 @@ impl Builder {
                     }
                 }
                 None => {
-                    let name = if name.is_empty() { id } else { name };
-                    self.fault(origin, format!("the parent {name:?} is unknown"));
+                    let cause = format!("the parent {:?} is unknown", given.unwrap_or(&name));
+                    match is_circuit {
+                        true => self.warn(origin, cause + ", so this circuit goes at the top"),
+                        false => self.fault(origin, cause),
+                    }
                 }
             }
         }

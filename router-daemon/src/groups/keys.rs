@@ -47,7 +47,7 @@ impl Builder {
             origin: self.at(document.line_at(keys.name.span().start)),
             parent: Reference {
                 name: parent.map(|Name(name)| name).unwrap_or_default(),
-                id: String::new(),
+                ..Reference::default()
             },
         };
         let place =

@@ -31,7 +31,7 @@ impl Document {
         Self::read_up_to(path, MAX_FILE_BYTES)
     }
 
-    pub fn read_up_to(path: &Path, most_bytes: usize) -> Result<Self, Error> {
+    pub(super) fn read_up_to(path: &Path, most_bytes: usize) -> Result<Self, Error> {
         let (name, mut bytes) = (path.display().to_string(), Vec::new());
         let limit = most_bytes as u64 + 1;
         match File::open(path).and_then(|file| file.take(limit).read_to_end(&mut bytes)) {
@@ -41,6 +41,12 @@ impl Document {
             }),
             Err(error) => Err(Error::new(&name, None, format!("cannot be read: {error}"))),
         }
+    }
+
+    /// A copy of the file at `path`.
+    pub(super) fn standing_for(path: &Path, text: String) -> Self {
+        let (name, folder) = (path.display().to_string(), path.parent().map(Path::to_owned));
+        Self { name, text, line_ends: OnceLock::new(), folder }
     }
 
     /// `name` stands for the file in errors.

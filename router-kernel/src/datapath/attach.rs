@@ -10,7 +10,7 @@ use aya::programs::ProgramFd;
 use super::bank::Role;
 use super::{Bank, Direction, ProgramKind};
 use crate::error::Doing;
-use crate::netlink::{Filter, Interface, Netlink};
+use crate::netlink::{Filter, Interface, Netlink, drivers_reason};
 use crate::syscall::{self, LinkHook};
 use crate::{Error, Result};
 
@@ -128,7 +128,7 @@ pub(super) fn remove_leftovers(
 pub(super) fn attach_xdp(program: &ProgramFd, interface: &Interface) -> Result<OwnedFd> {
     let create = || {
         syscall::create_link(program.as_fd(), interface.index, LinkHook::NATIVE_XDP)
-            .map_err(|error| why_no_xdp(&error, interface))
+            .map_err(|error| why_no_xdp(&error, program, interface))
     };
     let action = format!("attach to {} under xdp", interface.name);
     unfit_for_xdp(interface)
@@ -143,11 +143,18 @@ fn unfit_for_xdp(interface: &Interface) -> Option<String> {
     interface.starts_at_ip().unwrap_or(true).then(|| "it has no Ethernet header".to_owned())
 }
 
-fn why_no_xdp(error: &io::Error, interface: &Interface) -> String {
-    match error.raw_os_error() {
-        Some(libc::EBUSY | libc::EEXIST) => "another XDP program is there".to_owned(),
-        Some(libc::EOPNOTSUPP) => "its driver has no native XDP".to_owned(),
-        Some(libc::ERANGE | libc::EINVAL) => format!(
+fn why_no_xdp(error: &io::Error, program: &ProgramFd, interface: &Interface) -> String {
+    let code = error.raw_os_error();
+    if matches!(code, Some(libc::EBUSY | libc::EEXIST)) {
+        return "another XDP program is there".to_owned();
+    }
+    // The kernel's own words for a driver without XDP say no more than ours.
+    let reason = drivers_reason(program.as_fd(), interface.index)
+        .filter(|words| !words.contains("native mode"));
+    match (reason, code) {
+        (Some(reason), _) => format!("its driver says {reason:?}, at an MTU of {}", interface.mtu),
+        (None, Some(libc::EOPNOTSUPP)) => "its driver has no native XDP".to_owned(),
+        (None, Some(libc::ERANGE | libc::EINVAL)) => format!(
             "its driver refused, perhaps because an MTU is too large (its own is {})",
             interface.mtu
         ),

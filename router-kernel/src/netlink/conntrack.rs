@@ -29,7 +29,7 @@ const UPDATE_GROUP: u32 = 2;
 const DESTROY_GROUP: u32 = 4;
 /// `struct nlmsghdr`, and `struct nfgenmsg`.
 const NETLINK_HEADER_BYTES: usize = 16;
-const HEADER_BYTES: usize = 4;
+pub(super) const NETFILTER_HEADER_BYTES: usize = 4;
 const CTA_TUPLE_ORIG: u16 = 1;
 const CTA_TUPLE_REPLY: u16 = 2;
 const CTA_MARK: u16 = 8;
@@ -88,7 +88,7 @@ impl Conntrack {
     }
 
     pub fn visit_all(&mut self, mut visit: impl FnMut(Tracked)) -> Result<()> {
-        let request = request(NLM_F_DUMP, libc::AF_UNSPEC, &[]);
+        let request = netfilter_request(CT_GET, NLM_F_DUMP, libc::AF_UNSPEC, &[]);
         let asked = self
             .0
             .ask(&request, |message| Tracked::parse(message).into_iter().for_each(&mut visit));
@@ -116,7 +116,7 @@ impl Conntrack {
         let nested = |kind: u16, inner: &[u8]| encode_attribute(kind | NLA_F_NESTED, inner);
         let tuple = [nested(CTA_TUPLE_IP, &ip), nested(CTA_TUPLE_PROTO, &protocol)].concat();
         let (request, mut found) =
-            (request(NLM_F_ACK, family, &nested(CTA_TUPLE_ORIG, &tuple)), None);
+            (netfilter_request(CT_GET, NLM_F_ACK, family, &nested(CTA_TUPLE_ORIG, &tuple)), None);
         self.0.ask(&request, |message| found = Tracked::parse(message)).ok().and(found)
     }
 }
@@ -173,7 +173,7 @@ impl Tracked {
     }
 
     fn parse(message: &[u8]) -> Option<Self> {
-        let all = message.get(HEADER_BYTES..)?;
+        let all = message.get(NETFILTER_HEADER_BYTES..)?;
         let mark = attribute(all, CTA_MARK).and_then(|mark| mark.try_into().ok());
         Some(Self {
             original: tuple(attribute(all, CTA_TUPLE_ORIG)?)?,
@@ -198,12 +198,12 @@ fn tuple(all: &[u8]) -> Option<Key> {
     Some(Key::between(number, end(0)?, end(1)?))
 }
 
-fn request(flags: u16, family: i32, attributes: &[u8]) -> Vec<u8> {
+pub(super) fn netfilter_request(kind: u16, flags: u16, family: i32, attributes: &[u8]) -> Vec<u8> {
     let mut bytes = [&[0; NETLINK_HEADER_BYTES][..], &[family as u8, 0, 0, 0], attributes].concat();
     let length = bytes.len() as u32;
     let mut header = NetlinkBuffer::new(&mut bytes);
     header.set_length(length);
-    header.set_message_type(CT_GET);
+    header.set_message_type(kind);
     header.set_flags(flags | NLM_F_REQUEST);
     bytes
 }

@@ -42,6 +42,7 @@ pub struct Interface {
     pub(crate) has_generic_xdp_program: bool,
     pub alternative_names: Vec<String>,
     link_layer: u16,
+    is_peer_elsewhere: bool,
 }
 
 impl Netlink {
@@ -106,6 +107,7 @@ impl Interface {
             is_up: has_flag(libc::IFF_RUNNING),
             master: attribute(all, libc::IFLA_MASTER).map(|index| u32_at(index, 0)),
             peer: attribute(all, libc::IFLA_LINK).map(|index| u32_at(index, 0)),
+            is_peer_elsewhere: attribute(all, libc::IFLA_LINK_NETNSID).is_some(),
             has_xdp_program: nested(libc::IFLA_XDP, IFLA_XDP_ATTACHED)
                 .is_some_and(|mode| mode != [0]),
             has_generic_xdp_program: nested(libc::IFLA_XDP, IFLA_XDP_SKB_PROG_ID).is_some(),
@@ -153,6 +155,12 @@ impl Interface {
             let names: Vec<&str> = own.chain(others).map(String::as_str).collect();
             Error::NoInterface { name: name.to_owned(), remedy: suggest(name, &names) }
         })
+    }
+
+    /// The index of the device that all its frames cross, if that is in this namespace.
+    pub fn lower(&self) -> Option<u32> {
+        let is_stacked = matches!(self.kind.as_str(), "vlan" | "macvlan" | "macvtap" | "ipvlan");
+        self.peer.filter(|_| is_stacked && !self.is_peer_elsewhere)
     }
 
     pub fn is_loopback(&self) -> bool {

@@ -10,10 +10,12 @@ mod conntrack;
 mod ethtool;
 mod features;
 mod filter;
+mod flowtables;
 mod interface;
 mod kernel_options;
 mod qdisc;
 mod qdisc_spec;
+mod xdp;
 
 use std::io;
 
@@ -30,11 +32,13 @@ pub use self::connection::Failures;
 use self::connection::{Connection, Reply};
 pub use self::conntrack::{Conntrack, ConntrackNews, News, Tracked};
 pub(crate) use self::filter::Filter;
+pub use self::flowtables::Flowtable;
 pub use self::interface::{Interface, InterfaceEvents};
 pub use self::kernel_options::KernelOption;
 pub use self::qdisc::QdiscStats;
 pub(crate) use self::qdisc::{ROOT, TcObject};
 pub(crate) use self::qdisc_spec::QdiscSpec;
+pub(crate) use self::xdp::drivers_reason;
 use crate::Result;
 use crate::error::Doing;
 

@@ -4,7 +4,7 @@ use anyhow::Result;
 use router_daemon::config::Keywords;
 use router_daemon::{cautions, inner};
 use router_kernel::datapath::Direction;
-use router_kernel::netlink::{Interface, Netlink};
+use router_kernel::netlink::{Flowtable, Interface, Netlink};
 use router_kernel::pacing::{Layout, Maker, Pacer};
 use router_kernel::privilege;
 use router_kernel::shaping::{Found, Queueing, Site, Source, Unknown};
@@ -31,6 +31,7 @@ pub(super) fn check(name: &str, all: &[Interface], netlink: &mut Netlink) -> Res
     let cautions = [
         cautions::of_xdp(named).filter(|_| may_have_xdp),
         cautions::of_reach(named, all),
+        cautions::of_flowtables(named, all, &Flowtable::all()),
         cautions::of_tunnels(all),
         inner::own_addresses(named, netlink).map(|_| cautions::of_inner(named)),
     ];

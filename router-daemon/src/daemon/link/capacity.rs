@@ -11,7 +11,7 @@ use super::Link;
 use crate::config::Capacity;
 use crate::daemon::attachment::Kernel;
 use crate::daemon::sensing::{Sensing, Sizing};
-use crate::daemon::state::State;
+use crate::daemon::state::Capacities;
 
 const WARNING_PERIOD: Duration = Duration::from_secs(3600);
 
@@ -62,7 +62,7 @@ impl Link {
         self.echoes = place.filter(|_| has_range && self.config.may_send_echoes()).map(join);
     }
 
-    pub(in crate::daemon) fn note_learned(&self, state: &mut State, now: Instant) {
+    pub(in crate::daemon) fn note_learned(&self, state: &mut Capacities, now: Instant) {
         if let Some(capacity) = self.control.controller.learned_capacity() {
             state.note_capacity(&self.config.name, &self.config.iface, capacity, now);
         }

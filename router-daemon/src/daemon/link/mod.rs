@@ -1,5 +1,6 @@
 //! One controlled link: its interface, its capacity, and when its control loop runs.
 
+mod bypass;
 mod capacity;
 mod inner;
 mod pacing;
@@ -19,6 +20,7 @@ pub(super) use self::prefetch::each_prefetched;
 use self::schedule::Schedule;
 pub(super) use self::schedule::{IDLE_PERIOD, Origin};
 use super::attachment::{Attachment, Kernel};
+use super::bypass::Watch;
 use super::control_loop::{ControlLoop, Surroundings};
 use super::echoes::EchoLine;
 use super::groups::{Changes, Groups};
@@ -49,6 +51,7 @@ pub(super) struct Link {
     pacing_problem: Option<String>,
     /// When the log last warned of its capacity.
     last_warning: Option<Instant>,
+    bypass: Watch,
     control: ControlLoop,
     schedule: Schedule,
 }
@@ -73,6 +76,7 @@ impl Link {
             bridge_problem: None,
             pacing_problem: None,
             last_warning: None,
+            bypass: Watch::default(),
             schedule: Schedule::new(Instant::now(), Duration::ZERO),
         })
     }
@@ -93,7 +97,7 @@ impl Link {
             log::warn!("{}: {caution}", self.config.name);
         }
         if let Some(sizing) = sizing {
-            let stored = || kernel.state.capacity(&self.config.name, &self.config.iface);
+            let stored = || kernel.capacities.capacity(&self.config.name, &self.config.iface);
             let learned = self.control.controller.learned_capacity().or_else(stored);
             self.control.restart(&self.config, sizing.range.highest());
             self.resize(sizing);
@@ -301,6 +305,7 @@ impl Link {
 
     /// Puts a program that has just been attached to work.
     fn start(&mut self, kernel: &mut Kernel) {
+        self.bypass = Watch::default();
         self.configure(kernel);
         let Some(port) = self.attachment.port() else {
             return;

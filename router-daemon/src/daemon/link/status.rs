@@ -37,6 +37,7 @@ impl Link {
             bridge_problem: self.bridge_problem.clone(),
             pacing: paced.is_some(),
             pacing_problem: self.pacing_problem.clone(),
+            bypass_problem: self.bypass.problem().cloned(),
             search_problem: self.search_problem(),
             nat_problem: self
                 .control

@@ -4,11 +4,10 @@ use std::panic::resume_unwind;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::groups::{Roster, Way};
+use crate::groups::Way;
 use anyhow::{Result, bail, ensure};
 
 use super::Links;
-use crate::config::Config;
 use crate::daemon::groups::{Edits, Groups, Snapshot};
 use crate::daemon::link::Link;
 use crate::group_status::GroupSetting;
@@ -106,31 +105,4 @@ impl Links {
         self.links.iter_mut().filter_map(Link::groups).for_each(Groups::finish_edits);
         Ok(())
     }
-
-    /// A file that was cut in a row's last cells is still a valid one.
-    pub(super) fn refuse_cut_files(&self, config: &Config) -> Result<()> {
-        for new in &config.links {
-            let running = self.links.iter().map(Link::config).find(|old| old.name == new.name);
-            let (Some(old), new) = (running.map(|old| &old.members.roster), &new.members.roster)
-            else {
-                continue;
-            };
-            if let Some(file) = new.unended_file.as_ref().filter(|_| old.unended_file.is_none())
-                && (new.listed().len() < old.listed().len() || changes_last(old, new))
-            {
-                bail!(
-                    "{file} now stops within a line, and has lost subscribers or changed its last, so it looks half written: if it is whole, end its last line"
-                );
-            }
-        }
-        Ok(())
-    }
-}
-
-fn changes_last(old: &Roster, new: &Roster) -> bool {
-    new.listed().last().is_some_and(|last| {
-        old.listed()
-            .iter()
-            .any(|own| own.id == last.id && own.kind == last.kind && own.limits != last.limits)
-    })
 }

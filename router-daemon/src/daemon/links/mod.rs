@@ -17,6 +17,7 @@ use router_laws::units::Bytes;
 use router_laws::units::text::suggest;
 
 use super::attachment::Kernel;
+use super::bypass;
 use super::echoes::Echoes;
 use super::fast_paths::FastPaths;
 use super::flows::{self, LinkFlows};
@@ -26,7 +27,7 @@ use super::opposite::Pairs;
 use super::pacers::{self, Pacers};
 use super::placement::{Place, match_running, place};
 use super::sensing::Sizing;
-use super::state::State;
+use super::state::Capacities;
 use super::translator::Translator;
 use super::wake_ups::WakeUps;
 use crate::cautions;
@@ -58,6 +59,7 @@ pub(super) struct Links {
     origin: Origin,
     next_heartbeat: Instant,
     next_look: Option<Instant>,
+    next_count: Instant,
     last_tended: usize,
     /// The places of the links that are being updated.
     due: Vec<usize>,
@@ -68,7 +70,7 @@ pub(super) struct Links {
 }
 
 impl Links {
-    pub(super) fn new(most_flows: u32, echoes: Echoes, state: State) -> Result<Self> {
+    pub(super) fn new(most_flows: u32, echoes: Echoes, capacities: Capacities) -> Result<Self> {
         let now = Instant::now();
         Ok(Self {
             fast_paths: FastPaths::default(),
@@ -81,7 +83,7 @@ impl Links {
                 pairs: Pairs::default(),
                 wake_ups: WakeUps::new(),
                 echoes,
-                state,
+                capacities,
             },
             pod_flags: None,
             translator: Translator::default(),
@@ -91,6 +93,7 @@ impl Links {
             origin: Origin(now),
             next_heartbeat: now,
             next_look: None,
+            next_count: now,
             last_tended: 0,
             due: Vec::new(),
             backlogs: Vec::new(),
@@ -101,7 +104,6 @@ impl Links {
 
     /// Makes the links those of `configs`, or fails and changes nothing. Returns what changed.
     pub(super) fn apply(&mut self, config: Config) -> Result<String> {
-        self.refuse_cut_files(&config)?;
         config
             .rosters()
             .iter()
@@ -210,9 +212,14 @@ impl Links {
             self.next_heartbeat = self.origin.next(now, HEARTBEAT);
             self.kernel.datapath.heartbeat()?;
             self.links.iter_mut().for_each(Link::follow_capacity);
-            self.links.iter().for_each(|link| link.note_learned(&mut self.kernel.state, now));
-            self.kernel.state.write_if_due(now);
+            self.links.iter().for_each(|link| link.note_learned(&mut self.kernel.capacities, now));
+            self.kernel.capacities.write_if_due(now);
             self.tend_a_few(now);
+            if now >= self.next_count {
+                self.next_count = now + bypass::PERIOD;
+                let counters = bypass::Counters::read();
+                self.links.iter_mut().for_each(|link| link.look_for_bypass(&counters, now));
+            }
         }
         Ok(())
     }
@@ -276,7 +283,7 @@ impl Links {
             self.links.iter().map(|link| (link.status(&self.translator), link.flows())).unzip();
         move || {
             flows::count(&mut links, &places);
-            Status { links, ticks }
+            Status { links, ticks, refusal: None }
         }
     }
 
@@ -364,6 +371,7 @@ impl Links {
         }
         self.fast_paths.mend(&mut self.links, interfaces, &mut self.kernel.netlink);
         self.links.iter_mut().for_each(|link| link.follow_own_addresses(&mut self.kernel.netlink));
+        self.links.iter_mut().for_each(|link| link.follow_stack(interfaces));
         self.mend_pacing();
         if let Err(error) = self.look_for_machines() {
             log::warn!("machines may be told apart only by the addresses on the line: {error:#}");

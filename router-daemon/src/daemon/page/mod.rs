@@ -3,6 +3,7 @@
 //! What is under `/live` is for the page of the same release alone.
 
 mod history;
+mod scrapes;
 
 use std::cmp::Reverse;
 use std::io;
@@ -13,6 +14,7 @@ use serde_json::{Value, json};
 use tokio::time::{MissedTickBehavior, interval, timeout};
 
 use self::history::History;
+use self::scrapes::Scrapes;
 use super::clients::{CLIENT_PATIENCE, Daemon};
 use super::http::{Content, Visit};
 use super::{group_metrics, metrics};
@@ -43,11 +45,13 @@ pub(super) enum Names {
 pub(super) struct Page {
     names: Names,
     history: Mutex<History>,
+    /// Of all groups, and of the parents alone.
+    scrapes: [Scrapes; 2],
 }
 
 impl Page {
     pub(super) fn new(names: Names) -> Self {
-        Self { names, history: Mutex::new(History::new()) }
+        Self { names, history: Mutex::new(History::new()), scrapes: Default::default() }
     }
 
     /// Ends only when the control loop has.
@@ -64,7 +68,7 @@ impl Page {
     pub(super) async fn get(&self, daemon: &Daemon, visit: &Visit) -> io::Result<Content> {
         let names = if visit.is_direct { self.names } else { Names::Hidden };
         match visit.path() {
-            "/metrics" => all_metrics(daemon, visit, names).await,
+            "/metrics" => self.metrics(daemon, visit, names).await,
             "/healthz" => {
                 timeout(CLIENT_PATIENCE, daemon.status()).await?.map(|_| Content::healthy())
             }
@@ -94,6 +98,11 @@ impl Page {
         links.sort_by_key(|(_, link)| (link.attached, Reverse(link.load_bps)));
         links.truncate(MOST_LINKS);
         links.sort_by_key(|(place, _)| *place);
+        // A fault may quote a subscriber's name.
+        let refusal = status.refusal.as_deref().map(|cause| match names {
+Names::Shown => cause,
+Names::Hidden => "the present files were refused, so earlier ones are in force: `router-ctl status` says why",
+});
         let history = self.history();
         let with_history = |(_, link): (usize, &LinkStatus)| {
             json!({
@@ -105,6 +114,7 @@ impl Page {
         };
         Content::json(&json!({
             "links": links.into_iter().map(with_history).collect::<Vec<_>>(),
+            "refusal": refusal,
             "omitted": omitted,
             "can_search": status.links.len() > MOST_LINKS,
             "has_groups": status.links.iter().any(|link| link.groups.is_some()),
@@ -114,17 +124,22 @@ impl Page {
         }))
     }
 
+    async fn metrics(&self, daemon: &Daemon, visit: &Visit, names: Names) -> io::Result<Content> {
+        let parents_only = visit.parameter("groups").as_deref() != Some("all");
+        if !parents_only && names == Names::Hidden {
+            let why = "Subscribers' names are private: start the daemon with --show-names, and ask for it by its address.";
+            return Ok(Content::refusal(StatusCode::FORBIDDEN, why));
+        }
+        let scrapes = &self.scrapes[usize::from(parents_only)];
+        scrapes.page(render_metrics(daemon, parents_only)).await.map(Content::metrics)
+    }
+
     fn history(&self) -> MutexGuard<'_, History> {
         self.history.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-async fn all_metrics(daemon: &Daemon, visit: &Visit, names: Names) -> io::Result<Content> {
-    let parents_only = visit.parameter("groups").as_deref() != Some("all");
-    if !parents_only && names == Names::Hidden {
-        let why = "Subscribers' names are private: start the daemon with --show-names, and ask for it by its address.";
-        return Ok(Content::refusal(StatusCode::FORBIDDEN, why));
-    }
+async fn render_metrics(daemon: &Daemon, parents_only: bool) -> io::Result<String> {
     let status = daemon.status().await?;
     let mut page = metrics::render(&status).map_err(io::Error::other)?;
     let has_groups = status.links.iter().any(|link| link.groups.is_some());
@@ -132,7 +147,7 @@ async fn all_metrics(daemon: &Daemon, visit: &Visit, names: Names) -> io::Result
     if has_groups && let Reply::Groups(list) = daemon.list(request).await? {
         page += &group_metrics::render(&list.groups).map_err(io::Error::other)?;
     }
-    Ok(Content::metrics(page))
+    Ok(page)
 }
 
 /// The top of the tree, one group with its children, or what a search finds.

@@ -6,11 +6,11 @@ import { counted, element, name, rate, time } from "./text.js";
 
 /**
  * @typedef {{name: string, pod: ?string, iface: string, direction: string, law: string, iface_problem: ?string, bridge_problem: ?string,
- *   search_problem: ?string, nat_problem: ?string,
+ *   search_problem: ?string, nat_problem: ?string, bypass_problem: ?string,
  *   load_bps: number, estimated_capacity_bps: number, fair_rate_bps: ?number, queue_delay_ms: number,
  *   flows: {stamp: number, window: number, marks: number}}} Status
  * @typedef {{now: Status, warning: ?string, awaits_finding: boolean, history: ?import("./chart.js").Sample[]}} Link
- * @typedef {{links: Link[], omitted: number, can_search: boolean, has_groups: boolean, shows_names: boolean,
+ * @typedef {{links: Link[], refusal: ?string, omitted: number, can_search: boolean, has_groups: boolean, shows_names: boolean,
  *   time_s: number, span_s: number}} Links
  * @typedef {{load_bps: number, max_bps: ?number, rtt_ms: ?number, loss: number}} Usage
  * @typedef {{name: string, id: ?string, parent: ?string, depth: number, children: number, prefixes: string[],
@@ -80,6 +80,8 @@ async function refreshLinks() {
   /** @type {Links} */
   const all = await ask("links", { search: linkSearch.value });
   fill("links", all.links.map((link) => card(link, all)));
+  byId("refusal").textContent = all.refusal;
+  byId("refusal").hidden = !all.refusal;
   byId("links-note").textContent = all.links.length ? leftOut(all.omitted, "link") : "There is no link to show.";
   linkSearch.hidden = !all.can_search && !linkSearch.value;
   byId("privacy").hidden = all.shows_names;
@@ -106,7 +108,7 @@ function card({ now, warning, awaits_finding, history }, all) {
     "",
     element("h3", "", name(now.name)),
     element("small", "", `${now.direction} of `, name(now.pod ?? now.iface), ` · ${now.law} · ${flows}`),
-    ...[now.iface_problem, now.bridge_problem, now.search_problem, now.nat_problem, warning].flatMap((text) => (text ? [element("p", "warning", text)] : [])),
+    ...[now.iface_problem, now.bridge_problem, now.search_problem, now.nat_problem, now.bypass_problem, warning].flatMap((text) => (text ? [element("p", "warning", text)] : [])),
     element("dl", "", ...figures),
     ...charts(history ?? [], all.time_s, all.span_s),
   );

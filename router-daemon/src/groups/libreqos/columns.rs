@@ -14,6 +14,7 @@ pub(super) enum Column {
     CircuitName,
     ParentNode,
     ParentNodeId,
+    AnchorNodeId,
     Ipv4,
     Ipv6,
     DownloadMin,
@@ -33,11 +34,12 @@ pub(super) struct Header {
 }
 
 impl Column {
-    pub(super) const ALL: [Self; 10] = [
+    pub(super) const ALL: [Self; 11] = [
         Self::CircuitId,
         Self::CircuitName,
         Self::ParentNode,
         Self::ParentNodeId,
+        Self::AnchorNodeId,
         Self::Ipv4,
         Self::Ipv6,
         Self::DownloadMin,
@@ -52,6 +54,7 @@ impl Column {
             Self::CircuitName => "Circuit Name",
             Self::ParentNode => "Parent Node",
             Self::ParentNodeId => "Parent Node ID",
+            Self::AnchorNodeId => "Anchor Node ID",
             Self::Ipv4 => "IPv4",
             Self::Ipv6 => "IPv6",
             Self::DownloadMin => "Download Min Mbps",

@@ -24,12 +24,19 @@ impl Builder {
             Err(error) => {
                 let lines =
                     document.text().split_inclusive('\n').take(error.line().saturating_sub(1));
+                let line_start: usize = lines.map(str::len).sum();
+                let rest = document
+                    .text()
+                    .get(line_start + error.column().saturating_sub(1)..)
+                    .unwrap_or_default();
                 let message = error.to_string();
                 let cause = match message.rsplit_once(" at line ") {
                     _ if error.is_eof() => "ends too early: is the file only half written?",
-                    parts => parts.map_or(&*message, |(cause, _)| cause),
+                    parts => {
+                        foreign_syntax(rest).or(parts.map(|(cause, _)| cause)).unwrap_or(&message)
+                    }
                 };
-                self.faults.push(document.syntax_error(lines.map(str::len).sum(), cause));
+                self.faults.push(document.syntax_error(line_start, cause));
                 self.lacks_nodes = true;
             }
         }
@@ -103,8 +110,20 @@ impl Builder {
             Limits { max, ..Limits::default() }
         });
         let id = keys.get("id").and_then(|id| self.read_value(document, "id", id, cells::name));
-        let node = Group::new(Kind::Node, name, id.filter(|id| !id.is_empty()), limits);
-        self.add(node, Source { origin, parent: Reference::default() })
+        let own =
+            keys.get("name").and_then(|own| self.read_value(document, "name", own, cells::name));
+        let own = own.filter(|own| !own.is_empty() && *own != name);
+        // Rows and commands may still go by its key.
+        let key = own.as_ref().map(|_| name.clone());
+        let node = Group::new(
+            Kind::Node,
+            own.unwrap_or(name),
+            id.filter(|id| !id.is_empty()).or(key.clone()),
+            limits,
+        );
+        let place = self.add(node, Source { origin, parent: Reference::default() })?;
+        self.keys.extend(key.map(|key| (place as u32, key)));
+        Some(place)
     }
 
     fn read_value<T>(
@@ -137,6 +156,17 @@ impl<'a> Entries<'a> {
 
     fn text(&self, key: &str) -> Option<String> {
         self.get(key).map(text_of)
+    }
+}
+
+/// What JavaScript and Python allow, and JSON does not, at the start of `rest`.
+fn foreign_syntax(rest: &str) -> Option<&'static str> {
+    let begins_with = |words: &[&str]| words.iter().any(|word| rest.starts_with(word));
+    if begins_with(&["//", "/*", "#"]) {
+        Some("JSON has no comments: remove this one")
+    } else {
+        begins_with(&["NaN", "Infinity"])
+            .then_some("JSON has no NaN or Infinity: give a number of Mbit/s")
     }
 }
 

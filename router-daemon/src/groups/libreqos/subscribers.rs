@@ -71,8 +71,11 @@ impl Builder {
         for column in Column::ALL.into_iter().filter(|column| !header.has(*column)) {
             let cause = format!("the column {} is missing", column.title());
             match column {
-                Column::ParentNodeId => {}
-                Column::ParentNode if header.has(Column::ParentNodeId) || !self.has_network => {}
+                Column::ParentNodeId | Column::AnchorNodeId => {}
+                Column::ParentNode
+                    if header.has(Column::ParentNodeId)
+                        || header.has(Column::AnchorNodeId)
+                        || !self.has_network => {}
                 Column::CircuitName | Column::Ipv6 | Column::DownloadMin | Column::UploadMin => {
                     self.warn(origin, cause)
                 }
@@ -132,7 +135,7 @@ impl Sheet<'_> {
         }
     }
 
-    /// Rows may all leave out the last columns, so each is compared with the most of them.
+    /// Rows may leave out the last columns, so each is compared with the most of them.
     fn check_shapes(&mut self) {
         let (titles, needed) = (self.header.cells.len(), self.header.needed());
         let mut counts = vec![0; titles + 1];
@@ -140,8 +143,14 @@ impl Sheet<'_> {
         let usual = (needed..=titles).max_by_key(|cells| counts[*cells]).unwrap_or(titles);
         let others = if usual == titles { "the header has" } else { "most rows have" };
         for &Shape { origin, cells, has_data_beyond } in &self.shapes {
-            let remedy = if cells < usual {
+            let remedy = if cells < needed {
                 "give every column a cell, even an empty one"
+            } else if cells < usual {
+                let cause = format!(
+                    "has {cells} cells where {others} {usual}, and is taken to leave out the last ones"
+                );
+                self.builder.warn(origin, cause);
+                continue;
             } else if cells > usual && has_data_beyond {
                 "put quotes round any cell that holds the delimiter"
             } else {
@@ -153,9 +162,14 @@ impl Sheet<'_> {
     }
 
     fn add_row(&mut self, row: &StringRecord, origin: Origin) {
-        let [id, name, parent, parent_id] =
-            [Column::CircuitId, Column::CircuitName, Column::ParentNode, Column::ParentNodeId]
-                .map(|column| self.value(row, column, origin, cells::name).unwrap_or_default());
+        let [id, name, parent, parent_id, anchor] = [
+            Column::CircuitId,
+            Column::CircuitName,
+            Column::ParentNode,
+            Column::ParentNodeId,
+            Column::AnchorNodeId,
+        ]
+        .map(|column| self.value(row, column, origin, cells::name).unwrap_or_default());
         let point = if self.header.delimiter == b',' { Point::Decimal } else { Point::Unsure };
         let limits =
             [(Column::DownloadMin, Column::DownloadMax), (Column::UploadMin, Column::UploadMax)]
@@ -174,7 +188,7 @@ impl Sheet<'_> {
                 .builder
                 .warn(origin, "has neither a Circuit ID nor an address, and is left out");
         };
-        let source = Source { origin, parent: Reference { name: parent, id: parent_id } };
+        let source = Source { origin, parent: Reference { name: parent, id: parent_id, anchor } };
         let place = match self.circuits.get(&id) {
             Some(&place) if has_id => self.compare(place, &source, limits),
             _ => {

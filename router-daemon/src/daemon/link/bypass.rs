@@ -1,0 +1,32 @@
+//! A link's watch for traffic that goes around it.
+
+use std::time::Instant;
+
+use router_kernel::netlink::Interface;
+
+use super::Link;
+use crate::daemon::bypass::{Counters, Stack};
+
+impl Link {
+    pub(in crate::daemon) fn follow_stack(&mut self, all: &[Interface]) {
+        let stack = self.attachment.interface().map(|own| Stack::of(own, all));
+        self.bypass.follow(stack.unwrap_or_default());
+    }
+
+    pub(in crate::daemon) fn look_for_bypass(&mut self, counters: &Counters, now: Instant) {
+        let Some(totals) = self.attachment.port().map(|port| port.totals()) else {
+            return;
+        };
+        let all = [
+            totals.recorded,
+            totals.plain,
+            totals.recorded_dropped,
+            totals.plain_dropped,
+            totals.local,
+        ];
+        let seen = all.iter().fold(0_u64, |sum, traffic| sum.wrapping_add(traffic.bytes));
+        if self.bypass.look(counters, self.config.direction, seen, now) {
+            self.bypass.problem().inspect(|problem| log::warn!("{}: {problem}", self.config.name));
+        }
+    }
+}

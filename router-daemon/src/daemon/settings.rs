@@ -1,0 +1,115 @@
+//! Which configuration the daemon goes by: that of its flags and files, unless the files are refused.
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::links::Links;
+use super::placement::{self, Patience};
+use super::state::Accepted;
+use super::{Options, memory};
+use crate::config::{self, Config};
+use crate::input::{Files, MAX_FILE_BYTES, Texts};
+
+pub(super) struct Settings<'a> {
+    options: &'a Options,
+    running: Config,
+    accepted: Accepted,
+    /// Those that it starts with, until they have proved to work.
+    unproven: Option<Texts>,
+    refusal: Option<String>,
+}
+
+impl<'a> Settings<'a> {
+    pub(super) fn read(options: &'a Options) -> Result<Self> {
+        let folder = options.state.as_deref().filter(|_| options.has_files());
+        let (accepted, copies) = folder.map(Accepted::open).unwrap_or_default();
+        // A flag's unknown interface is more likely a slip than one that comes later.
+        let patience = if options.config.is_some() { Patience::Wait } else { Patience::Refuse };
+        let read = |files: &mut Files| {
+            let config = options.read(files)?;
+            placement::check(&config.links, patience).map(|()| config)
+        };
+        let mut files = source(&accepted);
+        let (present, texts) = (read(&mut files), files.into_texts());
+        let has_changed = !copies.is_empty() && (present.is_err() || copies != texts);
+        let last = has_changed.then(|| read(&mut Files::Copied(copies)).ok()).flatten();
+        let present = present.and_then(|config| {
+            last.iter().try_for_each(|last| config.refuse_losses(last)).map(|()| config)
+        });
+        let (running, unproven, refusal) = match (present, last) {
+            (Ok(config), _) => (config, Some(texts), None),
+            (Err(error), None) => return Err(error),
+            (Err(error), Some(last)) => {
+                let refusal = format!("the last files that were accepted are in force: {error:#}");
+                log::error!("{refusal}");
+                (last, None, Some(refusal))
+            }
+        };
+        Ok(Self { options, running, accepted, unproven, refusal })
+    }
+
+    pub(super) fn max_flows(&self) -> u32 {
+        self.running.max_flows
+    }
+
+    /// Why the files are not in force, until a reload succeeds.
+    pub(super) fn refusal(&self) -> Option<String> {
+        self.refusal.clone()
+    }
+
+    pub(super) fn start(&mut self, links: &mut Links) -> Result<()> {
+        links.apply(self.running.clone())?;
+        self.unproven.take().map_or(Ok(()), |texts| links.run_during(|| self.accepted.keep(texts)))
+    }
+
+    pub(super) fn reload(&mut self, links: &mut Links, is_forced: bool) -> Result<String> {
+        let outcome = self.try_reload(links, is_forced).context("the running configuration stays");
+        memory::give_back();
+        let refusal = outcome.as_ref().err().map(|error| format!("{error:#}"));
+        outcome.iter().for_each(|changes| log::info!("reloaded: {changes}"));
+        refusal.iter().for_each(|refusal| log::error!("{refusal}"));
+        self.refusal = refusal.filter(|_| self.options.has_files());
+        outcome
+    }
+
+    fn try_reload(&mut self, links: &mut Links, is_forced: bool) -> Result<String> {
+        ensure!(
+            self.options.has_files(),
+            "this daemon was started with flags, so it has no file to read: use --config"
+        );
+        let mut files = source(&self.accepted);
+        let config = links.run_during(|| {
+            let config = self.options.read(&mut files)?;
+            if !is_forced {
+                config.refuse_losses(&self.running)?;
+            }
+            anyhow::Ok(config)
+        })??;
+        let changes = links.apply(config.clone())?;
+        // A large roster takes long to free, too.
+        links.run_during(|| {
+            self.running = config;
+            self.accepted.keep(files.into_texts());
+        })?;
+        Ok(changes)
+    }
+}
+
+impl Options {
+    pub(super) fn has_files(&self) -> bool {
+        self.config.is_some() || self.link.files().subscribers.is_some()
+    }
+
+    fn read(&self, files: &mut Files) -> Result<Config> {
+        match &self.config {
+            Some(_) if self.max_flows.is_some() => {
+                bail!("--max-flows cannot go with --config: set max_flows at the top of the file")
+            }
+            Some(path) => Ok(config::parse_with(&files.read(path, MAX_FILE_BYTES)?, files)?),
+            None => Ok(Config::new(self.link.links(files)?, self.max_flows)),
+        }
+    }
+}
+
+fn source(accepted: &Accepted) -> Files {
+    if accepted.is_kept() { Files::Copying(Texts::new()) } else { Files::Disk }
+}

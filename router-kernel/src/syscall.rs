@@ -8,6 +8,7 @@ const PROG_DETACH: i32 = 9;
 const OBJ_GET_INFO_BY_FD: i32 = 15;
 const PROG_QUERY: i32 = 16;
 const LINK_CREATE: i32 = 28;
+const LINK_UPDATE: i32 = 29;
 const CGROUP_SOCK_OPS: u32 = 3;
 const F_ALLOW_MULTI: u32 = 2;
 /// The kernel's limit for one hook of one cgroup.
@@ -34,6 +35,12 @@ pub(crate) fn create_link(
     let mut attributes = [program.as_raw_fd() as u32, ifindex, kind, flags];
     // SAFETY: the attributes hold no address, and the result is a new descriptor.
     unsafe { bpf(LINK_CREATE, &mut attributes).map(|link| OwnedFd::from_raw_fd(link)) }
+}
+
+pub(crate) fn update_link(link: BorrowedFd<'_>, program: BorrowedFd<'_>) -> io::Result<()> {
+    let mut attributes = [link.as_raw_fd() as u32, program.as_raw_fd() as u32, 0, 0];
+    // SAFETY: the attributes hold no address.
+    unsafe { bpf(LINK_UPDATE, &mut attributes) }.map(drop)
 }
 
 /// The interface of an XDP or tcx link, or zero once it is gone.

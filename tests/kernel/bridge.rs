@@ -230,7 +230,7 @@ fn between_nics_datagrams_cross_whole_in_every_usual_wrapping() {
         };
         let (wan, lan, mut datapath) = (nic("wan"), nic("lan"), Datapath::new(64));
         let wanted = Wanted { kind: ProgramKind::Tc, groups: 0, is_bridged: true };
-        let link = datapath.attach(&mut netlink, &wan, Direction::Ingress, wanted).unwrap();
+        let link = datapath.attach(&mut netlink, &wan, Direction::Ingress, wanted, None).unwrap();
         let fast_path = FastPath::attach(&[&link], [&wan, &lan]).unwrap();
         for (frame, redirected) in cases {
             datapath.heartbeat().unwrap();

@@ -131,6 +131,57 @@ fn each_kind_of_flow_is_listed_and_counted_by_how_it_is_told() {
 }
 
 #[test]
+fn a_connection_keeps_its_window_through_larger_tables_and_a_new_interface() {
+    for hook in ["tc", "xdp"] {
+        let line = Line::new().unwrap();
+        let link = format!(
+            "[[link]]\niface = 'out'\nfacing = 'subscribers'\ndownload = '50mbit'\nupload = '50mbit'\nhook = '{hook}'\n"
+        );
+        let daemon = Daemon::with_config(&line.router, &link, "").unwrap();
+        let download = connect(&line, RIGHT[0]);
+        let [far, near] = connect(&line, RIGHT[0]);
+        let upload = [near, far];
+        let assert_kept = |step: &str| {
+            for (number, [from, to]) in [&download, &upload].into_iter().enumerate() {
+                let (port, before) = (from.local_addr().unwrap().port(), windowed(&daemon)[number]);
+                to.set_read_timeout(Some(STALL)).unwrap();
+                eventually(&format!("windows under {hook} {step}"), || {
+                    let mut piece = [0; 20_000];
+                    { from }
+                        .write_all(&piece)
+                        .and_then(|()| { to }.read_exact(&mut piece))
+                        .unwrap();
+                    let flows: Value =
+                        serde_json::from_str(&daemon.ask("flows --json").unwrap()).unwrap();
+                    let is_it =
+                        |flow: &Value| flow["source_port"] == port && flow["told_by"] == "window";
+                    flows["flows"].as_array().unwrap().iter().any(is_it)
+                        && windowed(&daemon)[number] > before + 20
+                });
+            }
+        };
+        let rewire = || {
+            line.router.ip("link delete out").unwrap();
+            eventually("its loss", || daemon.links().unwrap().iter().all(|link| !link.attached));
+            line.wire_right().unwrap();
+            eventually("its return", || daemon.links().unwrap().iter().all(|link| link.attached));
+        };
+        assert_kept("at first");
+        rewire();
+        assert_kept("on a new interface");
+        let group =
+            "[[link.group]]\nname = 'right'\nprefixes = '10.9.1.0/24'\ndownload = '20mbit'\n";
+        for more in [group, &format!("share = 'host'\n{group}")] {
+            daemon.reload(&(link.clone() + more)).unwrap();
+            assert_kept(more);
+        }
+        rewire();
+        assert_kept("with groups on a new interface");
+        assert!(daemon.ask("groups right").unwrap().contains(RIGHT[0]));
+    }
+}
+
+#[test]
 fn a_sender_that_ignores_its_window_is_listed_as_overrunning() {
     let line = Line::new().unwrap();
     let daemon = Daemon::start(&line.router, LINK).unwrap();

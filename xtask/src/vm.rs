@@ -27,7 +27,7 @@ const CLOSED_LOOPS: [&str; 3] =
     ["a_slow_link_is_shared_by_weight", "::in_a_guest_", test::UNDISTURBED];
 /// The kernel tests of what differs most between kernels: loading, attaching, the agent, qdiscs, windows,
 /// the bridge, connection tracking and raw sockets.
-const CORE: [&str; 13] = [
+const CORE: [&str; 14] = [
     "agent::",
     "attachment::",
     "bridge::",
@@ -38,6 +38,7 @@ const CORE: [&str; 13] = [
     "pacing::",
     "parity::",
     "search::",
+    "told::a_connection_keeps",
     "verifier::",
     "windows::",
     "::in_a_guest_",

@@ -1,9 +1,9 @@
 //! The place where a program is attached: one direction of one interface, which may come and go.
 
 use crate::input::Hook;
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
 use router_common::framing::Framing;
-use router_kernel::datapath::{Datapath, Placed, Port, ProgramKind, Wanted};
+use router_kernel::datapath::{Datapath, Parked, Placed, Port, ProgramKind, Wanted};
 use router_kernel::netlink::{Interface, Netlink};
 use router_kernel::shaping::Watcher;
 
@@ -32,6 +32,8 @@ pub(super) struct Attachment {
     last_interface: Option<Interface>,
     /// `None` while the interface is missing.
     port: Option<Port>,
+    /// Its flows meanwhile, since connections can outlast a PPP session.
+    parked: Option<Parked>,
 }
 
 impl Attachment {
@@ -62,8 +64,8 @@ impl Attachment {
         interface: &Interface,
         Kernel { datapath, netlink, .. }: &mut Kernel,
     ) -> Result<()> {
-        self.port =
-            Some(datapath.attach(netlink, interface, config.direction, wanted(config, room))?);
+        let (wanted, parked) = (wanted(config, room), self.parked.take());
+        self.port = Some(datapath.attach(netlink, interface, config.direction, wanted, parked)?);
         self.last_interface = Some(interface.clone());
         self.warn_of_hook(config);
         Ok(())
@@ -89,8 +91,21 @@ impl Attachment {
         self.warn_of_hook(config);
     }
 
+    /// The next attachment starts with no flows.
     pub(super) fn detach(&mut self) {
-        self.port = None;
+        (self.port, self.parked) = (None, None);
+    }
+
+    /// Loads programs with `room` for more groups. The old ones run until [`Self::switch_programs`].
+    pub(super) fn regrow(&mut self, room: u32, kernel: &mut Kernel) -> Result<()> {
+        let (port, interface) =
+            self.port.as_mut().zip(self.last_interface.as_ref()).context("it is not attached")?;
+        ensure!(!port.is_bridged(), "its fast path must be made anew");
+        Ok(kernel.datapath.regrow(port, interface, room)?)
+    }
+
+    pub(super) fn switch_programs(&mut self, kernel: &mut Kernel) -> Result<()> {
+        Ok(self.port.iter_mut().try_for_each(|port| port.switch_programs(&mut kernel.netlink))?)
     }
 
     pub(super) fn set_framing(&self, framing: Framing) {
@@ -140,7 +155,7 @@ impl Attachment {
                 }
                 *last = interface;
             }
-            _ => self.port = None,
+            _ => self.parked = self.port.take().and_then(Port::park),
         }
         Ok(())
     }

@@ -79,6 +79,26 @@ impl Attachment {
         }
     }
 
+    /// Has it run the program of this `bank` from now on.
+    pub(super) fn switch_to(
+        &self,
+        bank: &mut Bank,
+        role: Role,
+        netlink: &mut Netlink,
+    ) -> Result<()> {
+        const ACTION: &str = "put a larger program in place";
+        match self {
+            Self::Link(link) => {
+                let program = bank.program_for(role).fd().doing(ACTION)?;
+                syscall::update_link(link.as_fd(), program.as_fd()).doing(ACTION)
+            }
+            Self::Filter { added: AddedFilter { ifindex, direction, filter }, .. } => {
+                let program = bank.filter_program(role)?.fd().doing(ACTION)?;
+                netlink.replace_filter(*ifindex, *direction, *filter, program.as_fd()).doing(ACTION)
+            }
+        }
+    }
+
     pub(super) fn is_live(&self, netlink: &mut Netlink) -> Result<bool> {
         match self {
             Self::Link(link) => {

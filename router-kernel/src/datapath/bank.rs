@@ -1,6 +1,7 @@
 //! One loaded copy of the router's object: its programs and their maps.
 
 use std::hash::{BuildHasher, RandomState};
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::Arc;
 
 use aya::maps::{MapData, ProgramArray};
@@ -104,6 +105,16 @@ impl Bank {
 
     /// `compiled` must have the programs and maps of the embedded object.
     pub fn load_from(compiled: &[u8], kind: ProgramKind, room: Room) -> Result<Self> {
+        Self::load_over(compiled, kind, room, None)
+    }
+
+    /// With the arrays of that flow `table`, in place of its own.
+    pub(super) fn load_over(
+        compiled: &[u8],
+        kind: ProgramKind,
+        room: Room,
+        table: Option<&FlowTable>,
+    ) -> Result<Self> {
         // The level is a constant to the verifier, which removes the diagnostics that are off.
         let level = log::max_level() as u8;
         let cpus = cpu_numbers()?;
@@ -113,8 +124,8 @@ impl Bank {
             .btf(None)
             .map_max_entries("COUNTERS", cpus * room.slots.0)
             .map_max_entries("LINKS", room.slots.0)
-            .map_max_entries("BUCKETS", buckets)
-            .map_max_entries("FLOWS", entries)
+            .map_max_entries("BUCKETS", table.map_or(buckets, |_| 1))
+            .map_max_entries("FLOWS", table.map_or(entries, |_| 1))
             .map_max_entries("GROUPS", room.groups.max(1))
             .map_max_entries("WAKINGS", room.groups.div_ceil(u64::BITS).max(1))
             .map_max_entries("HOSTS", room.groups.clamp(1, MOST_HOST_ADDRESSES))
@@ -125,6 +136,11 @@ impl Bank {
             .override_global("AYA_LOG_LEVEL", &level, true)
             .load(compiled)
             .doing("create the maps (Linux 6.1 or later is needed)")?;
+        for (name, other) in
+            ["BUCKETS", "FLOWS"].into_iter().zip(table.into_iter().flat_map(FlowTable::arrays))
+        {
+            substitute(array(&object, name), other).doing("share the flow table")?;
+        }
         match kind {
             ProgramKind::Tc => program::<SchedClassifier>(&mut object, kind.program_name())?.load(),
             ProgramKind::Xdp => program::<Xdp>(&mut object, kind.program_name())?.load(),
@@ -280,6 +296,14 @@ impl Bank {
         self.filter_targets.set(target, &own, 0).doing("link the tc filter to the datapath")?;
         program(&mut self.object, name)
     }
+}
+
+/// Programs name a map by its descriptor until they are loaded. aya itself shares only maps that are pinned,
+/// which would take a file system that a service does not have.
+fn substitute(own: BorrowedFd<'_>, other: BorrowedFd<'_>) -> nix::Result<()> {
+    // SAFETY: `own` stays open, and its owner closes it as before.
+    nix::Error::result(unsafe { libc::dup3(other.as_raw_fd(), own.as_raw_fd(), libc::O_CLOEXEC) })
+        .map(drop)
 }
 
 /// One more than the highest number that a CPU can have. The numbering may have gaps.

@@ -99,7 +99,7 @@ impl FastPath {
 
 impl Member {
     fn of(port: &Port) -> Self {
-        let bank = Rc::downgrade(&port.program.slot.bank);
+        let bank = Rc::downgrade(&port.program.seat.slot.bank);
         Self { bank, direction: port.direction, sees_answers: port.sees_answers() }
     }
 

@@ -1,7 +1,7 @@
 //! The flow table, as the daemon reads it. Nothing here writes, so any thread may do it.
 
 use std::net::IpAddr;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,6 +17,7 @@ use crate::error::Doing;
 /// The table of one copy of the programs.
 pub struct FlowTable {
     buckets: MappedArray<Bucket>,
+    bucket_array: OwnedFd,
     /// Mapped only while flows are listed.
     flows: OwnedFd,
     groups: Option<Arc<GroupTable>>,
@@ -58,8 +59,18 @@ impl FlowTable {
         groups: Option<Arc<GroupTable>>,
     ) -> Result<Self> {
         // SAFETY: the loader gave the array this length, and buckets are all shared integers.
-        let buckets = unsafe { MappedArray::new(buckets.as_fd(), entries_for(most_flows).0) };
-        Ok(Self { buckets: buckets.doing("map the flow table")?, flows, groups, most_flows })
+        let mapped = unsafe { MappedArray::new(buckets.as_fd(), entries_for(most_flows).0) };
+        Ok(Self {
+            buckets: mapped.doing("map the flow table")?,
+            bucket_array: buckets,
+            flows,
+            groups,
+            most_flows,
+        })
+    }
+
+    pub(super) fn arrays(&self) -> [BorrowedFd<'_>; 2] {
+        [self.bucket_array.as_fd(), self.flows.as_fd()]
     }
 
     /// The flows that it was made for. It has a quarter more entries.

@@ -9,6 +9,7 @@ mod groups;
 mod hash;
 mod mapped;
 mod publish;
+mod seat;
 mod stages;
 mod time;
 mod totals;
@@ -37,6 +38,7 @@ pub use wake_up::WakeUp;
 use self::attach::{AddedClsacts, Attachment, Hook, remove_leftovers};
 use self::bank::{Role, cpu_numbers};
 use self::claim::Claim;
+use self::seat::{Seat, Slot};
 use crate::netlink::{Interface, Netlink};
 use crate::objects::ROUTER;
 use crate::{Error, Result};
@@ -67,18 +69,23 @@ pub struct Port {
     program: Placed,
     claim: Claim,
     direction: Direction,
+    /// Whether its flows are from before, with nothing missed since.
+    is_resumed: bool,
+    /// Whose programs still run, until [`Port::switch_programs`].
+    outgrown: Option<Slot>,
 }
 
 /// A link's own program, on its interface. It only counts until it is given a signal.
 pub struct Placed {
     attachment: Attachment,
-    slot: Slot,
+    seat: Seat,
     kind: ProgramKind,
 }
 
-struct Slot {
-    bank: Rc<RefCell<Bank>>,
-    index: u32,
+/// The flows of a link whose interface has gone.
+pub struct Parked {
+    seat: Seat,
+    kind: ProgramKind,
 }
 
 impl Datapath {
@@ -91,13 +98,14 @@ impl Datapath {
     }
 
     /// Attaches under the `wanted` hook. Where XDP fails it says why and uses tc, which is also the
-    /// only hook at egress.
+    /// only hook at egress. It carries on with the `parked` flows if it can.
     pub fn attach(
         &mut self,
         netlink: &mut Netlink,
         interface: &Interface,
         direction: Direction,
         wanted: Wanted,
+        parked: Option<Parked>,
     ) -> Result<Port> {
         interface.starts_at_ip()?;
         refuse_generic_xdp(interface, direction)?;
@@ -105,7 +113,14 @@ impl Datapath {
         // Held until the new filter shares it.
         let _inherited = remove_leftovers(netlink, &mut self.clsacts, interface.index, direction)?;
         let under_xdp = (direction, wanted.kind) == (Direction::Ingress, ProgramKind::Xdp);
-        let program = match under_xdp.then(|| self.try_xdp(netlink, interface, wanted)).flatten() {
+        let kind = if under_xdp { ProgramKind::Xdp } else { ProgramKind::Tc };
+        let resumed = (parked.filter(|parked| parked.kind == kind))
+            .and_then(|parked| parked.seat.for_interface(interface.index))
+            .and_then(|seat| self.attach_seat(seat, netlink, interface, direction).ok());
+        let is_resumed = resumed.is_some();
+        let program = match resumed
+            .or_else(|| under_xdp.then(|| self.try_xdp(netlink, interface, wanted))?)
+        {
             Some(program) => program,
             None => self.place(
                 netlink,
@@ -114,7 +129,21 @@ impl Datapath {
                 Wanted { kind: ProgramKind::Tc, ..wanted },
             )?,
         };
-        Ok(Port { answers: None, program, claim, direction })
+        Ok(Port { answers: None, program, claim, direction, is_resumed, outgrown: None })
+    }
+
+    /// Gives a link programs with room for more `groups`, and the same flows. They do nothing until
+    /// [`Port::switch_programs`].
+    pub fn regrow(&mut self, port: &mut Port, interface: &Interface, groups: u32) -> Result<()> {
+        let (wanted, (flows, _)) =
+            (Wanted { kind: port.kind(), groups, is_bridged: false }, port.flows());
+        let slot = Slot::occupy(
+            self.add_bank(wanted, port.direction, Slots(1), Some(&flows))?,
+            interface.index,
+        );
+        slot.bank.borrow().state(slot.index).format.set_starts_at_ip(interface.starts_at_ip()?);
+        port.outgrown = port.program.seat.move_to(slot);
+        Ok(())
     }
 
     /// Attaches a program for [`Port::hand_over`] beside the port's own, if the link is to change
@@ -142,9 +171,11 @@ impl Datapath {
     ) -> Result<()> {
         let hook = Hook { interface, direction: port.direction.opposite(), role: Role::Answer };
         refuse_generic_xdp(interface, hook.direction)?;
-        let mut bank = port.program.slot.bank.borrow_mut();
+        let mut bank = port.program.seat.slot.bank.borrow_mut();
         // Windows have passed unseen, so no edge that the table holds is known to be the furthest.
-        bank.forget_flows(port.program.slot.index);
+        if !std::mem::take(&mut port.is_resumed) {
+            bank.forget_flows(port.program.seat.slot.index);
+        }
         port.answers = Some(Attachment::new(&mut bank, netlink, &mut self.clsacts, hook)?);
         Ok(())
     }
@@ -173,12 +204,24 @@ impl Datapath {
         direction: Direction,
         wanted: Wanted,
     ) -> Result<Placed> {
-        let slot = self.slot(wanted, direction, interface.index)?;
+        let seat = Seat::new(self.slot(wanted, direction, interface.index)?);
+        self.attach_seat(seat, netlink, interface, direction)
+    }
+
+    fn attach_seat(
+        &mut self,
+        seat: Seat,
+        netlink: &mut Netlink,
+        interface: &Interface,
+        direction: Direction,
+    ) -> Result<Placed> {
+        let slot = &seat.slot;
         slot.bank.borrow().state(slot.index).format.set_starts_at_ip(interface.starts_at_ip()?);
         let hook = Hook { interface, direction, role: Role::Forward };
         let attachment =
             Attachment::new(&mut slot.bank.borrow_mut(), netlink, &mut self.clsacts, hook)?;
-        Ok(Placed { attachment, slot, kind: wanted.kind })
+        let kind = slot.bank.borrow().kind();
+        Ok(Placed { attachment, seat, kind })
     }
 
     fn live_banks(&self) -> impl Iterator<Item = Rc<RefCell<Bank>>> {
@@ -186,7 +229,13 @@ impl Datapath {
     }
 
     /// On a slow machine the verifier outlasts a signal, so the running links are kept alive meanwhile.
-    fn load_bank(&mut self, wanted: Wanted, slots: Slots) -> Result<Bank> {
+    fn add_bank(
+        &mut self,
+        wanted: Wanted,
+        direction: Direction,
+        slots: Slots,
+        flows: Option<&FlowTable>,
+    ) -> Result<Rc<RefCell<Bank>>> {
         const LOOK_PERIOD: Duration = Duration::from_millis(10);
         let room = Room {
             flows: self.most_flows,
@@ -194,14 +243,17 @@ impl Datapath {
             slots,
             is_bridged: wanted.is_bridged,
         };
-        thread::scope(|scope| {
-            let loading = scope.spawn(|| Bank::load_from(ROUTER, wanted.kind, room));
+        let bank = thread::scope(|scope| {
+            let loading = scope.spawn(|| Bank::load_over(ROUTER, wanted.kind, room, flows));
             while self.live_banks().next().is_some() && !loading.is_finished() {
                 self.heartbeat()?;
                 thread::sleep(LOOK_PERIOD);
             }
             loading.join().unwrap_or_else(|panic| resume_unwind(panic))
-        })
+        })?;
+        let bank = Rc::new(RefCell::new(bank));
+        self.banks.push((direction, Rc::downgrade(&bank)));
+        Ok(bank)
     }
 
     fn slot(&mut self, wanted: Wanted, direction: Direction, ifindex: u32) -> Result<Slot> {
@@ -219,14 +271,10 @@ impl Datapath {
                     (false, 0) => Room::modest_slots(cpu_numbers()?),
                     (false, _) => Slots(MOST_SLOTS),
                 };
-                let bank = Rc::new(RefCell::new(self.load_bank(wanted, slots)?));
-                self.banks.push((direction, Rc::downgrade(&bank)));
-                bank
+                self.add_bank(wanted, direction, slots, None)?
             }
         };
-        let index = bank.borrow().slot_of(ifindex);
-        bank.borrow_mut().occupy(index);
-        Ok(Slot { bank, index })
+        Ok(Slot::occupy(bank, ifindex))
     }
 }
 
@@ -237,6 +285,22 @@ impl Port {
         self.program = successor;
     }
 
+    /// Detaches its programs. `None` for those of a fast path, which are made for their two ports.
+    pub fn park(self) -> Option<Parked> {
+        (!self.is_bridged()).then_some(Parked { seat: self.program.seat, kind: self.program.kind })
+    }
+
+    /// After [`Datapath::regrow`]. Each packet meets either the old program or the new one.
+    pub fn switch_programs(&mut self, netlink: &mut Netlink) -> Result<()> {
+        let mut bank = self.program.seat.slot.bank.borrow_mut();
+        self.program.attachment.switch_to(&mut bank, Role::Forward, netlink)?;
+        self.answers
+            .iter()
+            .try_for_each(|answers| answers.switch_to(&mut bank, Role::Answer, netlink))?;
+        self.outgrown = None;
+        Ok(())
+    }
+
     /// Whether it has a tc filter, which anyone can flush, and not only BPF links.
     pub fn has_filter(&self) -> bool {
         self.attachments().any(|attachment| matches!(attachment, Attachment::Filter { .. }))
@@ -244,7 +308,7 @@ impl Port {
 
     /// Whether it can be part of a [`FastPath`].
     pub fn is_bridged(&self) -> bool {
-        self.program.slot.bank.borrow_mut().stages().is_some()
+        self.program.seat.slot.bank.borrow_mut().stages().is_some()
     }
 
     pub fn sees_answers(&self) -> bool {
@@ -252,7 +316,7 @@ impl Port {
     }
 
     pub fn detach_answers(&mut self) {
-        self.answers = None;
+        (self.answers, self.is_resumed) = (None, false);
     }
 
     pub fn is_paced(&self) -> bool {
@@ -264,7 +328,7 @@ impl Port {
         if is_paced == self.is_paced() {
             return;
         }
-        let Slot { bank, index } = &self.program.slot;
+        let Slot { bank, index } = &self.program.seat.slot;
         bank.borrow().state(*index).pacing.set(match (is_paced, self.direction) {
             (false, _) => pacing::NONE,
             (true, Direction::Egress) => pacing::DATA,
@@ -281,12 +345,12 @@ impl Port {
 
     /// The table that holds the link's flows, and the slot that marks them.
     pub fn flows(&self) -> (Arc<FlowTable>, u32) {
-        let slot = &self.program.slot;
-        (slot.bank.borrow().flows().clone(), slot.index)
+        let slot = &self.program.seat.slot;
+        (slot.bank.borrow().flows().clone(), self.with_state(|state| state.slot.get()))
     }
 
     pub fn groups(&self) -> Option<Arc<GroupTable>> {
-        self.program.slot.bank.borrow().groups().cloned()
+        self.program.seat.slot.bank.borrow().groups().cloned()
     }
 
     /// Call this now and then, so that other daemons can always learn who has the link.
@@ -306,11 +370,11 @@ impl Port {
 
     /// The sum of every CPU's counters. They start anywhere, so only differences mean anything.
     pub fn totals(&self) -> Totals {
-        self.program.slot.bank.borrow().totals(self.program.slot.index)
+        self.program.seat.slot.bank.borrow().totals(self.program.seat.slot.index)
     }
 
     pub fn prefetch_totals(&self) {
-        self.program.slot.bank.borrow().prefetch_totals(self.program.slot.index);
+        self.program.seat.slot.bank.borrow().prefetch_totals(self.program.seat.slot.index);
     }
 
     /// Makes the link's next packet signal [`Self::wake_up`].
@@ -322,22 +386,16 @@ impl Port {
 
     /// Other links may have the same.
     pub fn wake_up(&self) -> Arc<WakeUp> {
-        self.program.slot.bank.borrow().wake_up().clone()
+        self.program.seat.slot.bank.borrow().wake_up().clone()
     }
 
     /// Lends the state that the program reads.
     pub fn with_state<T>(&self, using: impl FnOnce(&LinkState) -> T) -> T {
-        using(self.program.slot.bank.borrow().state(self.program.slot.index))
+        using(self.program.seat.slot.bank.borrow().state(self.program.seat.slot.index))
     }
 
     fn attachments(&self) -> impl Iterator<Item = &Attachment> {
         self.answers.iter().chain([&self.program.attachment])
-    }
-}
-
-impl Drop for Slot {
-    fn drop(&mut self) {
-        self.bank.borrow_mut().vacate(self.index);
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::os::fd::{AsRawFd, BorrowedFd};
 
-use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
+use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_packet_route::tc::{TcAttribute, TcBpfFlags, TcFilterBpfOption, TcMessage, TcOption};
 
@@ -96,15 +96,18 @@ impl Netlink {
         filter: Filter,
         program: BorrowedFd<'_>,
     ) -> Result<()> {
-        let mut message = bpf_filter(interface.index, direction, filter);
-        let options = [
-            TcFilterBpfOption::ProgFd(program.as_raw_fd().cast_unsigned()),
-            TcFilterBpfOption::ProgName("router-ctl".to_owned()),
-            TcFilterBpfOption::Flags(TcBpfFlags::DirectAction),
-        ];
-        message.attributes.push(TcAttribute::Options(options.map(TcOption::Bpf).into()));
-        self.change(RouteNetlinkMessage::NewTrafficFilter(message), NLM_F_CREATE | NLM_F_EXCL)
+        self.change(running(interface.index, direction, filter, program), NLM_F_CREATE | NLM_F_EXCL)
             .doing(format!("add a tc filter to {}", interface.name))
+    }
+
+    pub(crate) fn replace_filter(
+        &mut self,
+        ifindex: u32,
+        direction: Direction,
+        filter: Filter,
+        program: BorrowedFd<'_>,
+    ) -> std::io::Result<()> {
+        self.change(running(ifindex, direction, filter, program), NLM_F_REPLACE)
     }
 
     pub(crate) fn remove_filter(
@@ -116,6 +119,22 @@ impl Netlink {
         let message = bpf_filter(ifindex, direction, filter);
         self.change(RouteNetlinkMessage::DelTrafficFilter(message), 0).doing("remove a tc filter")
     }
+}
+
+fn running(
+    ifindex: u32,
+    direction: Direction,
+    filter: Filter,
+    program: BorrowedFd<'_>,
+) -> RouteNetlinkMessage {
+    let mut message = bpf_filter(ifindex, direction, filter);
+    let options = [
+        TcFilterBpfOption::ProgFd(program.as_raw_fd().cast_unsigned()),
+        TcFilterBpfOption::ProgName("router-ctl".to_owned()),
+        TcFilterBpfOption::Flags(TcBpfFlags::DirectAction),
+    ];
+    message.attributes.push(TcAttribute::Options(options.map(TcOption::Bpf).into()));
+    RouteNetlinkMessage::NewTrafficFilter(message)
 }
 
 fn bpf_filter(ifindex: u32, direction: Direction, filter: Filter) -> TcMessage {

@@ -104,18 +104,23 @@ impl Groups {
         changes
     }
 
-    /// Starts in a new table.
+    /// Starts in this table, unless it is there already.
     pub(super) fn bind(&mut self, table: Arc<GroupTable>, members: &Members, now: Instant) {
+        self.last_update = now;
+        if self.table.as_ref().is_some_and(|own| Arc::ptr_eq(own, &table)) {
+            return;
+        }
+        table.grant(GroupId::LINK, &Grant::at_rest(None));
+        // The hosts too, since flows from before remember those for a moment.
+        self.tree.groups().for_each(|id| table.grant(id, &self.tree.at_rest(id)));
         self.hosts
             .retain(&mut Home { tree: &mut self.tree, roll: &mut self.roll, table: None }, |_| {
                 false
             });
-        table.grant(GroupId::LINK, &Grant::at_rest(None));
-        self.tree.groups().for_each(|id| table.grant(id, &self.tree.at_rest(id)));
         self.listed.place(&table);
         configure(&table, members, self.priority);
         self.roll.route_all();
-        (self.table, self.last_update) = (Some(table), now);
+        self.table = Some(table);
     }
 
     pub(super) fn meet(&mut self, machines: &Arc<Machines>) {
@@ -134,14 +139,6 @@ impl Groups {
 
     pub(super) fn table(&self) -> Option<&Arc<GroupTable>> {
         self.table.as_ref()
-    }
-
-    pub(super) fn is_bound(&self) -> bool {
-        self.table.is_some()
-    }
-
-    pub(super) fn unbind(&mut self) {
-        self.table = None;
     }
 
     pub(super) fn take_edits(&mut self) -> Option<Edits> {

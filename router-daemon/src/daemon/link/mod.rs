@@ -11,8 +11,8 @@ mod status;
 use std::time::{Duration, Instant};
 
 use crate::input::QueueSource;
-use anyhow::Result;
-use router_kernel::datapath::{Direction, Placed, Port};
+use anyhow::{Result, ensure};
+use router_kernel::datapath::{Direction, Placed};
 use router_kernel::netlink::{Interface, Netlink};
 use router_laws::units::{Bytes, Price, Rate, RateRange};
 
@@ -81,7 +81,7 @@ impl Link {
         })
     }
 
-    /// Starts afresh on `interface`, which is one of `all`.
+    /// Starts on `interface`, which is one of `all`.
     pub(super) fn attach(
         &mut self,
         interface: &Interface,
@@ -91,6 +91,9 @@ impl Link {
         let found = Sizing::find(self.capacity, &self.config, Some(interface), &mut kernel.netlink);
         // An interface that comes back keeps the capacity that it had, until it shows another.
         let sizing = found.or_else(|unknown| self.sizing.map(Some).ok_or(unknown))?;
+        if self.lacks_room() || self.config.bridge_to.is_some() {
+            self.attachment.detach();
+        }
         self.attachment.attach(&self.config, self.room_for(&self.config), interface, kernel)?;
         self.side = Some(kernel.pairs.join(interface.index, self.config.direction));
         if let Some(caution) = cautions::of_reach(interface, all) {
@@ -249,19 +252,7 @@ impl Link {
         }
         self.search();
         self.watch(kernel);
-        let lacks_room = |port: &Port| {
-            self.control.groups.as_ref().is_some_and(|groups| !groups.is_bound())
-                || self.config.bridge_to.is_some() && !port.is_bridged()
-        };
-        if self.attachment.port().is_some_and(lacks_room) {
-            log::warn!(
-                "{}: attaching again with room for its groups or its bridge, so open connections lose their windows",
-                self.config.name
-            );
-            self.attachment.detach();
-            self.groups().into_iter().for_each(Groups::unbind);
-            (self.side, self.echoes) = (None, None);
-        } else if let Some(successor) = successor {
+        if let Some(successor) = successor {
             self.attachment.hand_over(successor, &self.config);
             self.watch(kernel);
             self.start(kernel);
@@ -269,7 +260,37 @@ impl Link {
             self.configure(kernel);
             self.schedule.make_due(Instant::now());
         }
+        if let Err(cause) = self.make_room(kernel) {
+            log::warn!(
+                "{}: attaching again, so open connections lose their windows: {cause:#}",
+                self.config.name
+            );
+            self.attachment.detach();
+            (self.side, self.echoes) = (None, None);
+        }
         Some(changes)
+    }
+
+    fn lacks_room(&self) -> bool {
+        self.control.groups.as_ref().is_some_and(|groups| groups.table().is_none())
+    }
+
+    /// Gives it larger programs, if its settings need them.
+    fn make_room(&mut self, kernel: &mut Kernel) -> Result<()> {
+        let Some(port) = self.attachment.port() else {
+            return Ok(());
+        };
+        ensure!(
+            self.config.bridge_to.is_none() || port.is_bridged(),
+            "a fast path needs other programs"
+        );
+        if !self.lacks_room() {
+            return Ok(());
+        }
+        self.attachment.regrow(self.room_for(&self.config), kernel)?;
+        self.watch(kernel);
+        self.start(kernel);
+        self.attachment.switch_programs(kernel)
     }
 
     /// Takes note of what has become of its interface, which a list gave as `listed`.
@@ -282,7 +303,6 @@ impl Link {
         self.attachment.follow(&self.config.name, listed, netlink)?;
         if was_attached && !self.is_attached() {
             self.control.meter.stop();
-            self.groups().into_iter().for_each(Groups::unbind);
             (self.sensing, self.side, self.echoes) = (Sensing::default(), None, None);
             let iface = self.attachment.iface(&self.config);
             self.report(format!("{iface} is gone; waiting for it to come back"));

@@ -13,18 +13,42 @@ const ANYWHERE: [IpAddr; 2] = [
 const FORWARDING: [&str; 2] =
     ["/proc/sys/net/ipv4/ip_forward", "/proc/sys/net/ipv6/conf/all/forwarding"];
 
-/// The machine's own addresses, those of `interface` first. `None` unless the machine routes, and the
-/// interface has an address and is not its way out. A server's own traffic is its link's whole load.
-pub fn own_addresses(interface: &Interface, netlink: &mut Netlink) -> Option<Vec<IpAddr>> {
-    let is_on = |path: &&str| fs::read_to_string(path).is_ok_and(|value| value.trim() != "0");
-    let is_way_out =
-        ANYWHERE.into_iter().any(|address| netlink.way_to(address) == Some(interface.index));
-    if !FORWARDING.iter().any(is_on) || is_way_out || interface.master.is_some() {
-        return None;
+/// The default is a machine that has no address.
+#[derive(Default)]
+pub struct Addressing {
+    forwards: bool,
+    ways_out: [Option<u32>; 2],
+    /// Each with the index of its interface, sorted by that.
+    addresses: Vec<(u32, IpAddr)>,
+}
+
+impl Addressing {
+    pub fn read(netlink: &mut Netlink) -> Self {
+        let is_on = |path: &&str| fs::read_to_string(path).is_ok_and(|value| value.trim() != "0");
+        let mut addresses = netlink.own_addresses().unwrap_or_default();
+        addresses.retain(|(_, address)| !address.is_loopback());
+        addresses.sort_by_key(|(ifindex, _)| *ifindex);
+        let ways_out = ANYWHERE.map(|address| netlink.way_to(address));
+        Self { forwards: FORWARDING.iter().any(is_on), ways_out, addresses }
     }
-    let mut all = netlink.own_addresses().ok()?;
-    all.retain(|(_, address)| !address.is_loopback());
-    all.sort_by_key(|(ifindex, _)| *ifindex != interface.index);
-    let has_address = all.first().is_some_and(|(ifindex, _)| *ifindex == interface.index);
-    has_address.then(|| all.into_iter().map(|(_, address)| address).collect())
+
+    /// Whether the machine routes, and the interface has an address and is not its way out. A server's own
+    /// traffic is its link's whole load.
+    pub fn is_inner(&self, interface: &Interface) -> bool {
+        self.forwards
+            && !self.ways_out.contains(&Some(interface.index))
+            && interface.master.is_none()
+            && self.on(interface).next().is_some()
+    }
+
+    pub(crate) fn on(&self, interface: &Interface) -> impl Iterator<Item = IpAddr> {
+        let start = self.addresses.partition_point(|(ifindex, _)| *ifindex < interface.index);
+        self.addresses[start..].iter().take_while(|own| own.0 == interface.index).map(|own| own.1)
+    }
+
+    /// All of the machine's, those of `interface` first.
+    pub(crate) fn starting_with(&self, interface: &Interface) -> impl Iterator<Item = IpAddr> {
+        let others = self.addresses.iter().filter(|own| own.0 != interface.index);
+        self.on(interface).chain(others.map(|own| own.1))
+    }
 }

@@ -105,6 +105,11 @@ fn reload() {
     );
     in_guest("sed -i /nonsense/d /etc/router-ctl/router.toml");
     assert_eq!((capacity(), property("router-ctl", "MainPID")), (30_000_000, before));
+    in_guest("echo nonsense >>/etc/router-ctl/router.toml; systemctl restart router-ctl");
+    assert!(capacity() == 30_000_000 && status("")["refusal"].is_string());
+    in_guest("sed -i /nonsense/d /etc/router-ctl/router.toml; systemctl reload router-ctl");
+    // The sockets for echoes.
+    assert_eq!(in_guest("ss --raw --all --processes | grep -c router-ctl"), "2");
 }
 
 fn recovery() {

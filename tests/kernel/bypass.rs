@@ -100,6 +100,7 @@ fn in_a_guest_a_flowtable_below_a_vlan_is_noticed() {
         let vlan = format!("link add link {lower} name line type vlan id 7\nlink set line up");
         namespace.ip(&format!("{vlan}\naddress add 203.0.113.{host}/24 dev line")).unwrap();
     }
+    house.router.ip("address flush dev wan0").unwrap();
     house.add_rule("nat", "postrouting", "oifname line masquerade").unwrap();
     offload(&house, "wan0, port0, port1");
     assert!(doctor_warns(&house, "line"));

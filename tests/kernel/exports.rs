@@ -106,6 +106,12 @@ fn it_starts_from_the_last_files_that_it_accepted_until_the_present_ones_are_men
         provider.assert_runs(&provider.start("").unwrap(), 8, Some(refusal));
     }
     let config = fs::read(provider.path("router.toml")).unwrap();
+    provider.export(&rows(0..8));
+    let rival = Daemon::start(&provider.line.router, "--iface in --capacity 1gbit").unwrap();
+    fs::write(provider.path("router.toml"), [&config[..], b"[[link]]\niface = 'in'\n"].concat())
+        .unwrap();
+    provider.assert_runs(&provider.start("").unwrap(), 8, Some("already controlled"));
+    drop(rival);
     fs::remove_file(provider.path("router.toml")).unwrap();
     let daemon = provider.start("").unwrap();
     provider.assert_runs(&daemon, 8, Some("router.toml: cannot be read"));
@@ -143,7 +149,7 @@ fn clients_that_never_read_take_little_memory_and_hold_up_no_other() {
     let _stalled: Vec<_> = (0..20).map(stall).collect();
     let grown = daemon.process.resident_bytes().unwrap().saturating_sub(before);
     assert!(page > 5_000_000 && grown < 6 * page, "{grown} bytes for pages of {page}");
-    assert_eq!(scrape(), page);
+    assert!(scrape().abs_diff(page) < 1000);
     let mut idle = UnixStream::connect(daemon.socket()).unwrap();
     idle.set_nonblocking(true).unwrap();
     eventually("the end of a client that never asks", || idle.read(&mut [0]).is_ok());

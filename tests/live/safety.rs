@@ -15,6 +15,7 @@ use testbed::process::output;
 
 use crate::holds;
 use crate::other_stack::{DEVICE, OtherStack};
+use tests::bounds::known_failure;
 use tests::transfer::{assert_arrives_intact, connect, receive, send, windowed};
 
 const GIGABYTE: u64 = 1_000_000_000;
@@ -188,6 +189,49 @@ fn a_gigabyte_arrives_intact_from_another_stack() {
 #[test]
 fn a_gigabyte_arrives_intact_at_another_stack() {
     assert_stacks_agree(UPLOAD, OtherStack::receive, |stream| send(stream, GIGABYTE));
+}
+
+/// Each end is paced once by its acknowledgements and once by its data, on one of the router's two sides.
+#[test]
+#[ignore = "it needs fq, which `cargo xtask vm` has"]
+fn in_a_guest_another_stack_gets_its_rate_as_sender_and_as_receiver() {
+    const LENGTH: u64 = 10_000_000;
+    for (place, is_sender) in ["in", "tun0 --facing subscribers"]
+        .into_iter()
+        .flat_map(|place| [(place, true), (place, false)])
+    {
+        let line = Line::new().unwrap();
+        let mut stack = OtherStack::behind(&line.router);
+        line.left.run("tc qdisc add dev eth0 root netem delay 20ms").unwrap();
+        let daemon = Daemon::start(
+            &line.router,
+            &format!("--iface {place} --download 10mbit --upload 10mbit"),
+        )
+        .unwrap();
+        let address = SocketAddrV4::new(LEFT[0].parse().unwrap(), 80);
+        let listener = line.left.enter(|| TcpListener::bind(address)).unwrap();
+        let start = Instant::now();
+        thread::scope(|scope| {
+            let serving = scope.spawn(|| {
+                let stream = listener.accept().unwrap().0;
+                if is_sender { receive(&stream) } else { send(&stream, LENGTH) }
+            });
+            let digest =
+                if is_sender { stack.send(address, LENGTH) } else { stack.receive(address) };
+            assert_eq!(digest, joined(serving.join()));
+        });
+        let megabits = LENGTH as f64 * 8e-6 / start.elapsed().as_secs_f64();
+        let link = daemon.links().unwrap().remove(usize::from(is_sender));
+        assert!(link.pacing && link.windowed > 100 && link.dropped == 0, "{link:?}");
+        // Acknowledgements that are timed right beside it leave part of the line unused.
+        let tolerated = if is_sender && place != "in" { 8.0 } else { 8.7 };
+        known_failure(
+            format_args!("the goodput on {place}, sending {is_sender}"),
+            megabits,
+            8.7..9.8,
+            tolerated..9.8,
+        );
+    }
 }
 
 /// Sends SYNs to the right host for five seconds, each from another address and port of the left's network.

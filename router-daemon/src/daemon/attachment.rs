@@ -155,7 +155,9 @@ impl Attachment {
                 }
                 *last = interface;
             }
-            _ => self.parked = self.port.take().and_then(Port::park),
+            // Packets pass it unseen, so what is known of its flows no longer holds.
+            Some(_) => self.port = None,
+            None => self.parked = self.port.take().and_then(Port::park),
         }
         Ok(())
     }

@@ -2,55 +2,65 @@
 
 use std::collections::HashMap;
 use std::fs;
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use router_kernel::datapath::Direction;
 use router_kernel::netlink::Interface;
 use router_laws::units::Rate;
 
+use crate::inner::Addressing;
+
 /// Some drivers update their counters only this often.
-pub(super) const PERIOD: Duration = Duration::from_secs(2);
-/// Devices count tags and check sequences too, and drop stray frames. So less than this part of what the link
-/// has seen means nothing, and nor does less than this rate.
-const LEAST_UNSEEN: (f64, Rate) = (0.5, Rate::from_bps(500e3));
+const PERIOD: Duration = Duration::from_secs(2);
+/// Devices count headers, tags and check sequences each in their own way. So less than this part of all that they
+/// carried means nothing, and nor does less than this rate.
+const LEAST_UNSEEN: (f64, Rate) = (1.0 / 3.0, Rate::from_bps(500e3));
 /// A finding needs so many periods in a row. It then stands through idle ones.
 const PERIODS: u32 = 2;
+const MOST_NAMES: usize = 4;
 
 /// The bytes that each device has received and sent, by its name.
-pub(super) struct Counters(HashMap<String, [u64; 2]>);
+pub(super) struct Counters {
+    time: Instant,
+    bytes: HashMap<String, [u64; 2]>,
+}
+
+/// Two readings in a row.
+#[derive(Clone, Copy)]
+pub(super) struct Period<'a>(pub [&'a Counters; 2]);
 
 /// The devices whose counters tell of one link.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Default, PartialEq)]
 pub(super) struct Stack {
     own: String,
-    below: Vec<String>,
-    /// The others on those below, whose traffic is not the link's.
-    beside: Vec<String>,
-    /// Its ports also carry what passes between them, which arrives as much as it leaves.
-    is_bridge: bool,
+    below: Below,
+}
+
+#[derive(Default, PartialEq)]
+enum Below {
+    #[default]
+    Nothing,
+    /// A VLAN's device, which carries nothing but it and these others.
+    Trunk {
+        name: String,
+        others: Vec<String>,
+    },
+    Ports(Vec<String>),
 }
 
 #[derive(Default)]
 pub(super) struct Watch {
     stack: Stack,
-    last: Option<Reading>,
+    /// The link's own count, when the period began.
+    seen_bytes: Option<u64>,
     suspect_periods: u32,
     problem: Option<String>,
 }
 
-/// In bytes. All three wrap.
-#[derive(Clone, Copy)]
-struct Reading {
-    time: Instant,
-    seen: u64,
-    on_own: u64,
-    /// Beyond what the devices above have counted.
-    only_below: u64,
-}
-
 impl Counters {
     /// Netlink would wait for a lock that a driver can hold for long.
-    pub(super) fn read() -> Self {
+    pub(super) fn read(time: Instant) -> Self {
         let table = fs::read("/proc/thread-self/net/dev").unwrap_or_default();
         let row = |line: &[u8]| {
             let (name, numbers) = line.split_at(line.iter().position(|byte| *byte == b':')?);
@@ -58,48 +68,80 @@ impl Counters {
             let bytes = [numbers.next()?.parse().ok()?, numbers.nth(7)?.parse().ok()?];
             Some((Interface::spell_name(name.trim_ascii_start()), bytes))
         };
-        Self(table.split(|byte| *byte == b'\n').filter_map(row).collect())
+        Self { time, bytes: table.split(|byte| *byte == b'\n').filter_map(row).collect() }
     }
 
-    fn sum<'a>(
-        &self,
-        names: impl IntoIterator<Item = &'a String>,
-        direction: Direction,
-    ) -> Option<u64> {
-        let column = usize::from(direction == Direction::Egress);
-        names
-            .into_iter()
-            .try_fold(0_u64, |sum, name| Some(sum.wrapping_add(self.0.get(name)?[column])))
+    pub(super) fn next_time(&self) -> Instant {
+        self.time + PERIOD
+    }
+}
+
+impl Period<'_> {
+    /// In bits a second.
+    fn rate_of(self, bytes: u64) -> f64 {
+        bytes as f64 * 8.0 / (self.0[1].time - self.0[0].time).as_secs_f64()
+    }
+
+    fn rate(self, name: &str, direction: Direction) -> f64 {
+        let [before, now] = self
+            .0
+            .map(|own| Some(own.bytes.get(name)?[usize::from(direction == Direction::Egress)]));
+        self.rate_of(now.zip(before).map_or(0, |(now, before)| now.saturating_sub(before)))
+    }
+
+    fn sum(self, names: &[String], direction: Direction) -> f64 {
+        names.iter().map(|name| self.rate(name, direction)).sum()
     }
 }
 
 impl Stack {
-    pub(super) fn of(interface: &Interface, all: &[Interface]) -> Self {
+    pub(super) fn of(interface: &Interface, all: &[Interface], addressing: &Addressing) -> Self {
         let names = |is_it: &dyn Fn(&Interface) -> bool| {
             all.iter().filter(|other| is_it(other)).map(|other| other.name.clone()).collect()
         };
-        let is_bridge = interface.kind == "bridge";
-        // A device may also carry macvlans of other namespaces, whose counters are out of reach.
-        let (below, beside) = match interface.lower().filter(|_| interface.kind == "vlan") {
-            Some(index) => (
-                names(&|other| other.index == index),
-                names(&|other| other.index != interface.index && other.lower() == Some(index)),
-            ),
-            None if is_bridge => (names(&|port| port.master == Some(interface.index)), Vec::new()),
-            None => Default::default(),
+        let is_link_local = |own| matches!(own, IpAddr::V6(own) if own.is_unicast_link_local());
+        let is_trunk = |lower: &&Interface| {
+            interface.lower() == Some(lower.index)
+                && lower.master.is_none()
+                && addressing.on(lower).all(is_link_local)
         };
-        Self { own: interface.name.clone(), below, beside, is_bridge }
+        let below = match interface.kind.as_str() {
+            "vlan" => all.iter().find(is_trunk).map_or(Below::Nothing, |trunk| Below::Trunk {
+                name: trunk.name.clone(),
+                others: names(&|other| other != interface && other.lower() == Some(trunk.index)),
+            }),
+            "bridge" => Below::Ports(names(&|port| port.master == Some(interface.index))),
+            _ => Below::Nothing,
+        };
+        Self { own: interface.name.clone(), below }
     }
 
-    fn only_below(&self, counters: &Counters, direction: Direction) -> Option<u64> {
-        let excess = |direction| {
-            let above = counters.sum(self.beside.iter().chain([&self.own]), direction)?;
-            Some(counters.sum(&self.below, direction)?.wrapping_sub(above))
-        };
-        match (self.below.is_empty(), self.is_bridge) {
-            (true, _) => Some(0),
-            (false, true) => Some(excess(direction)?.wrapping_sub(excess(direction.opposite())?)),
-            (false, false) => excess(direction),
+    /// The devices below, the least that only they have carried, and all that they have.
+    fn unseen_below(&self, period: Period<'_>, direction: Direction) -> (&[String], f64, f64) {
+        let own = |direction| period.rate(&self.own, direction);
+        match &self.below {
+            Below::Nothing => (&[], 0.0, 0.0),
+            Below::Trunk { name, others } => {
+                let all = period.rate(name, direction);
+                (
+                    std::slice::from_ref(name),
+                    all - own(direction) - period.sum(others, direction),
+                    all,
+                )
+            }
+            Below::Ports(ports) => {
+                let all = period.sum(ports, direction);
+                // A frame that is flooded arrives once, and leaves once by each port.
+                let carried = match direction {
+                    Direction::Ingress => all,
+                    Direction::Egress => {
+                        ports.iter().map(|port| period.rate(port, direction)).fold(0.0, f64::max)
+                    }
+                };
+                let between_ports =
+                    period.sum(ports, direction.opposite()) - own(direction.opposite());
+                (ports, carried - own(direction) - between_ports.max(0.0), carried)
+            }
         }
     }
 }
@@ -115,38 +157,31 @@ impl Watch {
         self.problem.as_ref()
     }
 
-    /// `seen` is the link's own count of bytes. Returns whether a problem has begun.
+    /// Takes the link's own count at the end of the `period`. Returns whether a problem has begun.
     pub(super) fn look(
         &mut self,
-        counters: &Counters,
+        period: Period<'_>,
         direction: Direction,
-        seen: u64,
-        time: Instant,
+        seen_bytes: u64,
     ) -> bool {
-        let counts = counters
-            .sum([&self.stack.own], direction)
-            .zip(self.stack.only_below(counters, direction));
-        let reading = counts.map(|(on_own, only_below)| Reading { time, seen, on_own, only_below });
-        let Some((before, now)) = std::mem::replace(&mut self.last, reading).zip(reading) else {
+        let Some(before) = self.seen_bytes.replace(seen_bytes) else {
             return false;
         };
-        let rate = |of: fn(Reading) -> u64| {
-            let bytes = of(now).wrapping_sub(of(before)).cast_signed().max(0);
-            Rate::from_bps(bytes as f64 * 8.0 / (now.time - before.time).as_secs_f64())
+        let (own, least) = (&self.stack.own, LEAST_UNSEEN.1.bps());
+        let (seen, on_own) =
+            (period.rate_of(seen_bytes.wrapping_sub(before)), period.rate(own, direction));
+        let much = |unseen: f64, all: f64| {
+            (unseen > least.max(all * LEAST_UNSEEN.0)).then(|| Rate::from_bps(unseen))
         };
-        let (seen, least) = (rate(|reading| reading.seen), LEAST_UNSEEN.1);
-        let is_much = |unseen: &Rate| *unseen > least.max(seen * LEAST_UNSEEN.0);
-        let on_own = rate(|reading| reading.on_own.wrapping_sub(reading.seen));
-        let below = rate(|reading| reading.only_below);
-        let Stack { own, below: lower, .. } = &self.stack;
-        let problem = if is_much(&on_own) {
+        let (below, unseen_below, all_below) = self.stack.unseen_below(period, direction);
+        let problem = if let Some(rate) = much(on_own - seen, on_own) {
             format!(
-                "{own} carried {on_own} that the link did not see, and so cannot control: look for an XDP or tc program that redirects before ours, or for offloading in hardware"
+                "{own} carried {rate} that the link did not see, and so cannot control: look for an XDP or tc program that redirects before ours, or for offloading in hardware"
             )
-        } else if is_much(&below) {
+        } else if let Some(rate) = much(unseen_below, all_below) {
             format!(
-                "{below} crossed {} below {own} and went around the link, so nothing controls it: turn off any flow offloading, such as an nftables flowtable, or control that device",
-                lower[..lower.len().min(4)].join(" or ")
+                "{rate} crossed {} below {own} and went around the link, so nothing controls it: turn off any flow offloading, such as an nftables flowtable, or control that device",
+                below[..below.len().min(MOST_NAMES)].join(" or ")
             )
         } else {
             self.suspect_periods = 0;
@@ -155,5 +190,46 @@ impl Watch {
         };
         self.suspect_periods += 1;
         self.suspect_periods >= PERIODS && self.problem.replace(problem).is_none()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Whether three periods of these Mbit/s, received and sent, bring a warning in either direction. The link is on
+    /// the first device, and sees all of its traffic.
+    fn warns(below: impl Fn() -> Below, megabits: &[(&str, [u64; 2])]) -> bool {
+        let start = Instant::now();
+        let at = |step: u32| {
+            let bytes = |(name, rates): &(&str, [u64; 2])| {
+                ((*name).to_owned(), rates.map(|rate| rate * 250_000 * u64::from(step)))
+            };
+            Counters { time: start + PERIOD * step, bytes: megabits.iter().map(bytes).collect() }
+        };
+        [Direction::Ingress, Direction::Egress].into_iter().zip(0..).any(|(direction, column)| {
+            let (mut watch, own) = (Watch::default(), megabits[0].0);
+            watch.follow(Stack { own: own.to_owned(), below: below() });
+            (1..=3).any(|step| {
+                watch.look(
+                    Period([&at(step - 1), &at(step)]),
+                    direction,
+                    at(step).bytes[own][column],
+                )
+            })
+        })
+    }
+
+    #[test]
+    fn floods_and_other_ways_of_counting_are_no_bypass() {
+        let ports = || Below::Ports(["a", "b", "c"].map(str::to_owned).into());
+        assert!(!warns(ports, &[("br", [0, 8]), ("a", [0, 8]), ("b", [0, 8]), ("c", [0, 8])]));
+        assert!(!warns(ports, &[("br", [0, 0]), ("a", [8, 0]), ("b", [0, 8]), ("c", [0, 8])]));
+        assert!(!warns(ports, &[("br", [0, 0]), ("a", [900, 9]), ("b", [9, 940])]));
+        assert!(warns(ports, &[("br", [0, 0]), ("a", [1, 20])]));
+        assert!(warns(ports, &[("br", [0, 0]), ("a", [20, 1])]));
+        let trunk = || Below::Trunk { name: "eth".to_owned(), others: vec!["tv".to_owned()] };
+        assert!(!warns(trunk, &[("wan", [0, 0]), ("tv", [900, 0]), ("eth", [915, 0])]));
+        assert!(warns(trunk, &[("wan", [0, 0]), ("tv", [10, 0]), ("eth", [30, 0])]));
     }
 }

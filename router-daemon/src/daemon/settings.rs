@@ -15,6 +15,8 @@ pub(super) struct Settings<'a> {
     accepted: Accepted,
     /// Those that it starts with, until they have proved to work.
     unproven: Option<Texts>,
+    /// What the accepted files come to, for as long.
+    fallback: Option<Config>,
     refusal: Option<String>,
 }
 
@@ -32,19 +34,35 @@ impl<'a> Settings<'a> {
         let (present, texts) = (read(&mut files), files.into_texts());
         let has_changed = !copies.is_empty() && (present.is_err() || copies != texts);
         let last = has_changed.then(|| read(&mut Files::Copied(copies)).ok()).flatten();
-        let present = present.and_then(|config| {
-            last.iter().try_for_each(|last| config.refuse_losses(last)).map(|()| config)
-        });
-        let (running, unproven, refusal) = match (present, last) {
-            (Ok(config), _) => (config, Some(texts), None),
-            (Err(error), None) => return Err(error),
-            (Err(error), Some(last)) => {
-                let refusal = format!("the last files that were accepted are in force: {error:#}");
-                log::error!("{refusal}");
-                (last, None, Some(refusal))
-            }
+        let mut settings = Self {
+            options,
+            running: Config::new(Vec::new(), None),
+            accepted,
+            unproven: Some(texts),
+            fallback: last,
+            refusal: None,
         };
-        Ok(Self { options, running, accepted, unproven, refusal })
+        let checked = present.and_then(|config| {
+            settings.running = config;
+            // It is fixed at the start, so a forced reload could not bring it in later.
+            settings
+                .fallback
+                .iter_mut()
+                .for_each(|last| last.max_flows = settings.running.max_flows);
+            settings.fallback.iter().try_for_each(|last| settings.running.refuse_losses(last))
+        });
+        checked.or_else(|error| settings.fall_back(error)).map(|()| settings)
+    }
+
+    /// Fails with the `error` if there is nothing to fall back on.
+    fn fall_back(&mut self, error: anyhow::Error) -> Result<()> {
+        let Some(last) = self.fallback.take() else {
+            return Err(error);
+        };
+        let refusal = format!("the last files that were accepted are in force: {error:#}");
+        log::error!("{refusal}");
+        (self.running, self.unproven, self.refusal) = (last, None, Some(refusal));
+        Ok(())
     }
 
     pub(super) fn max_flows(&self) -> u32 {
@@ -57,7 +75,11 @@ impl<'a> Settings<'a> {
     }
 
     pub(super) fn start(&mut self, links: &mut Links) -> Result<()> {
-        links.apply(self.running.clone())?;
+        if let Err(error) = links.apply(self.running.clone()) {
+            self.fall_back(error)?;
+            links.apply(self.running.clone())?;
+        }
+        self.fallback = None;
         self.unproven.take().map_or(Ok(()), |texts| links.run_during(|| self.accepted.keep(texts)))
     }
 

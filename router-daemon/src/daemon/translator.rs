@@ -88,22 +88,22 @@ impl Translator {
         if clients.iter().map(identity).eq(self.clients.iter().map(identity)) {
             return Ok(());
         }
-        if let Some((stop, thread)) = self.running.take() {
-            drop(stop);
-            let _ = thread.join();
-        }
-        let is_kept = |old: &&Client| clients.iter().any(|new| Arc::ptr_eq(&new.table, &old.table));
-        self.clients
-            .iter()
-            .filter(|old| !is_kept(old))
-            .for_each(|old| old.forget_all_but(&HashSet::new()));
-        (self.clients, self.problem) = (clients.clone(), Arc::default());
-        if !clients.is_empty() {
-            let ((stopped, stop), problem) = (io::pipe()?, self.problem.clone());
-            let run = move || run(&clients, stopped.as_fd(), &problem);
-            self.running =
-                Some((stop, thread::Builder::new().name("conntrack".to_owned()).spawn(run)?));
-        }
+        let (last_thread, problem) =
+            (self.running.take().map(|(_, thread)| thread), Arc::default());
+        let mut former = std::mem::replace(&mut self.clients, clients.clone());
+        former.retain(|old| clients.iter().all(|new| !Arc::ptr_eq(&new.table, &old.table)));
+        self.problem = Arc::clone(&problem);
+        let (stopped, stop) = io::pipe()?;
+        // Both the wait and the clean-up can take too long for the control loop.
+        let run = move || {
+            last_thread.into_iter().for_each(|thread| drop(thread.join()));
+            former.into_iter().for_each(|old| old.forget_all_but(&HashSet::new()));
+            if !clients.is_empty() {
+                run(&clients, stopped.as_fd(), &problem);
+            }
+        };
+        self.running =
+            Some((stop, thread::Builder::new().name("conntrack".to_owned()).spawn(run)?));
         Ok(())
     }
 

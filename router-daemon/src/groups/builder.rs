@@ -22,8 +22,7 @@ pub struct Builder {
     pub(in crate::groups) groups: Vec<Group>,
     /// For each group.
     pub(in crate::groups) sources: Vec<Source>,
-    /// The keys of the nodes that have another name, by their places.
-    pub(in crate::groups) keys: HashMap<u32, String>,
+
     files: Vec<String>,
     /// The group that has each prefix, and where it was given.
     owners: HashMap<IpNet, (u32, Origin)>,
@@ -180,9 +179,9 @@ impl Builder {
         let (mut keys, mut names, mut ids) = (HashMap::new(), HashMap::new(), HashMap::new());
         let nodes = self.groups.iter().zip(0_u32..).filter(|(group, _)| group.kind == Kind::Node);
         for (node, place) in nodes {
-            let key = self.keys.get(&place).unwrap_or(&node.name);
+            let key = node.alias.as_deref().unwrap_or(&node.name);
             for (all, word) in [(&mut keys, key), (&mut names, &node.name)] {
-                all.entry(word.clone()).and_modify(|own| *own = None).or_insert(Some(place));
+                all.entry(word.to_owned()).and_modify(|own| *own = None).or_insert(Some(place));
             }
             ids.extend(node.id.clone().map(|id| (id, place)));
         }
@@ -332,6 +331,7 @@ impl Group {
             kind,
             name,
             id,
+            alias: None,
             parent: None,
             children: 0,
             prefixes: Vec::new(),

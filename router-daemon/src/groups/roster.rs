@@ -23,6 +23,8 @@ pub struct Group {
     pub name: String,
     /// The billing system's.
     pub id: Option<String>,
+    /// Its key in a network's file, if that gives it another name.
+    pub alias: Option<Box<str>>,
     /// Its place in the roster.
     pub parent: Option<u32>,
     pub children: u32,
@@ -80,11 +82,12 @@ impl Roster {
         &self.groups[..self.groups.partition_point(|group| group.kind != Kind::Rest)]
     }
 
-    /// The place of the group with this name, or else with this id.
+    /// The place of the group with this name, or else with this id or alias.
     pub fn find(&self, name: &str) -> Option<usize> {
         let place = |is_it: &dyn Fn(&Group) -> bool| self.listed().iter().position(is_it);
         place(&|group| group.name == name)
             .or_else(|| place(&|group| group.id.as_deref() == Some(name)))
+            .or_else(|| place(&|group| group.alias.as_deref() == Some(name)))
     }
 
     /// The place of the group that the packets of `prefix` count in.

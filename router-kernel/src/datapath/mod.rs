@@ -72,7 +72,7 @@ pub struct Port {
     /// Whether its flows are from before, with nothing missed since.
     is_resumed: bool,
     /// Whose programs still run, until [`Port::switch_programs`].
-    outgrown: Option<Slot>,
+    outgrown: Option<Rc<Slot>>,
 }
 
 /// A link's own program, on its interface. It only counts until it is given a signal.
@@ -142,7 +142,7 @@ impl Datapath {
             interface.index,
         );
         slot.bank.borrow().state(slot.index).format.set_starts_at_ip(interface.starts_at_ip()?);
-        port.outgrown = port.program.seat.move_to(slot);
+        port.outgrown = Some(port.program.seat.move_to(slot));
         Ok(())
     }
 
@@ -290,15 +290,20 @@ impl Port {
         (!self.is_bridged()).then_some(Parked { seat: self.program.seat, kind: self.program.kind })
     }
 
-    /// After [`Datapath::regrow`]. Each packet meets either the old program or the new one.
+    pub fn is_outgrown(&self) -> bool {
+        self.outgrown.is_some()
+    }
+
+    /// Completes any [`Datapath::regrow`]. Each packet meets either the old program or the new one.
     pub fn switch_programs(&mut self, netlink: &mut Netlink) -> Result<()> {
+        let Some(_until_the_end) = self.outgrown.take() else {
+            return Ok(());
+        };
         let mut bank = self.program.seat.slot.bank.borrow_mut();
         self.program.attachment.switch_to(&mut bank, Role::Forward, netlink)?;
         self.answers
             .iter()
-            .try_for_each(|answers| answers.switch_to(&mut bank, Role::Answer, netlink))?;
-        self.outgrown = None;
-        Ok(())
+            .try_for_each(|answers| answers.switch_to(&mut bank, Role::Answer, netlink))
     }
 
     /// Whether it has a tc filter, which anyone can flush, and not only BPF links.

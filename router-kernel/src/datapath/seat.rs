@@ -13,7 +13,7 @@ pub(super) struct Slot {
 pub(super) struct Seat {
     pub slot: Slot,
     /// The slot whose number marks its flows, if it has moved from there. No other link may take that.
-    origin: Option<Slot>,
+    origin: Option<Rc<Slot>>,
 }
 
 impl Slot {
@@ -45,9 +45,9 @@ impl Seat {
         Some(self)
     }
 
-    /// `slot` must have the same flow table. Returns the one that it leaves, unless it must keep that.
-    pub(super) fn move_to(&mut self, slot: Slot) -> Option<Slot> {
-        let old = std::mem::replace(&mut self.slot, slot);
+    /// `slot` must have the same flow table. Returns the one that it leaves.
+    pub(super) fn move_to(&mut self, slot: Slot) -> Rc<Slot> {
+        let old = Rc::new(std::mem::replace(&mut self.slot, slot));
         let is_shared = {
             let (old_bank, bank) = (old.bank.borrow(), self.slot.bank.borrow());
             let (from, to) = (old_bank.state(old.index), bank.state(self.slot.index));
@@ -57,9 +57,9 @@ impl Seat {
             to.has_own_fq.set(from.has_own_fq.get());
             old_bank.is_shared()
         };
-        match is_shared && self.origin.is_none() {
-            true => self.origin.replace(old),
-            false => Some(old),
+        if is_shared {
+            self.origin.get_or_insert_with(|| old.clone());
         }
+        old
     }
 }

@@ -65,7 +65,7 @@ fn a_wrong_scenario_is_told_its_file_line_and_cause() {
         (
             "name = 'one'",
             "name = 'one'\ntransport = 'quic-bbr'\nsize = '1MB'",
-            "test.toml:7: QUIC flows and calls take no",
+            "test.toml:7: QUIC flows take no",
         ),
         (
             "[[flow]]",

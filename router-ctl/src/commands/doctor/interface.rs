@@ -1,8 +1,9 @@
 //! The checks of one interface.
 
 use anyhow::Result;
+use router_daemon::cautions;
 use router_daemon::config::Keywords;
-use router_daemon::{cautions, inner};
+use router_daemon::inner::Addressing;
 use router_kernel::datapath::Direction;
 use router_kernel::netlink::{Flowtable, Interface, Netlink};
 use router_kernel::pacing::{Layout, Maker, Pacer};
@@ -33,7 +34,7 @@ pub(super) fn check(name: &str, all: &[Interface], netlink: &mut Netlink) -> Res
         cautions::of_reach(named, all),
         cautions::of_flowtables(named, all, &Flowtable::all()),
         cautions::of_tunnels(all),
-        inner::own_addresses(named, netlink).map(|_| cautions::of_inner(named)),
+        Addressing::read(netlink).is_inner(named).then(|| cautions::of_inner(named)),
     ];
     findings.extend(cautions.into_iter().flatten().map(Finding::of_caution));
     Ok(findings)

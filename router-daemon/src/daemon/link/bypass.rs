@@ -1,19 +1,18 @@
 //! A link's watch for traffic that goes around it.
 
-use std::time::Instant;
-
 use router_kernel::netlink::Interface;
 
 use super::Link;
-use crate::daemon::bypass::{Counters, Stack};
+use crate::daemon::bypass::{Period, Stack};
+use crate::inner::Addressing;
 
 impl Link {
-    pub(in crate::daemon) fn follow_stack(&mut self, all: &[Interface]) {
-        let stack = self.attachment.interface().map(|own| Stack::of(own, all));
+    pub(in crate::daemon) fn follow_stack(&mut self, all: &[Interface], addressing: &Addressing) {
+        let stack = self.attachment.interface().map(|own| Stack::of(own, all, addressing));
         self.bypass.follow(stack.unwrap_or_default());
     }
 
-    pub(in crate::daemon) fn look_for_bypass(&mut self, counters: &Counters, now: Instant) {
+    pub(in crate::daemon) fn look_for_bypass(&mut self, period: Period<'_>) {
         let Some(totals) = self.attachment.port().map(|port| port.totals()) else {
             return;
         };
@@ -25,7 +24,7 @@ impl Link {
             totals.local,
         ];
         let seen = all.iter().fold(0_u64, |sum, traffic| sum.wrapping_add(traffic.bytes));
-        if self.bypass.look(counters, self.config.direction, seen, now) {
+        if self.bypass.look(period, self.config.direction, seen) {
             self.bypass.problem().inspect(|problem| log::warn!("{}: {problem}", self.config.name));
         }
     }

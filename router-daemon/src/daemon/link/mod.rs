@@ -176,6 +176,10 @@ impl Link {
             self.schedule.sleep(origin);
             return false;
         };
+        // Its new programs count nothing yet, which is no idle line.
+        if port.is_outgrown() {
+            return false;
+        }
         let (totals, is_paced) = (port.totals(), port.is_paced());
         let holds_data = is_paced && self.config.direction == Direction::Egress;
         let has_traffic = self.control.meter.has_traffic(&totals);
@@ -261,14 +265,25 @@ impl Link {
             self.schedule.make_due(Instant::now());
         }
         if let Err(cause) = self.make_room(kernel) {
-            log::warn!(
-                "{}: attaching again, so open connections lose their windows: {cause:#}",
-                self.config.name
-            );
-            self.attachment.detach();
-            (self.side, self.echoes) = (None, None);
+            self.start_over(&cause);
         }
         Some(changes)
+    }
+
+    /// Ends a change to larger programs, once their tables are filled.
+    pub(super) fn switch_programs(&mut self, kernel: &mut Kernel) {
+        if let Err(cause) = self.attachment.switch_programs(kernel) {
+            self.start_over(&cause);
+        }
+    }
+
+    fn start_over(&mut self, cause: &anyhow::Error) {
+        log::warn!(
+            "{}: attaching again, so open connections lose their windows: {cause:#}",
+            self.config.name
+        );
+        self.attachment.detach();
+        (self.side, self.echoes) = (None, None);
     }
 
     fn lacks_room(&self) -> bool {
@@ -290,7 +305,7 @@ impl Link {
         self.attachment.regrow(self.room_for(&self.config), kernel)?;
         self.watch(kernel);
         self.start(kernel);
-        self.attachment.switch_programs(kernel)
+        Ok(())
     }
 
     /// Takes note of what has become of its interface, which a list gave as `listed`.

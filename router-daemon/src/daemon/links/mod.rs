@@ -17,7 +17,7 @@ use router_laws::units::Bytes;
 use router_laws::units::text::suggest;
 
 use super::attachment::Kernel;
-use super::bypass;
+use super::bypass::{Counters, Period};
 use super::echoes::Echoes;
 use super::fast_paths::FastPaths;
 use super::flows::{self, LinkFlows};
@@ -32,6 +32,7 @@ use super::translator::Translator;
 use super::wake_ups::WakeUps;
 use crate::cautions;
 use crate::config::{Capacity, Config, LinkConfig, LinkFlags};
+use crate::inner::Addressing;
 use crate::status::{LinkStatus, Status, Ticks};
 
 /// Several of these fit in a signal's lifetime. Automatic capacities are checked as often. It shares
@@ -59,7 +60,7 @@ pub(super) struct Links {
     origin: Origin,
     next_heartbeat: Instant,
     next_look: Option<Instant>,
-    next_count: Instant,
+    device_counters: Counters,
     last_tended: usize,
     /// The places of the links that are being updated.
     due: Vec<usize>,
@@ -93,7 +94,7 @@ impl Links {
             origin: Origin(now),
             next_heartbeat: now,
             next_look: None,
-            next_count: now,
+            device_counters: Counters::read(now),
             last_tended: 0,
             due: Vec::new(),
             backlogs: Vec::new(),
@@ -150,6 +151,7 @@ impl Links {
         self.pacers.forget_failures();
         self.reattach(&interfaces);
         self.make_edits()?;
+        self.links.iter_mut().for_each(|link| link.switch_programs(&mut self.kernel));
         let untouched = self.links.len() - new - retuned;
         let changes = format!(
             "{new} added, {removed} removed, {retuned} changed, {untouched} untouched{regrouped}"
@@ -215,10 +217,10 @@ impl Links {
             self.links.iter().for_each(|link| link.note_learned(&mut self.kernel.capacities, now));
             self.kernel.capacities.write_if_due(now);
             self.tend_a_few(now);
-            if now >= self.next_count {
-                self.next_count = now + bypass::PERIOD;
-                let counters = bypass::Counters::read();
-                self.links.iter_mut().for_each(|link| link.look_for_bypass(&counters, now));
+            if now >= self.device_counters.next_time() {
+                let before = std::mem::replace(&mut self.device_counters, Counters::read(now));
+                let period = Period([&before, &self.device_counters]);
+                self.links.iter_mut().for_each(|link| link.look_for_bypass(period));
             }
         }
         Ok(())
@@ -370,8 +372,16 @@ impl Links {
             }
         }
         self.fast_paths.mend(&mut self.links, interfaces, &mut self.kernel.netlink);
-        self.links.iter_mut().for_each(|link| link.follow_own_addresses(&mut self.kernel.netlink));
-        self.links.iter_mut().for_each(|link| link.follow_stack(interfaces));
+        let is_needed = self.links.iter().any(Link::needs_addressing);
+        let addressing = if is_needed {
+            Addressing::read(&mut self.kernel.netlink)
+        } else {
+            Addressing::default()
+        };
+        for link in &mut self.links {
+            link.follow_own_addresses(&addressing);
+            link.follow_stack(interfaces, &addressing);
+        }
         self.mend_pacing();
         if let Err(error) = self.look_for_machines() {
             log::warn!("machines may be told apart only by the addresses on the line: {error:#}");

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::io::ErrorKind;
 use std::path::Path;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
@@ -44,8 +45,15 @@ struct Learned {
 impl Capacities {
     /// Fails only if there can be no such folder.
     pub(in crate::daemon) fn open(folder: &Path) -> Result<Self> {
-        fs::create_dir_all(folder)
-            .with_context(|| format!("cannot make the state folder {}", folder.display()))?;
+        let failure = || format!("cannot make the state folder {}", folder.display());
+        match fs::create_dir_all(folder) {
+            Err(error)
+                if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) =>
+            {
+                log::warn!("{}: {error}", failure())
+            }
+            made => made.with_context(failure)?,
+        }
         let (file, stored) = StateFile::open(folder.join(FILE)).unzip();
         Ok(Self { file, stored: stored.unwrap_or_default(), due: None, writing: None })
     }

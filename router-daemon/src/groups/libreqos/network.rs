@@ -113,17 +113,14 @@ impl Builder {
         let own =
             keys.get("name").and_then(|own| self.read_value(document, "name", own, cells::name));
         let own = own.filter(|own| !own.is_empty() && *own != name);
-        // Rows and commands may still go by its key.
         let key = own.as_ref().map(|_| name.clone());
-        let node = Group::new(
-            Kind::Node,
-            own.unwrap_or(name),
-            id.filter(|id| !id.is_empty()).or(key.clone()),
-            limits,
-        );
-        let place = self.add(node, Source { origin, parent: Reference::default() })?;
-        self.keys.extend(key.map(|key| (place as u32, key)));
-        Some(place)
+        // Keys tell nodes apart that have one name.
+        let id = id.filter(|id| !id.is_empty()).or(key.clone());
+        let node = Group {
+            alias: key.map(Into::into),
+            ..Group::new(Kind::Node, own.unwrap_or(name), id, limits)
+        };
+        self.add(node, Source { origin, parent: Reference::default() })
     }
 
     fn read_value<T>(

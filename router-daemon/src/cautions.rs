@@ -47,6 +47,15 @@ pub fn of_reach(interface: &Interface, all: &[Interface]) -> Option<Caution> {
             ),
         });
     }
+    if matches!(interface.kind.as_str(), "xfrm" | "vti" | "vti6") {
+        return Some(Caution {
+            subject: "ipsec",
+            found: format!(
+                "what {name} receives keeps the link header of the device below, and if that is Ethernet it cannot be parsed"
+            ),
+            remedy: "control the device below, where each tunnel is one flow".to_owned(),
+        });
+    }
     let master = all.iter().find(|other| Some(other.index) == interface.master)?;
     matches!(master.kind.as_str(), "bond" | "team").then(|| Caution {
         subject: "bond",

@@ -6,7 +6,7 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use testbed::daemon::Daemon;
-use testbed::house::{House, SERVER, connect};
+use testbed::house::{House, OUTER, PHONE, SERVER, connect};
 use testbed::process::output;
 
 use crate::support::{eventually, router_ctl, tc};
@@ -42,8 +42,7 @@ fn assert_noticed(daemon: &Daemon, download: &mut [TcpStream; 2], expected: &str
 fn traffic_between_a_bridges_ports_is_no_bypass_but_a_redirect_past_it_is() {
     let house = House::new().unwrap();
     let daemon = Daemon::start(&house.router, INSIDE).unwrap();
-    let mut local =
-        connect(&house.laptop, testbed::house::PHONE.addresses[0], &house.phone).unwrap();
+    let mut local = connect(&house.laptop, PHONE.addresses[0], &house.phone).unwrap();
     let mut download = connect(&house.laptop, SERVER[1], &house.internet).unwrap();
     let start = Instant::now();
     while start.elapsed() < LONG_ENOUGH {
@@ -108,4 +107,67 @@ fn in_a_guest_a_flowtable_below_a_vlan_is_noticed() {
         Daemon::start(&house.router, "--iface line --download 1gbit --upload 1gbit").unwrap();
     let mut download = connect(&house.laptop, "203.0.113.2", &house.internet).unwrap();
     assert_noticed(&daemon, &mut download, "crossed wan0 below line");
+}
+
+/// Joins the router and the internet by a device `vpn` of this `kind`, which has the addresses 10.1.0.1 and 10.1.0.2.
+/// With `ipsec`, their traffic is encrypted under policies that end in those words.
+fn dig(house: &House, kind: &str, ipsec: Option<&str>) -> [TcpStream; 2] {
+    let ends = [(1, OUTER), (2, SERVER)];
+    for (namespace, [(own, local), (other, remote)]) in
+        [(&house.router, ends), (&house.internet, [ends[1], ends[0]])]
+    {
+        let kind = kind.replace("ENDS", &format!("local {} remote {}", local[1], remote[1]));
+        namespace
+            .ip(&format!(
+                "link add vpn type {kind}\nlink set vpn up\naddress add 10.1.0.{own}/24 dev vpn"
+            ))
+            .unwrap();
+        let ways = [
+            ("out", [own, other], [local[0], remote[0]]),
+            ("in", [other, own], [remote[0], local[0]]),
+        ];
+        for ((way, [from, to], [source, destination]), more) in
+            ways.into_iter().flat_map(|way| Some(way).zip(ipsec))
+        {
+            let tunnel =
+                format!("src {source} dst {destination} proto esp spi 25{from} mode tunnel");
+            let state = format!("xfrm state add {tunnel} enc cbc(aes) 0123456789abcdef {more}");
+            let policy = format!(
+                "xfrm policy add src 10.1.0.{from} dst 10.1.0.{to} dir {way} {more} tmpl {tunnel}"
+            );
+            namespace.ip(&format!("{state}\n{policy}")).unwrap();
+        }
+    }
+    connect(&house.router, "10.1.0.2", &house.internet).unwrap()
+}
+
+#[test]
+#[ignore = "it needs IPsec, which `cargo xtask vm` has"]
+fn in_a_guest_ipsec_is_noticed_where_it_counts_twice_or_cannot_be_parsed() {
+    for (kind, policy, iface, expected) in [
+        ("dummy", "", "wan0", "more than wan0 receives"),
+        ("xfrm if_id 7", "if_id 7", "vpn", "cannot be parsed, as with"),
+    ] {
+        let house = House::new().unwrap();
+        let mut download = dig(&house, kind, Some(policy));
+        let daemon = Daemon::start(
+            &house.router,
+            &format!("--iface {iface} --download 1gbit --upload 1gbit"),
+        )
+        .unwrap();
+        assert_noticed(&daemon, &mut download, expected);
+    }
+}
+
+#[test]
+#[ignore = "it needs GRE, which `cargo xtask vm` has"]
+fn in_a_guest_the_flows_inside_ip6gre_are_seen_both_ways() {
+    let house = House::new().unwrap();
+    let mut download = dig(&house, "ip6gre ENDS", None);
+    let daemon =
+        Daemon::start(&house.router, "--iface vpn --download 1gbit --upload 1gbit").unwrap();
+    eventually("both directions", || {
+        send(&mut download);
+        daemon.ask("flows").unwrap().matches("10.1.0.2:").count() == 2
+    });
 }

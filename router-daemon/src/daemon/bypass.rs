@@ -1,11 +1,11 @@
-//! Notices traffic that goes around a link's program, whatever the cause, by the devices' own counters.
+//! Notices traffic that goes around a link's program or meets it twice, whatever the cause, by the devices' own counters.
 
 use std::collections::HashMap;
 use std::fs;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use router_kernel::datapath::Direction;
+use router_kernel::datapath::{Direction, Totals};
 use router_kernel::netlink::Interface;
 use router_laws::units::Rate;
 
@@ -18,6 +18,8 @@ const PERIOD: Duration = Duration::from_secs(2);
 const LEAST_UNSEEN: (f64, Rate) = (1.0 / 3.0, Rate::from_bps(500e3));
 /// A finding needs so many periods in a row. It then stands through idle ones.
 const PERIODS: u32 = 2;
+/// What a link may add to each packet for its line.
+const MOST_FRAMING_BYTES: u64 = 100;
 const MOST_NAMES: usize = 4;
 
 /// The bytes that each device has received and sent, by its name.
@@ -52,8 +54,8 @@ enum Below {
 #[derive(Default)]
 pub(super) struct Watch {
     stack: Stack,
-    /// The link's own count, when the period began.
-    seen_bytes: Option<u64>,
+    /// The link's own counts, when the period began.
+    totals: Option<Box<Totals>>,
     suspect_periods: u32,
     problem: Option<String>,
 }
@@ -157,19 +159,28 @@ impl Watch {
         self.problem.as_ref()
     }
 
-    /// Takes the link's own count at the end of the `period`. Returns whether a problem has begun.
+    /// Takes the link's own counts at the end of the `period`. Returns whether a problem has begun.
     pub(super) fn look(
         &mut self,
         period: Period<'_>,
         direction: Direction,
-        seen_bytes: u64,
+        totals: &Totals,
     ) -> bool {
-        let Some(before) = self.seen_bytes.replace(seen_bytes) else {
+        let Some(before) = self.totals.replace(Box::new(*totals)) else {
             return false;
         };
-        let (own, least) = (&self.stack.own, LEAST_UNSEEN.1.bps());
+        let (new, own, least) = (totals.since(&before), &self.stack.own, LEAST_UNSEEN.1.bps());
         let (seen, on_own) =
-            (period.rate_of(seen_bytes.wrapping_sub(before)), period.rate(own, direction));
+            (period.rate_of(new.recorded.bytes + new.plain.bytes), period.rate(own, direction));
+        let packets = new.recorded.packets + new.plain.packets;
+        // A device may not count what XDP drops.
+        let excused =
+            new.recorded_dropped.bytes + new.plain_dropped.bytes + packets * MOST_FRAMING_BYTES;
+        let twice = if direction == Direction::Ingress {
+            seen - period.rate_of(excused) - on_own
+        } else {
+            0.0
+        };
         let much = |unseen: f64, all: f64| {
             (unseen > least.max(all * LEAST_UNSEEN.0)).then(|| Rate::from_bps(unseen))
         };
@@ -182,6 +193,14 @@ impl Watch {
             format!(
                 "{rate} crossed {} below {own} and went around the link, so nothing controls it: turn off any flow offloading, such as an nftables flowtable, or control that device",
                 below[..below.len().min(MOST_NAMES)].join(" or ")
+            )
+        } else if let Some(rate) = much(twice, on_own) {
+            format!(
+                "the link counts {rate} more than {own} receives, and so holds the line too low: IPsec does that, unless it has an xfrm device or the link uses --hook xdp"
+            )
+        } else if seen > least && 2 * new.unparsed > packets {
+            format!(
+                "most of what crosses {own} cannot be parsed, as with MPLS or what an xfrm or vti device receives, so nothing controls it: control an interface that has it as plain IP, or as ESP"
             )
         } else {
             self.suspect_periods = 0;
@@ -211,11 +230,9 @@ mod tests {
             let (mut watch, own) = (Watch::default(), megabits[0].0);
             watch.follow(Stack { own: own.to_owned(), below: below() });
             (1..=3).any(|step| {
-                watch.look(
-                    Period([&at(step - 1), &at(step)]),
-                    direction,
-                    at(step).bytes[own][column],
-                )
+                let mut totals = Totals::default();
+                totals.plain.bytes = at(step).bytes[own][column];
+                watch.look(Period([&at(step - 1), &at(step)]), direction, &totals)
             })
         })
     }

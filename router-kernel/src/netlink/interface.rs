@@ -22,6 +22,7 @@ const IFLA_PROP_LIST: u16 = 52;
 const IFLA_ALT_IFNAME: u16 = 53;
 const ADDRESS_GROUPS: i32 = libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR;
 const ARPHRD_RAWIP: u16 = 519;
+const ARPHRD_IP6GRE: u16 = 823;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Interface {
@@ -178,6 +179,7 @@ impl Interface {
             | libc::ARPHRD_TUNNEL6
             | libc::ARPHRD_SIT
             | libc::ARPHRD_IPGRE
+            | ARPHRD_IP6GRE
             | ARPHRD_RAWIP => Ok(true),
             kind => Err(Error::LinkLayer { iface: self.name.clone(), kind }),
         }

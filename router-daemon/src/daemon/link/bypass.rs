@@ -16,15 +16,7 @@ impl Link {
         let Some(totals) = self.attachment.port().map(|port| port.totals()) else {
             return;
         };
-        let all = [
-            totals.recorded,
-            totals.plain,
-            totals.recorded_dropped,
-            totals.plain_dropped,
-            totals.local,
-        ];
-        let seen = all.iter().fold(0_u64, |sum, traffic| sum.wrapping_add(traffic.bytes));
-        if self.bypass.look(period, self.config.direction, seen) {
+        if self.bypass.look(period, self.config.direction, &totals) {
             self.bypass.problem().inspect(|problem| log::warn!("{}: {problem}", self.config.name));
         }
     }

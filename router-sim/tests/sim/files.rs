@@ -72,7 +72,7 @@ fn a_wrong_scenario_is_told_its_file_line_and_cause() {
             "told = '9mbit..1mbit'\n[[flow]]",
             "test.toml:5: told: \"9mbit..1mbit\" runs back",
         ),
-        ("[[flow]]", "trace = 'lte'\n[[flow]]", "test.toml:5: trace: \"lte\" is neither a file"),
+        ("[[flow]]", "trace = 'tram'\n[[flow]]", "test.toml:5: trace: \"tram\" is neither a file"),
         (
             "[[flow]]",
             "trace = 'random-walk'\nchange = [{ at = '1s', capacity = '1mbit' }]\n[[flow]]",

@@ -1,18 +1,14 @@
 //! Notices traffic that goes around a link's program or meets it twice, whatever the cause, by the devices' own counters.
 
-use std::collections::HashMap;
-use std::fs;
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
 
 use router_kernel::datapath::{Direction, Totals};
 use router_kernel::netlink::Interface;
 use router_laws::units::Rate;
 
+use super::device_counters::DeviceCounters;
 use crate::inner::Addressing;
 
-/// Some drivers update their counters only this often.
-const PERIOD: Duration = Duration::from_secs(2);
 /// Devices count headers, tags and check sequences each in their own way. So less than this part of all that they
 /// carried means nothing, and nor does less than this rate.
 const LEAST_UNSEEN: (f64, Rate) = (1.0 / 3.0, Rate::from_bps(500e3));
@@ -21,16 +17,6 @@ const PERIODS: u32 = 2;
 /// What a link may add to each packet for its line.
 const MOST_FRAMING_BYTES: u64 = 100;
 const MOST_NAMES: usize = 4;
-
-/// The bytes that each device has received and sent, by its name.
-pub(super) struct Counters {
-    time: Instant,
-    bytes: HashMap<String, [u64; 2]>,
-}
-
-/// Two readings in a row.
-#[derive(Clone, Copy)]
-pub(super) struct Period<'a>(pub [&'a Counters; 2]);
 
 /// The devices whose counters tell of one link.
 #[derive(Default, PartialEq)]
@@ -55,45 +41,9 @@ enum Below {
 pub(super) struct Watch {
     stack: Stack,
     /// The link's own counts, when the period began.
-    totals: Option<Box<Totals>>,
+    totals: Box<Option<Totals>>,
     suspect_periods: u32,
     problem: Option<String>,
-}
-
-impl Counters {
-    /// Netlink would wait for a lock that a driver can hold for long.
-    pub(super) fn read(time: Instant) -> Self {
-        let table = fs::read("/proc/thread-self/net/dev").unwrap_or_default();
-        let row = |line: &[u8]| {
-            let (name, numbers) = line.split_at(line.iter().position(|byte| *byte == b':')?);
-            let mut numbers = str::from_utf8(&numbers[1..]).ok()?.split_whitespace();
-            let bytes = [numbers.next()?.parse().ok()?, numbers.nth(7)?.parse().ok()?];
-            Some((Interface::spell_name(name.trim_ascii_start()), bytes))
-        };
-        Self { time, bytes: table.split(|byte| *byte == b'\n').filter_map(row).collect() }
-    }
-
-    pub(super) fn next_time(&self) -> Instant {
-        self.time + PERIOD
-    }
-}
-
-impl Period<'_> {
-    /// In bits a second.
-    fn rate_of(self, bytes: u64) -> f64 {
-        bytes as f64 * 8.0 / (self.0[1].time - self.0[0].time).as_secs_f64()
-    }
-
-    fn rate(self, name: &str, direction: Direction) -> f64 {
-        let [before, now] = self
-            .0
-            .map(|own| Some(own.bytes.get(name)?[usize::from(direction == Direction::Egress)]));
-        self.rate_of(now.zip(before).map_or(0, |(now, before)| now.saturating_sub(before)))
-    }
-
-    fn sum(self, names: &[String], direction: Direction) -> f64 {
-        names.iter().map(|name| self.rate(name, direction)).sum()
-    }
 }
 
 impl Stack {
@@ -119,29 +69,33 @@ impl Stack {
     }
 
     /// The devices below, the least that only they have carried, and all that they have.
-    fn unseen_below(&self, period: Period<'_>, direction: Direction) -> (&[String], f64, f64) {
-        let own = |direction| period.rate(&self.own, direction);
+    fn unseen_below(
+        &self,
+        devices: &DeviceCounters,
+        direction: Direction,
+    ) -> (&[String], f64, f64) {
+        let own = |direction| devices.rate(&self.own, direction);
         match &self.below {
             Below::Nothing => (&[], 0.0, 0.0),
             Below::Trunk { name, others } => {
-                let all = period.rate(name, direction);
+                let all = devices.rate(name, direction);
                 (
                     std::slice::from_ref(name),
-                    all - own(direction) - period.sum(others, direction),
+                    all - own(direction) - devices.sum(others, direction),
                     all,
                 )
             }
             Below::Ports(ports) => {
-                let all = period.sum(ports, direction);
+                let all = devices.sum(ports, direction);
                 // A frame that is flooded arrives once, and leaves once by each port.
                 let carried = match direction {
                     Direction::Ingress => all,
                     Direction::Egress => {
-                        ports.iter().map(|port| period.rate(port, direction)).fold(0.0, f64::max)
+                        ports.iter().map(|port| devices.rate(port, direction)).fold(0.0, f64::max)
                     }
                 };
                 let between_ports =
-                    period.sum(ports, direction.opposite()) - own(direction.opposite());
+                    devices.sum(ports, direction.opposite()) - own(direction.opposite());
                 (ports, carried - own(direction) - between_ports.max(0.0), carried)
             }
         }
@@ -159,32 +113,34 @@ impl Watch {
         self.problem.as_ref()
     }
 
-    /// Takes the link's own counts at the end of the `period`. Returns whether a problem has begun.
+    /// Takes the link's own counts at the end of a period. Returns whether a problem has begun.
     pub(super) fn look(
         &mut self,
-        period: Period<'_>,
+        devices: &DeviceCounters,
         direction: Direction,
         totals: &Totals,
     ) -> bool {
-        let Some(before) = self.totals.replace(Box::new(*totals)) else {
+        let Some(before) =
+            Option::replace(&mut self.totals, *totals).filter(|_| devices.knows(&self.stack.own))
+        else {
             return false;
         };
         let (new, own, least) = (totals.since(&before), &self.stack.own, LEAST_UNSEEN.1.bps());
         let (seen, on_own) =
-            (period.rate_of(new.recorded.bytes + new.plain.bytes), period.rate(own, direction));
+            (devices.rate_of(new.recorded.bytes + new.plain.bytes), devices.rate(own, direction));
         let packets = new.recorded.packets + new.plain.packets;
         // A device may not count what XDP drops.
         let excused =
             new.recorded_dropped.bytes + new.plain_dropped.bytes + packets * MOST_FRAMING_BYTES;
         let twice = if direction == Direction::Ingress {
-            seen - period.rate_of(excused) - on_own
+            seen - devices.rate_of(excused) - on_own
         } else {
             0.0
         };
         let much = |unseen: f64, all: f64| {
             (unseen > least.max(all * LEAST_UNSEEN.0)).then(|| Rate::from_bps(unseen))
         };
-        let (below, unseen_below, all_below) = self.stack.unseen_below(period, direction);
+        let (below, unseen_below, all_below) = self.stack.unseen_below(devices, direction);
         let problem = if let Some(rate) = much(on_own - seen, on_own) {
             format!(
                 "{own} carried {rate} that the link did not see, and so cannot control: look for an XDP or tc program that redirects before ours, or for offloading in hardware"
@@ -214,25 +170,26 @@ impl Watch {
 
 #[cfg(test)]
 mod tests {
+    use std::time::{Duration, Instant};
+
     use super::*;
 
     /// Whether three periods of these Mbit/s, received and sent, bring a warning in either direction. The link is on
     /// the first device, and sees all of its traffic.
     fn warns(below: impl Fn() -> Below, megabits: &[(&str, [u64; 2])]) -> bool {
-        let start = Instant::now();
-        let at = |step: u32| {
-            let bytes = |(name, rates): &(&str, [u64; 2])| {
-                ((*name).to_owned(), rates.map(|rate| rate * 250_000 * u64::from(step)))
-            };
-            Counters { time: start + PERIOD * step, bytes: megabits.iter().map(bytes).collect() }
-        };
+        let (start, own) = (Instant::now(), megabits[0]);
         [Direction::Ingress, Direction::Egress].into_iter().zip(0..).any(|(direction, column)| {
-            let (mut watch, own) = (Watch::default(), megabits[0].0);
-            watch.follow(Stack { own: own.to_owned(), below: below() });
-            (1..=3).any(|step| {
+            let (mut watch, mut counters) = (Watch::default(), DeviceCounters::new(start));
+            watch.follow(Stack { own: own.0.to_owned(), below: below() });
+            (1..=3).any(|seconds| {
+                let bytes = |rates: [u64; 2]| rates.map(|rate| rate * 125_000 * seconds);
+                counters.note(
+                    start + Duration::from_secs(seconds),
+                    megabits.iter().map(|(name, rates)| (*name, bytes(*rates))),
+                );
                 let mut totals = Totals::default();
-                totals.plain.bytes = at(step).bytes[own][column];
-                watch.look(Period([&at(step - 1), &at(step)]), direction, &totals)
+                totals.plain.bytes = bytes(own.1)[column];
+                watch.look(&counters, direction, &totals)
             })
         })
     }

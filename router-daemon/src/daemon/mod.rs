@@ -4,6 +4,7 @@ mod attachment;
 mod bypass;
 mod clients;
 pub mod control_loop;
+mod device_counters;
 mod echoes;
 mod events;
 mod fast_paths;

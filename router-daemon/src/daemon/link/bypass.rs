@@ -3,7 +3,8 @@
 use router_kernel::netlink::Interface;
 
 use super::Link;
-use crate::daemon::bypass::{Period, Stack};
+use crate::daemon::bypass::Stack;
+use crate::daemon::device_counters::DeviceCounters;
 use crate::inner::Addressing;
 
 impl Link {
@@ -12,11 +13,11 @@ impl Link {
         self.bypass.follow(stack.unwrap_or_default());
     }
 
-    pub(in crate::daemon) fn look_for_bypass(&mut self, period: Period<'_>) {
+    pub(in crate::daemon) fn look_for_bypass(&mut self, devices: &DeviceCounters) {
         let Some(totals) = self.attachment.port().map(|port| port.totals()) else {
             return;
         };
-        if self.bypass.look(period, self.config.direction, &totals) {
+        if self.bypass.look(devices, self.config.direction, &totals) {
             self.bypass.problem().inspect(|problem| log::warn!("{}: {problem}", self.config.name));
         }
     }

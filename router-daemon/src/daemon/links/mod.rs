@@ -17,7 +17,7 @@ use router_laws::units::Bytes;
 use router_laws::units::text::suggest;
 
 use super::attachment::Kernel;
-use super::bypass::{Counters, Period};
+use super::device_counters::DeviceCounters;
 use super::echoes::Echoes;
 use super::fast_paths::FastPaths;
 use super::flows::{self, LinkFlows};
@@ -60,7 +60,7 @@ pub(super) struct Links {
     origin: Origin,
     next_heartbeat: Instant,
     next_look: Option<Instant>,
-    device_counters: Counters,
+    device_counters: DeviceCounters,
     last_tended: usize,
     /// The places of the links that are being updated.
     due: Vec<usize>,
@@ -94,7 +94,7 @@ impl Links {
             origin: Origin(now),
             next_heartbeat: now,
             next_look: None,
-            device_counters: Counters::read(now),
+            device_counters: DeviceCounters::new(now),
             last_tended: 0,
             due: Vec::new(),
             backlogs: Vec::new(),
@@ -217,10 +217,8 @@ impl Links {
             self.links.iter().for_each(|link| link.note_learned(&mut self.kernel.capacities, now));
             self.kernel.capacities.write_if_due(now);
             self.tend_a_few(now);
-            if now >= self.device_counters.next_time() {
-                let before = std::mem::replace(&mut self.device_counters, Counters::read(now));
-                let period = Period([&before, &self.device_counters]);
-                self.links.iter_mut().for_each(|link| link.look_for_bypass(period));
+            if self.device_counters.read_if_due(now) {
+                self.links.iter_mut().for_each(|link| link.look_for_bypass(&self.device_counters));
             }
         }
         Ok(())

@@ -112,6 +112,8 @@ fn in_a_guest_a_flowtable_below_a_vlan_is_noticed() {
 /// Joins the router and the internet by a device `vpn` of this `kind`, which has the addresses 10.1.0.1 and 10.1.0.2.
 /// With `ipsec`, their traffic is encrypted under policies that end in those words.
 fn dig(house: &House, kind: &str, ipsec: Option<&str>) -> [TcpStream; 2] {
+    // NAT would take the packets out of the policies.
+    house.router.run("nft flush ruleset").unwrap();
     let ends = [(1, OUTER), (2, SERVER)];
     for (namespace, [(own, local), (other, remote)]) in
         [(&house.router, ends), (&house.internet, [ends[1], ends[0]])]
